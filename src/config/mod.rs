@@ -1,0 +1,1 @@
+//! Reads the TOML file and lowers it to a plan.

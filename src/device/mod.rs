@@ -1,0 +1,1 @@
+//! The watchdog chip and the GPIO outputs, real and simulated.

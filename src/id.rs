@@ -1,0 +1,106 @@
+//! What things are called: node numbers, places in the plan's tables, and names.
+
+use std::fmt;
+
+use arrayvec::ArrayString;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// The number that the user gave a machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct NodeId(pub u8);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+macro_rules! places {
+    ($($(#[$doc:meta])* $name:ident;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub u32);
+
+        impl $name {
+            /// The id of the entry at `index`. The plan's limits keep every table far below 2³².
+            pub fn at(index: usize) -> Self {
+                Self(index as u32)
+            }
+
+            pub fn index(self) -> usize {
+                self.0 as usize
+            }
+        }
+    )*};
+}
+
+places! {
+    /// A place in the plan's tasks.
+    TaskId;
+    /// A place in the plan's replicas.
+    ReplicaId;
+    /// A place in the plan's logicals.
+    LogicalId;
+    /// A place in the plan's outputs.
+    OutputId;
+    /// A place in the program's rules.
+    RuleId;
+}
+
+/// The name of a task or an output: safe as a file name, in a log line and in a metric's label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name(ArrayString<{ Name::LIMIT }>);
+
+/// A text that is no [`Name`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "a name has 1 to {} ASCII letters, digits, '_', '-', '.' or '@', and starts with a letter, a digit or '_'",
+    Name::LIMIT
+)]
+pub struct NameError;
+
+impl Name {
+    /// Leaves room for the run directory in the 107 bytes of a socket's path.
+    pub const LIMIT: usize = 48;
+
+    pub fn new(text: &str) -> Result<Name, NameError> {
+        let word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+        if !text.starts_with(word) || !text.chars().all(|c| word(c) || "-.@".contains(c)) {
+            return Err(NameError);
+        }
+        ArrayString::from(text).map(Name).map_err(|_| NameError)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Name {
+    type Error = NameError;
+
+    fn try_from(text: String) -> Result<Name, NameError> {
+        Name::new(&text)
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+/// Stands for a text in a datagram. Unlike a place in a table, it means the same on nodes whose
+/// plans differ.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tag(pub u64);
+
+impl Tag {
+    /// The first eight bytes of the text's SHA-256.
+    pub fn of(text: &str) -> Tag {
+        let digest = Sha256::digest(text.as_bytes());
+        Tag(u64::from_be_bytes(std::array::from_fn(|at| digest[at])))
+    }
+}

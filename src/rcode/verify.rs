@@ -1,0 +1,49 @@
+//! Proves, in one pass, that a rule neither leaves its code nor misuses its stack.
+
+use super::Instruction;
+
+/// The interpreter keeps its stack in the bits of one word.
+const STACK_LIMIT: u32 = u64::BITS;
+
+/// What is wrong with a rule, and at which instruction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    #[error("instruction {0} takes a value that is not on the stack")]
+    Underflow(usize),
+    #[error("instruction {0} makes the stack deeper than {STACK_LIMIT}")]
+    Overflow(usize),
+    #[error("instruction {0} skips past the end of its rule")]
+    Overrun(usize),
+    #[error("instruction {0} is reached in the middle of a guard")]
+    Unfinished(usize),
+}
+
+/// The stack must be empty wherever control leaves or lands, so its depth at each instruction is
+/// the same on every path.
+pub(super) fn verify(code: &[Instruction]) -> Result<(), Flaw> {
+    let mut landings = vec![false; code.len() + 1];
+    let mut depth: u32 = 0;
+    for (at, instruction) in code.iter().enumerate() {
+        if landings[at] && depth != 0 {
+            return Err(Flaw::Unfinished(at));
+        }
+        let (pops, pushes) = match instruction {
+            Instruction::Test(..) => (0, 1),
+            Instruction::Or => (2, 1),
+            Instruction::SkipUnless(_) => (1, 0),
+            Instruction::Act(_) => (0, 0),
+        };
+        depth = depth.checked_sub(pops).ok_or(Flaw::Underflow(at))? + pushes;
+        if depth > STACK_LIMIT {
+            return Err(Flaw::Overflow(at));
+        }
+        if pushes == 0 && depth != 0 {
+            return Err(Flaw::Unfinished(at));
+        }
+        if let Instruction::SkipUnless(count) = *instruction {
+            let landing = landings.get_mut((at + 1).saturating_add(count as usize));
+            *landing.ok_or(Flaw::Overrun(at))? = true;
+        }
+    }
+    if depth == 0 { Ok(()) } else { Err(Flaw::Unfinished(code.len())) }
+}

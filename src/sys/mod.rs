@@ -1,0 +1,4 @@
+//! System calls that nix lacks, behind safe functions. This is the only unsafe code.
+#![allow(unsafe_code)]
+
+pub mod clock;
