@@ -1,0 +1,66 @@
+//! The file to which a simulated device appends what it would have done.
+//!
+//! It is never a device: `sim:/dev/watchdog` must not arm a chip, nor `sim:/dev/sda` spoil a disk.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::unistd::write;
+
+/// The digits of the largest time, and the space after them.
+pub const STAMP_LENGTH: usize = 21;
+
+#[derive(Debug)]
+pub struct Trace(File);
+
+#[derive(Debug, thiserror::Error)]
+pub enum TraceError {
+    #[error(
+        "\"sim:{0}\" names a device, but a simulation writes to a file: \
+         name a file, or remove \"sim:\" to use the hardware"
+    )]
+    Device(PathBuf),
+    #[error(
+        "\"sim:{0}\" cannot be written: {1}; name a file in a directory that plantwd may write"
+    )]
+    Unwritable(PathBuf, io::Error),
+}
+
+impl Trace {
+    /// The one spelling of a path that can hold a trace. Creates nothing.
+    pub fn locate(path: &Path) -> Result<PathBuf, TraceError> {
+        let unwritable = |cause| TraceError::Unwritable(path.into(), cause);
+        match fs::metadata(path).map(|found| found.file_type()) {
+            Ok(kind) if kind.is_char_device() || kind.is_block_device() => {
+                Err(TraceError::Device(path.into()))
+            }
+            Ok(kind) if kind.is_dir() => Err(unwritable(Errno::EISDIR.into())),
+            Ok(_) => fs::canonicalize(path).map_err(unwritable),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+                let path = std::path::absolute(path).map_err(unwritable)?;
+                // The directory may be one that the daemon makes as it starts.
+                let directory = path.parent().and_then(|parent| parent.canonicalize().ok());
+                let resolved = directory.zip(path.file_name()).map(|(at, name)| at.join(name));
+                Ok(resolved.unwrap_or(path))
+            }
+            Err(cause) => Err(unwritable(cause)),
+        }
+    }
+
+    pub fn open(path: &Path) -> Result<Trace, TraceError> {
+        let mut options = OpenOptions::new();
+        // A named pipe that nobody drains then fails, where it would stall the loop.
+        options.append(true).create(true).custom_flags(libc::O_NONBLOCK);
+        let opened = options.open(Trace::locate(path)?);
+        opened.map(Trace).map_err(|cause| TraceError::Unwritable(path.into(), cause))
+    }
+
+    /// Appends in one write, so that devices which share a file never split each other's lines.
+    pub fn append(&self, lines: &str) -> Result<(), Errno> {
+        let written = write(&self.0, lines.as_bytes())?;
+        if written == lines.len() { Ok(()) } else { Err(Errno::ENOSPC) }
+    }
+}

@@ -1,0 +1,72 @@
+//! Why the chip cannot be had or let go, and what to do about it.
+
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+
+use super::machine::Holder;
+use crate::device::trace::TraceError;
+
+const SYSTEMD_REMEDIES: &str = "either set device = \"systemd\" under [hardware] to run beneath \
+    it, or take the chip from it: put RuntimeWatchdogSec=off under [Manager] in \
+    /etc/systemd/system.conf.d/99-plantwd.conf and run `systemctl daemon-reexec`";
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChipError {
+    #[error(
+        "there is no watchdog {wanted:?}: load its driver, or correct hardware.device \
+         (watchdogs found: {present})"
+    )]
+    Absent { wanted: String, present: String },
+    #[error(
+        "{path} is not a watchdog, and was left alone: correct hardware.device \
+         (watchdogs found: {present})"
+    )]
+    NotAWatchdog { path: PathBuf, present: String },
+    #[error("several watchdogs are called {identity:?}: set hardware.device to one of {paths}")]
+    Ambiguous { identity: String, paths: String },
+    #[error("{path} is held by {}", held_by(holder.as_ref()))]
+    Busy { path: PathBuf, holder: Option<Holder> },
+    #[error("{path} cannot be opened: {}; {}", errno.desc(), remedy(*errno))]
+    Unopened { path: PathBuf, errno: Errno },
+    #[error("{device} cannot be fed: {}; {}", errno.desc(), remedy(*errno))]
+    Unfed { device: String, errno: Errno },
+    #[error(
+        "hardware.device is \"systemd\", but systemd is not supervising this process ({0}): \
+         run `plantwd run` as the main process of a service with WatchdogSec= and \
+         FailureAction=reboot-force, or name a watchdog device"
+    )]
+    Unsupervised(&'static str),
+    #[error(
+        "{device} stays armed, because {reason}: the machine will reset unless plantwd is \
+         started again within the timeout"
+    )]
+    StaysArmed { device: String, reason: &'static str },
+    #[error("hardware.device: {0}")]
+    Trace(#[from] TraceError),
+}
+
+impl ChipError {
+    /// The device is not there, and may yet come: drivers often load after services start.
+    pub fn is_absent(&self) -> bool {
+        matches!(self, ChipError::Absent { .. })
+    }
+}
+
+fn held_by(holder: Option<&Holder>) -> String {
+    match holder {
+        Some(holder) if holder.is_systemd() => format!("{holder}: {SYSTEMD_REMEDIES}"),
+        Some(holder) => format!("{holder}: a watchdog has one owner, so stop that program first"),
+        None => format!(
+            "a process that this one cannot see: `plantwd check`, run as root and outside any \
+             container, names it. If it is systemd, {SYSTEMD_REMEDIES}"
+        ),
+    }
+}
+
+fn remedy(errno: Errno) -> &'static str {
+    match errno {
+        Errno::EACCES | Errno::EPERM => "run as root, or give plantwd's user the device",
+        _ => "see the kernel's log (dmesg) for the reason",
+    }
+}

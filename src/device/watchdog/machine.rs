@@ -1,0 +1,184 @@
+//! What can be learnt of the watchdogs from /sys and /proc.
+//!
+//! Opening a watchdog arms it, so nothing here opens a device.
+
+use std::fmt;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use nix::sys::stat::makedev;
+
+use super::ChipError;
+use crate::device::{errno, listed};
+use crate::sys::watchdog::CARD_RESET;
+
+/// The number of /dev/watchdog: a second door to watchdog0, or the only one to an old driver.
+const LEGACY_NUMBER: u64 = makedev(10, 130);
+
+#[derive(Debug)]
+pub struct Machine {
+    /// Holds sys, proc and dev.
+    pub root: PathBuf,
+    pub legacy_number: u64,
+}
+
+/// A watchdog's directory in sysfs. A kernel without WATCHDOG_SYSFS shows only its number.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    directory: PathBuf,
+    node: PathBuf,
+}
+
+/// A device node that is known to be a watchdog.
+#[derive(Debug)]
+pub struct Found {
+    pub path: PathBuf,
+    /// Old drivers, such as IPMI's, have none.
+    pub entry: Option<Entry>,
+    /// Of every node that leads to this chip.
+    numbers: Vec<u64>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub process: u32,
+    pub name: String,
+}
+
+impl Machine {
+    pub fn this() -> Machine {
+        Machine { root: "/".into(), legacy_number: LEGACY_NUMBER }
+    }
+
+    pub fn entries(&self) -> Vec<Entry> {
+        let mut directories = children(&self.root.join("sys/class/watchdog"));
+        directories.sort();
+        let entry = |directory: PathBuf| {
+            Some(Entry { node: self.root.join("dev").join(directory.file_name()?), directory })
+        };
+        directories.into_iter().filter_map(entry).collect()
+    }
+
+    pub fn by_identity(&self, identity: &str) -> Result<Found, ChipError> {
+        let mut fitting = self.entries();
+        fitting
+            .retain(|entry| entry.identity().is_some_and(|it| it.eq_ignore_ascii_case(identity)));
+        match &fitting[..] {
+            [entry] => self.by_path(&entry.node),
+            [] => Err(self.absent(identity)),
+            several => Err(ChipError::Ambiguous {
+                identity: identity.into(),
+                paths: listed(several.iter().map(|entry| entry.node.display())),
+            }),
+        }
+    }
+
+    pub fn by_path(&self, path: &Path) -> Result<Found, ChipError> {
+        let number = character_device(path).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound => self.absent(path.display()),
+            _ => ChipError::Unopened { path: path.into(), errno: errno(cause) },
+        })?;
+        let known = self.entries().into_iter().map(|entry| (self.numbers(&entry), Some(entry)));
+        let mut chips = known.chain([(vec![self.legacy_number], None)]);
+        match chips.find(|(numbers, _)| number.is_some_and(|number| numbers.contains(&number))) {
+            Some((numbers, entry)) => Ok(Found { path: path.into(), entry, numbers }),
+            None => Err(ChipError::NotAWatchdog { path: path.into(), present: self.present() }),
+        }
+    }
+
+    pub fn absent(&self, wanted: impl ToString) -> ChipError {
+        ChipError::Absent { wanted: wanted.to_string(), present: self.present() }
+    }
+
+    /// The oldest process that has the chip open, among those that this one may look into.
+    pub fn holder(&self, chip: &Found) -> Option<Holder> {
+        let leads_to_chip = |descriptor: &PathBuf| {
+            // Following every link could hang on a file system whose server is gone.
+            fs::read_link(descriptor).is_ok_and(|target| target.starts_with("/dev"))
+                && matches!(character_device(descriptor), Ok(Some(it)) if chip.numbers.contains(&it))
+        };
+        let holder = |directory: PathBuf| {
+            let process = directory.file_name()?.to_str()?.parse().ok()?;
+            children(&directory.join("fd")).into_iter().find(leads_to_chip)?;
+            let name = fs::read(directory.join("comm")).ok()?;
+            Some(Holder { process, name: String::from_utf8_lossy(&name).trim_end().into() })
+        };
+        let processes = children(&self.root.join("proc")).into_iter();
+        processes.filter_map(holder).min_by_key(|holder| holder.process)
+    }
+
+    fn numbers(&self, entry: &Entry) -> Vec<u64> {
+        let legacy = entry.directory.ends_with("watchdog0").then_some(self.legacy_number);
+        entry.number().into_iter().chain(legacy).collect()
+    }
+
+    fn present(&self) -> String {
+        let entries = self.entries();
+        let legacy = self.root.join("dev/watchdog");
+        let old_driver =
+            legacy.exists() && !entries.iter().any(|it| it.node.ends_with("watchdog0"));
+        let old_driver = old_driver.then(|| legacy.display().to_string());
+        listed(old_driver.into_iter().chain(entries.iter().map(Entry::to_string)))
+    }
+}
+
+impl Entry {
+    pub fn identity(&self) -> Option<String> {
+        self.read("identity")
+    }
+
+    pub fn nowayout(&self) -> bool {
+        self.read("nowayout").is_some_and(|flag| flag == "1")
+    }
+
+    pub fn is_armed(&self) -> Option<bool> {
+        self.read("state").map(|state| state == "active")
+    }
+
+    pub fn caused_boot(&self) -> bool {
+        let status = self.read("bootstatus").and_then(|status| status.parse::<u32>().ok());
+        status.is_some_and(|status| status & CARD_RESET != 0)
+    }
+
+    fn number(&self) -> Option<u64> {
+        let text = self.read("dev")?;
+        let (major, minor) = text.split_once(':')?;
+        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+    }
+
+    fn read(&self, attribute: &str) -> Option<String> {
+        Some(fs::read_to_string(self.directory.join(attribute)).ok()?.trim().into())
+    }
+}
+
+impl fmt::Display for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let identity = self.identity().unwrap_or("identity unknown".into());
+        write!(f, "{} ({identity})", self.node.display())
+    }
+}
+
+impl Holder {
+    pub fn is_systemd(&self) -> bool {
+        self.process == 1 && self.name == "systemd"
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (process {})", self.name.escape_debug(), self.process)
+    }
+}
+
+/// The device's number, if the path leads to a character device.
+fn character_device(path: &Path) -> std::io::Result<Option<u64>> {
+    let found = fs::metadata(path)?;
+    Ok(found.file_type().is_char_device().then(|| found.rdev()))
+}
+
+/// Empty for a directory that is missing, forbidden or just gone.
+fn children(directory: &Path) -> Vec<PathBuf> {
+    fs::read_dir(directory).into_iter().flatten().flatten().map(|child| child.path()).collect()
+}

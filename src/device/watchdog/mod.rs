@@ -1,0 +1,196 @@
+//! The hardware watchdog, or what stands in for it.
+//!
+//! Opening a device arms it, so it is first identified through sysfs, and a path that is no
+//! watchdog is never opened. Only [`Chip::disarm`] stops the timer: a daemon that ends in any
+//! other way leaves it running.
+
+mod driver;
+mod error;
+mod machine;
+mod supervised;
+#[cfg(test)]
+mod tests;
+mod timeout;
+
+use std::fmt::Write;
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use arrayvec::ArrayString;
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::errno;
+use super::systemd::Notifier;
+use super::trace::{STAMP_LENGTH, Trace, TraceError};
+use crate::plan::{Hardware, WatchdogDevice};
+use crate::sys::clock;
+use driver::Driver;
+use machine::{Entry, Found, Machine};
+use supervised::Environment;
+
+pub use error::ChipError;
+
+#[derive(Debug)]
+pub struct Chip {
+    port: Port,
+    facts: ChipFacts,
+}
+
+#[derive(Debug)]
+enum Port {
+    Device(File, Option<Entry>),
+    Systemd(Notifier),
+    Simulated(Trace),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChipFacts {
+    pub device: String,
+    pub identity: String,
+    pub simulated: bool,
+    /// In force, which may not be what the plan asked for.
+    pub timeout: Duration,
+    pub feed_every: Duration,
+    pub nowayout: bool,
+    /// The chip says that it caused this boot. Many never say so: false means unknown.
+    pub caused_boot: bool,
+    /// Sentences on whatever differs from the plan or weakens the protection.
+    pub remarks: Vec<String>,
+}
+
+impl Chip {
+    /// Arms the chip. There is none only where the plan asks for none.
+    pub fn open(hardware: &Hardware) -> Result<Option<Chip>, ChipError> {
+        let (machine, wanted) = (Machine::this(), hardware.timeout);
+        let chip = match &hardware.device {
+            WatchdogDevice::Path(path) => Chip::device(&machine, machine.by_path(path)?, wanted)?,
+            WatchdogDevice::Identity(identity) => {
+                Chip::device(&machine, machine.by_identity(identity)?, wanted)?
+            }
+            WatchdogDevice::Systemd => {
+                Chip::supervised(Environment::inherited(), &machine, wanted)?
+            }
+            WatchdogDevice::Simulated(path) => Chip::simulated(path, wanted)?,
+            WatchdogDevice::None => return Ok(None),
+        };
+        Ok(Some(chip))
+    }
+
+    /// Never allocates.
+    pub fn feed(&mut self) -> Result<(), Errno> {
+        match &mut self.port {
+            Port::Device(file, _) => file.feed(),
+            Port::Systemd(notifier) => notifier.send(b"WATCHDOG=1"),
+            Port::Simulated(trace) => record(trace, "feed"),
+        }
+    }
+
+    pub fn facts(&self) -> &ChipFacts {
+        &self.facts
+    }
+
+    /// Stops the timer, or says why it runs on.
+    pub fn disarm(self) -> Result<(), ChipError> {
+        let stopped = match self.port {
+            Port::Device(mut file, entry) => driver::stop(&mut file).and_then(|()| {
+                drop(file);
+                let armed = entry.and_then(|entry| entry.is_armed()) == Some(true);
+                if armed { Err("its driver did not stop it") } else { Ok(()) }
+            }),
+            // systemd stops timing a service as it stops.
+            Port::Systemd(_) => Ok(()),
+            Port::Simulated(trace) => {
+                record(&trace, "disarm").map_err(|_| "its file cannot be written")
+            }
+        };
+        stopped.map_err(|reason| ChipError::StaysArmed { device: self.facts.device, reason })
+    }
+
+    fn device(machine: &Machine, found: Found, wanted: Duration) -> Result<Chip, ChipError> {
+        let path = found.path.clone();
+        let mut file = match File::options().write(true).open(&path).map_err(errno) {
+            Ok(file) => file,
+            Err(Errno::EBUSY) => {
+                return Err(ChipError::Busy { path, holder: machine.holder(&found) });
+            }
+            // A node can be there before its driver, and after it.
+            Err(Errno::ENOENT | Errno::ENODEV | Errno::ENXIO) => {
+                return Err(machine.absent(path.display()));
+            }
+            Err(errno) => return Err(ChipError::Unopened { path, errno }),
+        };
+        let facts = driver::start(&mut file, &found, wanted)?;
+        Ok(Chip { port: Port::Device(file, found.entry), facts })
+    }
+
+    fn supervised(
+        environment: Environment,
+        machine: &Machine,
+        wanted: Duration,
+    ) -> Result<Chip, ChipError> {
+        let (notifier, facts) = supervised::start(environment, machine, wanted)?;
+        Ok(Chip { port: Port::Systemd(notifier), facts })
+    }
+
+    fn simulated(path: &Path, timeout: Duration) -> Result<Chip, ChipError> {
+        let trace = Trace::open(path)?;
+        record(&trace, "open")
+            .map_err(|errno| TraceError::Unwritable(path.into(), errno.into()))?;
+        let facts = ChipFacts {
+            device: format!("sim:{}", path.display()),
+            identity: "simulated".into(),
+            simulated: true,
+            timeout,
+            feed_every: timeout::feed_period(timeout),
+            nowayout: false,
+            caused_boot: false,
+            remarks: Vec::new(),
+        };
+        Ok(Chip { port: Port::Simulated(trace), facts })
+    }
+}
+
+fn record(trace: &Trace, event: &'static str) -> Result<(), Errno> {
+    let mut line = ArrayString::<{ STAMP_LENGTH + "disarm\n".len() }>::new();
+    writeln!(line, "{} {event}", clock::now().0).expect("no event is longer than \"disarm\"");
+    trace.append(&line)
+}
+
+/// Says what [`Chip::open`] would take, arming nothing. A chip that plantwd holds is no error,
+/// since a configuration is often checked while the daemon runs.
+pub fn probe(hardware: &Hardware) -> Result<String, ChipError> {
+    describe(&Machine::this(), hardware)
+}
+
+fn describe(machine: &Machine, hardware: &Hardware) -> Result<String, ChipError> {
+    let found = match &hardware.device {
+        WatchdogDevice::Path(path) => machine.by_path(path)?,
+        WatchdogDevice::Identity(identity) => machine.by_identity(identity)?,
+        WatchdogDevice::Systemd => {
+            let summary = "systemd, which times the daemon by the service's WatchdogSec=";
+            return Ok(with_remarks(summary.into(), supervised::caution(machine)));
+        }
+        WatchdogDevice::Simulated(path) => {
+            return Ok(format!("sim:{} (simulated)", Trace::locate(path)?.display()));
+        }
+        WatchdogDevice::None => return Ok("none: nothing resets this machine if it hangs".into()),
+    };
+    let held = match machine.holder(&found) {
+        Some(holder) if holder.name == "plantwd" => format!(", now held by {holder}"),
+        None => String::new(),
+        holder => return Err(ChipError::Busy { path: found.path, holder }),
+    };
+    let entry = found.entry.as_ref();
+    let identity = entry.and_then(Entry::identity).unwrap_or("identity unknown".into());
+    let (_, cap) = timeout::capped(&identity, hardware.timeout);
+    let cautions = driver::cautions(&identity, None, entry.is_some_and(Entry::nowayout));
+    let summary = format!("{} ({identity}){held}", found.path.display());
+    Ok(with_remarks(summary, cap.into_iter().chain(cautions)))
+}
+
+fn with_remarks(summary: String, remarks: impl IntoIterator<Item = String>) -> String {
+    let remarks: Vec<String> = remarks.into_iter().collect();
+    if remarks.is_empty() { summary } else { format!("{summary}. {}", remarks.join(" ")) }
+}

@@ -1,0 +1,65 @@
+//! Running beneath systemd, which holds the chip and times the daemon as a service.
+
+use std::time::Duration;
+
+use super::machine::{Entry, Machine};
+use super::timeout::feed_period;
+use super::{ChipError, ChipFacts};
+use crate::device::systemd::Notifier;
+use crate::time::Pretty;
+
+/// What a service manager tells the process that it supervises.
+#[derive(Debug)]
+pub struct Environment {
+    pub notifier: Option<Notifier>,
+    pub microseconds: Option<String>,
+    pub process: Option<String>,
+}
+
+impl Environment {
+    pub fn inherited() -> Environment {
+        Environment {
+            notifier: Notifier::from_environment(),
+            microseconds: std::env::var("WATCHDOG_USEC").ok(),
+            process: std::env::var("WATCHDOG_PID").ok(),
+        }
+    }
+}
+
+pub fn start(
+    environment: Environment,
+    machine: &Machine,
+    wanted: Duration,
+) -> Result<(Notifier, ChipFacts), ChipError> {
+    let Environment { notifier, microseconds, process } = environment;
+    let notifier = notifier.ok_or(ChipError::Unsupervised("NOTIFY_SOCKET names no socket"))?;
+    let microseconds = microseconds.and_then(|text| text.parse().ok()).filter(|&it| it > 0);
+    let timeout = (microseconds.map(Duration::from_micros))
+        .ok_or(ChipError::Unsupervised("WATCHDOG_USEC gives no timeout"))?;
+    if process.is_some_and(|process| process.parse() != Ok(std::process::id())) {
+        return Err(ChipError::Unsupervised("WATCHDOG_PID names another process"));
+    }
+    let changed = (timeout != wanted).then(|| {
+        let (timeout, wanted) = (Pretty(timeout), Pretty(wanted));
+        format!("The timeout is {timeout}, not {wanted}: the service's WatchdogSec= decides it.")
+    });
+    let facts = ChipFacts {
+        device: "systemd".into(),
+        identity: "systemd's service watchdog".into(),
+        simulated: false,
+        timeout,
+        feed_every: feed_period(timeout),
+        nowayout: false,
+        caused_boot: machine.entries().iter().any(Entry::caused_boot),
+        remarks: changed.into_iter().chain(caution(machine)).collect(),
+    };
+    Ok((notifier, facts))
+}
+
+/// systemd supervises a service just the same when no chip supervises systemd.
+pub fn caution(machine: &Machine) -> Option<String> {
+    let unguarded = machine.entries().iter().all(|entry| entry.is_armed() == Some(false));
+    let caution = "No watchdog chip is seen armed, so a hung kernel would not be reset: \
+                   set RuntimeWatchdogSec= for systemd.";
+    unguarded.then(|| caution.into())
+}

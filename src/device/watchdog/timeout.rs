@@ -1,0 +1,78 @@
+//! Agreeing on a timeout with a driver, and how often to feed it.
+//!
+//! Drivers refuse, round and misreport, so only the value read back afterwards counts.
+
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use super::driver::Driver;
+
+const RASPBERRY_PI: &str = "Broadcom BCM2835 Watchdog timer";
+/// Its counter holds just under 16 s. Most kernels accept more, report it back, and program the
+/// remainder after dividing by 16: 20 s becomes 4 s.
+const RASPBERRY_PI_LIMIT: u32 = 15;
+
+/// No driver offers less.
+const SHORTEST: Duration = Duration::from_secs(1);
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Agreement {
+    pub timeout: Duration,
+    pub feed_every: Duration,
+    pub remark: Option<String>,
+}
+
+/// Three feeds in a row may fail. Once a second at least, since some hardware has less time than
+/// its driver reports.
+pub fn feed_period(timeout: Duration) -> Duration {
+    (timeout / 4).min(SHORTEST)
+}
+
+/// The timeout to ask of this driver, and the reason if it is not the one wanted.
+pub fn capped(identity: &str, wanted: Duration) -> (u32, Option<String>) {
+    let wanted = u32::try_from(wanted.as_secs()).unwrap_or(u32::MAX);
+    if identity != RASPBERRY_PI || wanted <= RASPBERRY_PI_LIMIT {
+        return (wanted, None);
+    }
+    let remark = format!(
+        "The timeout is capped at {RASPBERRY_PI_LIMIT}s, not {wanted}s: \
+         the Raspberry Pi's timer holds no more."
+    );
+    (RASPBERRY_PI_LIMIT, Some(remark))
+}
+
+pub fn negotiate(driver: &mut impl Driver, identity: &str, wanted: Duration) -> Agreement {
+    let (asked, cap) = capped(identity, wanted);
+    let answer = driver.set_timeout(asked);
+    if let (Err(Errno::EINVAL), Ok(accepted)) = (answer, driver.timeout()) {
+        approach(driver, accepted, asked);
+    }
+    let Some(in_force) = driver.timeout().or(answer).ok().filter(|&seconds| seconds > 0) else {
+        let remark = "The driver neither sets nor reports its timeout: the real one is unknown.";
+        let feed_every = feed_period(SHORTEST);
+        return Agreement { timeout: wanted, feed_every, remark: Some(remark.into()) };
+    };
+    let reason = match answer {
+        Ok(_) => "the driver adjusted it".into(),
+        Err(Errno::EINVAL) => "that is the nearest that the driver accepts".into(),
+        Err(Errno::EOPNOTSUPP | Errno::ENOTTY) => "this driver's timeout is fixed".into(),
+        Err(other) => format!("setting it failed ({})", other.desc()),
+    };
+    let changed = format!("The timeout is {in_force}s, not {}s: {reason}.", wanted.as_secs());
+    let timeout = Duration::from_secs(in_force.into());
+    let remark = if in_force == asked { cap } else { Some(changed) };
+    Agreement { timeout, feed_every: feed_period(timeout), remark }
+}
+
+/// Leaves in force the accepted value nearest to `refused`. Not every driver publishes its limits,
+/// but the value that it runs with lies within them, so bisection finds the edge on either side.
+fn approach(driver: &mut impl Driver, mut accepted: u32, mut refused: u32) {
+    while accepted.abs_diff(refused) > 1 {
+        let middle = accepted.midpoint(refused);
+        match driver.set_timeout(middle) {
+            Ok(_) => accepted = middle,
+            Err(_) => refused = middle,
+        }
+    }
+}
