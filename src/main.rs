@@ -2,11 +2,14 @@
 
 mod config;
 mod device;
+mod engine;
 mod id;
 mod plan;
 mod rcode;
 mod store;
 mod sys;
+#[cfg(test)]
+mod testing;
 mod time;
 
 fn main() {}

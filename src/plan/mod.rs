@@ -218,6 +218,11 @@ impl Plan {
         task.replicas.iter().any(|&replica| self[replica].node != task.node)
     }
 
+    /// The task's replicas on this node.
+    pub fn own_replicas(&self, task: TaskId) -> impl Iterator<Item = ReplicaId> {
+        self[task].replicas.iter().copied().filter(|&id| self[id].node == self.node.id)
+    }
+
     /// Adds a task with a replica on each of `watchers`, and the rule that counts their votes.
     /// `task.replicas` is filled in here.
     pub fn supervise(&mut self, mut task: Task, watchers: &[NodeId]) {

@@ -1,0 +1,61 @@
+//! What tasks and peers tell the engine, once the wire has found it authentic and fresh.
+
+use arrayvec::ArrayVec;
+
+use super::expiry::{Expiry, Stamp};
+use super::ledger::{Ledger, Mark};
+use super::phase::{Phase, State};
+use super::trip::Trip;
+use crate::id::{NodeId, Tag};
+use crate::plan::MAX_NODES;
+
+pub type Nodes = ArrayVec<NodeId, MAX_NODES>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Beat {
+    /// Absent on a local task's beat, which only this node's replicas hear.
+    pub stamp: Option<Stamp>,
+    /// The task is ending on purpose.
+    pub signs_off: bool,
+}
+
+/// One replica, as its node announces it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub replica: Tag,
+    /// Never lost, and expired exactly when `expiry` is open.
+    pub phase: Phase,
+    /// Its last expiry, repeated so that a lost packet loses no vote.
+    pub expiry: Option<Expiry>,
+}
+
+/// A node's part in making a trip hold for the whole plant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stance {
+    None,
+    /// It has tripped, and hears a majority.
+    Proposing,
+    /// It has tripped on a peer's proposal, and hears no majority itself.
+    Seconding,
+}
+
+/// What a node says of itself in every datagram.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Announcement {
+    pub from: NodeId,
+    /// Differs at each start of the daemon.
+    pub incarnation: u64,
+    pub digest: Tag,
+    pub state: State,
+    /// These are its last words.
+    pub departs: bool,
+    pub stance: Stance,
+    pub ledger: Ledger,
+    /// Names the trip that excludes this node alone, so that a reset elsewhere can clear it.
+    pub local: Option<Mark>,
+    /// Why the plant is latched, or is proposed to be.
+    pub trip: Option<Trip>,
+    pub hears: Nodes,
+    /// The peers that it has outlasted: it has been running ever since it last heard them running.
+    pub vouches: Nodes,
+}

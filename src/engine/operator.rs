@@ -1,0 +1,103 @@
+//! What a person can ask of the engine: to trip, to reset and to stop.
+
+use super::Engine;
+use super::effect::{Effects, ResetBy};
+use super::message::Nodes;
+use super::phase::State;
+use super::trip::{Cause, Remark};
+use crate::id::{OutputId, TaskId};
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// A rule still chooses to exclude, because of this task.
+    VoteStands(Option<TaskId>),
+    /// The task that caused the trip has not been heard since this daemon started.
+    Unheard(TaskId),
+    OutputFailed(OutputId),
+    /// This is a single machine with no outputs.
+    NothingLatches,
+    Stopping,
+}
+
+/// What a reset has cleared.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Released {
+    pub plant: bool,
+    /// The nodes that were excluded on their own.
+    pub nodes: Nodes,
+}
+
+impl Engine {
+    pub fn trip(
+        &mut self,
+        now: Time,
+        by: Remark,
+        reason: Remark,
+        effects: &mut dyn Effects,
+    ) -> Result<(), Refusal> {
+        if !self.plan.latches() {
+            return Err(Refusal::NothingLatches);
+        }
+        let cause = Cause::Operator { by, reason };
+        self.step(now, effects, |engine, step| engine.exclusion.trip_plant(step, cause));
+        Ok(())
+    }
+
+    /// Clears every exclusion that this node knows of. With `alone`, the node may then start
+    /// without hearing a majority.
+    pub fn reset(
+        &mut self,
+        now: Time,
+        by: Remark,
+        alone: bool,
+        effects: &mut dyn Effects,
+    ) -> Result<Released, Refusal> {
+        if self.state() == State::Stopping {
+            return Err(Refusal::Stopping);
+        }
+        let latch = self.exclusion.latch();
+        let own = latch.local_mark().map(|_| self.plan.node.id);
+        let peers = self.peers.heard().filter_map(|(id, contact)| contact.local.and(Some(id)));
+        let mut released =
+            Released { plant: latch.shared().is_some(), nodes: peers.chain(own).collect() };
+        released.nodes.sort_unstable();
+        if released == Released::default() && !(alone && self.state() == State::Starting) {
+            return Ok(released);
+        }
+        if let Some(cause) = self.standing_cause() {
+            return Err(cause);
+        }
+        self.step(now, effects, |engine, step| {
+            if released.plant {
+                engine.close_past();
+            }
+            engine.exclusion.reset(step, ResetBy::Operator { by, alone }, &engine.peers);
+        });
+        Ok(released)
+    }
+
+    /// What a reset would be refused for (S4).
+    pub fn standing_cause(&self) -> Option<Refusal> {
+        if let Some(output) = self.failed_output {
+            return Some(Refusal::OutputFailed(output));
+        }
+        if let Some(task) = self.rules.excluding(self.view()).filter(|_| self.plan.latches()) {
+            return Some(Refusal::VoteStands(task));
+        }
+        let mut blamed = self.exclusion.latch().trips().filter_map(|(_, trip)| match &trip.cause {
+            Cause::Vote { task, .. } => self.plan.task_named(task.as_str()),
+            _ => None,
+        });
+        blamed.find(|&task| !self.view().is_heard(task)).map(Refusal::Unheard)
+    }
+
+    /// Starts the outputs on their way to safe, for good, without latching.
+    pub fn stop(&mut self, now: Time, effects: &mut dyn Effects) {
+        self.step(now, effects, |engine, step| engine.exclusion.stop(step));
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.state() == State::Stopping && self.exclusion.outputs().all_safe()
+    }
+}

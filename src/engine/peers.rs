@@ -1,0 +1,134 @@
+//! The other nodes: which of them are heard, and what each last said of itself.
+
+use arrayvec::ArrayVec;
+
+use super::ledger::Mark;
+use super::message::{Announcement, Nodes, Stance};
+use super::phase::State;
+use crate::id::{NodeId, Tag};
+use crate::plan::{MAX_NODES, Plan};
+use crate::time::Time;
+
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub id: NodeId,
+    /// Absent while it is lost.
+    pub contact: Option<Contact>,
+    /// This node has been running ever since it last heard the peer running.
+    outlasted: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Contact {
+    /// When it will be lost, unless it is heard again.
+    until: Time,
+    incarnation: u64,
+    stance: Stance,
+    vouches_for_us: bool,
+    pub state: State,
+    pub digest: Tag,
+    pub local: Option<Mark>,
+    pub hears: Nodes,
+}
+
+#[derive(Clone, Debug)]
+pub struct Peers {
+    own: NodeId,
+    list: ArrayVec<Peer, MAX_NODES>,
+}
+
+impl Peers {
+    pub fn new(plan: &Plan) -> Peers {
+        let own = plan.node.id;
+        let others = plan.nodes().iter().filter(|&&id| id != own);
+        Peers {
+            own,
+            list: others.map(|&id| Peer { id, contact: None, outlasted: false }).collect(),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.list.iter()
+    }
+
+    pub fn heard(&self) -> impl Iterator<Item = (NodeId, &Contact)> {
+        self.list.iter().filter_map(|peer| Some((peer.id, peer.contact.as_ref()?)))
+    }
+
+    /// Whether `count` nodes are more than half of all.
+    fn is_majority(&self, count: usize) -> bool {
+        2 * count > self.list.len() + 1
+    }
+
+    fn count(&self, test: impl Fn(&Contact) -> bool) -> usize {
+        self.heard().filter(|(_, contact)| test(contact)).count()
+    }
+
+    /// This node counts itself.
+    pub fn hears_majority(&self) -> bool {
+        self.is_majority(1 + self.count(|_| true))
+    }
+
+    /// Whether a motion of this node has a majority.
+    pub fn majority_moves(&self) -> bool {
+        self.is_majority(1 + self.count(|contact| contact.stance != Stance::None))
+    }
+
+    pub fn any_proposes(&self) -> bool {
+        self.count(|contact| contact.stance == Stance::Proposing) > 0
+    }
+
+    pub fn any_runs(&self) -> bool {
+        self.count(|contact| contact.state == State::Running) > 0
+    }
+
+    /// Whether a majority has been running ever since this node last was.
+    pub fn majority_vouches(&self) -> bool {
+        self.is_majority(self.count(|contact| contact.vouches_for_us))
+    }
+
+    pub fn outlasted(&self) -> Nodes {
+        self.list.iter().filter(|peer| peer.outlasted).map(|peer| peer.id).collect()
+    }
+
+    /// This node has stopped running.
+    pub fn withdraw_vouches(&mut self) {
+        self.list.iter_mut().for_each(|peer| peer.outlasted = false);
+    }
+
+    /// A reset has settled whatever was being proposed.
+    pub fn forget_stances(&mut self) {
+        let contacts = self.list.iter_mut().filter_map(|peer| peer.contact.as_mut());
+        contacts.for_each(|contact| contact.stance = Stance::None);
+    }
+
+    /// The run of the peer's daemon that is being heard.
+    pub fn incarnation(&self, node: NodeId) -> Option<u64> {
+        self.heard().find(|&(id, _)| id == node).map(|(_, contact)| contact.incarnation)
+    }
+
+    /// `stance` stands in for the announced one, which may be out of date.
+    pub fn hear(&mut self, said: &Announcement, stance: Stance, until: Time, own_state: State) {
+        let Some(peer) = self.list.iter_mut().find(|peer| peer.id == said.from) else { return };
+        peer.outlasted |= own_state == State::Running && said.state == State::Running;
+        peer.contact = Some(Contact {
+            until,
+            incarnation: said.incarnation,
+            stance,
+            vouches_for_us: said.vouches.contains(&self.own),
+            state: said.state,
+            digest: said.digest,
+            local: said.local,
+            hears: said.hears.clone(),
+        });
+    }
+
+    pub fn lose(&mut self, node: NodeId) {
+        self.list.iter_mut().filter(|peer| peer.id == node).for_each(|peer| peer.contact = None);
+    }
+
+    /// The peer that will be lost first, and when.
+    pub fn soonest_lost(&self) -> Option<(Time, NodeId)> {
+        self.heard().map(|(id, contact)| (contact.until, id)).min()
+    }
+}

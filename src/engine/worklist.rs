@@ -1,0 +1,35 @@
+//! A set of places in a table that have work waiting. It never grows past its first allocation.
+
+#[derive(Debug)]
+pub struct Worklist {
+    listed: Vec<bool>,
+    list: Vec<usize>,
+}
+
+impl Worklist {
+    pub fn new(places: usize) -> Worklist {
+        Worklist { listed: vec![false; places], list: Vec::with_capacity(places) }
+    }
+
+    pub fn insert(&mut self, place: usize) {
+        if !std::mem::replace(&mut self.listed[place], true) {
+            self.list.push(place);
+        }
+    }
+
+    pub fn contains(&self, place: usize) -> bool {
+        self.listed[place]
+    }
+
+    pub fn as_slice(&self) -> &[usize] {
+        &self.list
+    }
+
+    pub fn sort(&mut self) {
+        self.list.sort_unstable();
+    }
+
+    pub fn clear(&mut self) {
+        self.list.drain(..).for_each(|place| self.listed[place] = false);
+    }
+}
