@@ -6,6 +6,7 @@ mod engine;
 mod id;
 mod plan;
 mod rcode;
+mod source;
 mod store;
 mod sys;
 #[cfg(test)]

@@ -1,0 +1,188 @@
+//! Warnings: what a valid plan allows, though it protects less than its author may think.
+//!
+//! Each kind is given once, however many tasks it concerns.
+
+use super::document::{Document, Table};
+use crate::id::NodeId;
+use crate::plan::{AfterCrash, OnLost, Plan, Rejoin, StatePlace, Task, Then, WatchdogDevice};
+
+/// Where in the text it applies, and a sentence.
+type Warning = (usize, String);
+
+/// File systems that Linux machines keep in RAM.
+const VOLATILE_DIRECTORIES: [&str; 3] = ["/run", "/var/run", "/dev/shm"];
+/// How many tasks a warning names before it only counts them.
+const MOST_NAMED: usize = 5;
+
+/// In the file's order.
+pub fn warnings(plan: &Plan, document: &Document) -> Vec<Warning> {
+    let mut advice = Advice { plan, document, warnings: Vec::new() };
+    if plan.nodes().contains(&plan.node.id) {
+        advice.on_chip();
+        advice.on_state();
+        advice.on_outputs();
+    } else {
+        advice.on_machine_without_daemon();
+    }
+    advice.on_cluster();
+    advice.on_tasks();
+    advice.warnings.sort_by_key(|&(at, _)| at);
+    advice.warnings
+}
+
+struct Advice<'a> {
+    plan: &'a Plan,
+    document: &'a Document<'a>,
+    warnings: Vec<Warning>,
+}
+
+impl Advice<'_> {
+    fn warn(&mut self, table: &Table, key: &str, sentence: impl Into<String>) {
+        self.warnings.push((table.span(key).start, sentence.into()));
+    }
+
+    fn on_chip(&mut self) {
+        if self.plan.hardware.device == WatchdogDevice::None {
+            let sentence = "no watchdog chip is used, so nothing resets this machine if it hangs; \
+                            name one as device under [hardware]";
+            self.warn(&self.document.hardware, "device", sentence);
+        }
+    }
+
+    fn on_state(&mut self) {
+        let (node, table) = (&self.plan.node, &self.document.node);
+        if node.after_crash == AfterCrash::Arm {
+            let sentence = "after_crash = \"arm\" lets the outputs return to run after a crash or a \
+                            power cut with no reset, even if a trip had not yet been recorded";
+            self.warn(table, "after_crash", sentence);
+        }
+        let is_memory = |place: &StatePlace| matches!(place, StatePlace::Memory { .. });
+        let is_volatile = |place: &StatePlace| match place {
+            StatePlace::Path(path) => VOLATILE_DIRECTORIES.iter().any(|top| path.starts_with(top)),
+            StatePlace::Memory { .. } => true,
+        };
+        if node.state.iter().all(is_volatile) {
+            let loss = match node.state.iter().all(is_memory) {
+                true => "after a power cut it is blank and the node starts excluded",
+                false => "a restart of the machine can lose the latch and the counters",
+            };
+            let sentence =
+                format!("the state is kept only in RAM, so {loss}; add a file on a disk");
+            self.warn(table, "state", sentence);
+        }
+    }
+
+    fn on_outputs(&mut self) {
+        let excludes = self.plan.tasks.iter().any(|task| task.then == Then::Exclude);
+        if let (false, Some(first)) = (excludes, self.document.outputs.iter().flatten().next()) {
+            let sentence =
+                "no task's failure puts the outputs safe; give a task then = \"exclude\"";
+            self.warn(first, "name", sentence);
+        }
+    }
+
+    fn on_machine_without_daemon(&mut self) {
+        if let Some(first) = self.document.outputs.iter().flatten().next() {
+            let id = self.plan.node.id;
+            let sentence = format!(
+                "node {id} is not in cluster.nodes and runs no daemon, so the outputs are unused here"
+            );
+            self.warn(first, "name", sentence);
+        }
+    }
+
+    fn on_cluster(&mut self) {
+        let (Some(cluster), table) = (&self.plan.cluster, &self.document.cluster) else { return };
+        if cluster.nodes.len() == 2 {
+            let sentence = "two nodes have no majority once one is lost: the other's trips then hold \
+                            for itself alone, and it starts only with `reset --alone`; add a third";
+            self.warn(table, "nodes", sentence);
+        }
+        if cluster.rejoin == Rejoin::Auto && cluster.nodes.len() < 3 {
+            let sentence = "rejoin = \"auto\" has no effect: it needs a majority that stays running \
+                            while one node is out, and so at least three nodes";
+            self.warn(table, "rejoin", sentence);
+        }
+        if cluster.network.group.is_none() && !cluster.network.interfaces.is_empty() {
+            let sentence = "interfaces are unused, because they apply to the group and there is \
+                            none; for a second network, give each peer a second address";
+            self.warn(table, "interfaces", sentence);
+        }
+    }
+
+    fn on_tasks(&mut self) {
+        let tables = self.document.tasks.iter().flatten();
+        let mut kinds: Vec<(Weakness, &Table, Vec<&str>)> = Vec::new();
+        for (task, table) in self.plan.tasks.iter().zip(tables) {
+            let Some(weakness) = Weakness::of(task, self.plan) else { continue };
+            match kinds.iter_mut().find(|(kind, ..)| *kind == weakness) {
+                Some((.., names)) => names.push(task.name.as_str()),
+                None => kinds.push((weakness, table, vec![task.name.as_str()])),
+            }
+        }
+        for (weakness, first, names) in kinds {
+            let (key, sentence) = weakness.describe();
+            self.warn(first, key, format!("{}: {sentence}", subject(&names)));
+        }
+    }
+}
+
+fn subject(names: &[&str]) -> String {
+    match names.len() {
+        1 => format!("task {}", names[0]),
+        ..=MOST_NAMED => format!("tasks {}", names.join(", ")),
+        all => format!("tasks {} and {} more", names[..MOST_NAMED].join(", "), all - MOST_NAMED),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Weakness {
+    NothingToExclude,
+    OneWatcher(NodeId),
+    LossTrips(NodeId),
+    LossBlinds(NodeId),
+}
+
+impl Weakness {
+    fn of(task: &Task, plan: &Plan) -> Option<Weakness> {
+        if plan.cluster.is_none() {
+            let in_vain = task.then == Then::Exclude && !plan.latches();
+            return in_vain.then_some(Weakness::NothingToExclude);
+        }
+        // The loss of the node with the most replicas does the most harm.
+        let held_by = |node| task.replicas.iter().filter(|&&id| plan[id].node == node).count();
+        let node = plan.nodes().iter().copied().rev().max_by_key(|&node| held_by(node))?;
+        let lost = held_by(node);
+        if lost == task.replicas.len() {
+            Some(Weakness::OneWatcher(node))
+        } else if task.vote.on_lost == OnLost::Trip && lost >= usize::from(task.vote.needed) {
+            Some(Weakness::LossTrips(node))
+        } else {
+            (!task.vote.can_trip(lost)).then_some(Weakness::LossBlinds(node))
+        }
+    }
+
+    /// The key to point at, and what to say.
+    fn describe(self) -> (&'static str, String) {
+        let (key, effect) = match self {
+            Weakness::NothingToExclude => {
+                let sentence = "a failure can only be recorded, because a single machine with no \
+                                outputs has nothing to exclude; add an [[output]]";
+                return ("then", sentence.into());
+            }
+            Weakness::OneWatcher(node) => (
+                "watchers",
+                format!("every replica is on node {node}; add watchers on other nodes"),
+            ),
+            Weakness::LossTrips(node) => (
+                "on_lost",
+                format!("losing node {node} alone carries the vote; use on_lost = \"degrade\""),
+            ),
+            Weakness::LossBlinds(node) => (
+                "on_lost",
+                format!("without node {node} the vote can never carry; use on_lost = \"degrade\""),
+            ),
+        };
+        (key, format!("supervision depends on one daemon, because {effect}"))
+    }
+}

@@ -1,0 +1,153 @@
+//! `[cluster]`: the machines that vote, and how they reach each other.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use super::context::{Checked, all, known};
+use super::document::Table;
+use super::value::Value;
+use crate::id::NodeId;
+use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Network, Rejoin};
+use crate::source::{Quoted, alternatives};
+
+/// In the range that RFC 2365 leaves to each site.
+const DEFAULT_GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 255, 77, 1), 7701);
+/// Several announcements must fit in it, with room for a scheduler's delays.
+const SHORTEST_LOST_AFTER: Duration = Duration::from_millis(20);
+/// `IFNAMSIZ`, less its closing NUL.
+const LONGEST_INTERFACE: usize = 15;
+
+/// The nodes that run a daemon, ascending; none on a single machine.
+pub type Nodes = Checked<Option<Vec<NodeId>>>;
+
+type Peers = BTreeMap<NodeId, Vec<SocketAddrV4>>;
+
+pub fn nodes(table: &Table) -> Nodes {
+    if !table.is_present()? {
+        return Ok(None);
+    }
+    let mut nodes = table.required("nodes", "[1, 2, 3]", |list| {
+        // `nodes = 3` is more likely a count than a cluster of one.
+        if !list.raw.get_ref().is_array() {
+            return Err(list.expected("a list", "list the nodes' numbers, as in [1, 2, 3]"));
+        }
+        list.set(MAX_NODES, Value::node)
+    })?;
+    nodes.sort();
+    Ok(Some(nodes))
+}
+
+pub fn read(table: &Table, nodes: &Nodes) -> Checked<Option<Cluster>> {
+    let key_file = table.or("key_file", "/etc/plantwd/key".into(), Value::path);
+    let network = network(table, nodes);
+    let lost_after =
+        table.or("lost_after", Duration::from_secs(1), |value| value.duration(SHORTEST_LOST_AFTER));
+    let rejoin = table.or("rejoin", Rejoin::Reset, |value| {
+        value.word(&[("reset", Rejoin::Reset), ("auto", Rejoin::Auto)])
+    });
+    let Some(nodes) = nodes.clone()? else { return Ok(None) };
+    Ok(Some(Cluster {
+        nodes,
+        key_file: key_file?,
+        network: network?,
+        lost_after: lost_after?,
+        rejoin: rejoin?,
+    }))
+}
+
+fn network(table: &Table, nodes: &Nodes) -> Checked<Network> {
+    let group = table.optional("group", group);
+    let interfaces = table.or("interfaces", Vec::new(), |list| list.set(MAX_NETWORKS, interface));
+    let peers = table.or("peers", Peers::new(), |value| peers(value, nodes));
+    let (group, peers) = (group?, peers?);
+    let group = group.or(peers.is_empty().then_some(DEFAULT_GROUP));
+    let unlisted = known(nodes)?.iter().flatten().filter(|node| !peers.contains_key(node));
+    let unlisted: Vec<_> = unlisted.collect();
+    if group.is_none() && !unlisted.is_empty() {
+        let message =
+            format!("there is no group, and no address for node {}", alternatives(unlisted));
+        let remedy = format!("give every node an address, or add group = \"{DEFAULT_GROUP}\"");
+        return Err(table.refuse("peers", message, remedy));
+    }
+    Ok(Network { group, interfaces: interfaces?, peers })
+}
+
+fn group(value: Value) -> Checked<SocketAddrV4> {
+    let group = address(value, "239.255.77.1:7701")?;
+    if !group.ip().is_multicast() {
+        let message = format!("{} is not a multicast address", group.ip());
+        let remedy = format!("use one such as \"{DEFAULT_GROUP}\", or list machines under peers");
+        return Err(value.refuse(message, remedy));
+    }
+    Ok(group)
+}
+
+fn interface(value: Value) -> Checked<String> {
+    let name = value.text()?;
+    let is_address = name.parse::<Ipv4Addr>().is_ok();
+    if is_address || name.len() > LONGEST_INTERFACE || name.contains(['/', ':', ' ', ',']) {
+        let message = format!("{} cannot be an interface's name", Quoted(name));
+        let remedy = "write each name as `ip link` shows it, as in [\"eth0\", \"eth1\"]";
+        return Err(value.refuse(message, remedy));
+    }
+    Ok(name.into())
+}
+
+fn peers(value: Value, nodes: &Nodes) -> Checked<Peers> {
+    let Some(entries) = value.raw.get_ref().as_table() else {
+        let remedy = "write peers = { 1 = \"192.0.2.1:7701\", 2 = \"192.0.2.2:7701\" }";
+        return Err(value.expected("a table", remedy));
+    };
+    // In the file's order, so that of two equal addresses the later one is refused.
+    let mut entries: Vec<_> = entries.iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    let mut owners = HashMap::new();
+    let peers = all(entries.into_iter().map(|(key, raw)| {
+        let entry = Value { raw, ..value };
+        let node = peer(entry, key.get_ref(), nodes);
+        let addresses = entry.list(MAX_NETWORKS, |item| {
+            let address = unicast(item)?;
+            let Some(owner) = owners.insert(address, node?) else { return Ok(address) };
+            let message = format!("{address} is already an address of node {owner}");
+            Err(item.refuse(message, "give each its own address, or its own port"))
+        });
+        Ok((node?, addresses?))
+    }))?;
+    Ok(peers.into_iter().collect())
+}
+
+/// Only the plain spelling of a number is taken, so that `1` and `01` cannot both be keys.
+fn peer(entry: Value, key: &str, nodes: &Nodes) -> Checked<NodeId> {
+    let nodes = known(nodes)?.as_deref().unwrap_or_default();
+    nodes.iter().copied().find(|node| node.to_string() == key).ok_or_else(|| {
+        let message = format!("the peer {} is not in cluster.nodes", Quoted(key));
+        entry.refuse(message, format!("write {} before the =", alternatives(nodes)))
+    })
+}
+
+fn unicast(value: Value) -> Checked<SocketAddrV4> {
+    let address = address(value, "192.0.2.1:7701")?;
+    let host = address.ip();
+    if host.is_multicast() || host.is_broadcast() || host.is_unspecified() {
+        let message = format!("{host} is not the address of one machine");
+        return Err(value.refuse(message, "write the address at which the others reach that node"));
+    }
+    Ok(address)
+}
+
+fn address(value: Value, example: &str) -> Checked<SocketAddrV4> {
+    let text = value.text()?;
+    let padded = |part: &str| part.len() > 1 && part.starts_with('0');
+    let fault = match text.parse::<SocketAddrV4>() {
+        Ok(address) if address.port() != 0 => return Ok(address),
+        Ok(_) => "has port 0",
+        Err(_) if text.parse::<Ipv4Addr>().is_ok() => "has no port",
+        Err(_) if text.matches(':').count() > 1 => "is not IPv4",
+        Err(_) if text.starts_with(char::is_alphabetic) => "is a name, and names are not looked up",
+        Err(_) if text.split('.').any(padded) => "has a number with a leading zero",
+        Err(_) => "is not an address with a port",
+    };
+    let remedy = format!("write an IPv4 address and a port, such as \"{example}\"");
+    Err(value.refuse(format!("{} {fault}", Quoted(text)), remedy))
+}

@@ -1,0 +1,71 @@
+//! What every reader of the file shares, and where its mistakes are collected.
+
+use std::cell::RefCell;
+use std::path::Path;
+
+use super::syntax::Flaws;
+use crate::source::{Diagnostic, Report, Source, Span};
+
+/// Stands in for a value that a mistake has spoiled. Only [`Context`] makes one, and only once it
+/// holds a diagnostic, so no file is refused without a reason.
+#[derive(Clone, Copy, Debug)]
+pub struct Reported(());
+
+pub type Checked<T> = Result<T, Reported>;
+
+pub struct Context<'a> {
+    pub source: &'a Source,
+    /// Where relative paths start.
+    pub directory: &'a Path,
+    /// Ascending and apart: the stretches that the parser may have misread.
+    damaged: Vec<Span>,
+    diagnostics: RefCell<Vec<Diagnostic>>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(source: &'a Source, directory: &'a Path, flaws: Flaws) -> Context<'a> {
+        let Flaws { diagnostics, damaged } = flaws;
+        Context { source, directory, damaged, diagnostics: diagnostics.into() }
+    }
+
+    pub fn refuse(
+        &self,
+        span: Span,
+        key: Option<String>,
+        message: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Reported {
+        let diagnostic = Diagnostic { span, key, message: message.into(), remedy: remedy.into() };
+        self.diagnostics.borrow_mut().push(diagnostic);
+        Reported(())
+    }
+
+    /// Fails if a syntax error touches `span`.
+    pub fn intact(&self, span: Span) -> Checked<()> {
+        let next = self.damaged.partition_point(|damage| damage.end < span.start);
+        match self.damaged.get(next) {
+            Some(damage) if damage.start <= span.end => Err(Reported(())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives the result only if nothing at all was refused on the way to it.
+    pub fn conclude<T>(&self, result: Checked<T>) -> Result<T, Report> {
+        let diagnostics = self.diagnostics.take();
+        match result {
+            Ok(value) if diagnostics.is_empty() => Ok(value),
+            _ => Err(Report::new(self.source, diagnostics)),
+        }
+    }
+}
+
+/// Like `collect`, but goes on after a failure, so that the later items are checked too.
+pub fn all<T>(results: impl IntoIterator<Item = Checked<T>>) -> Checked<Vec<T>> {
+    let results: Vec<_> = results.into_iter().collect();
+    results.into_iter().collect()
+}
+
+/// Borrows what was read, for a check that is left out if it was spoiled.
+pub fn known<T>(checked: &Checked<T>) -> Checked<&T> {
+    checked.as_ref().map_err(|&reported| reported)
+}

@@ -1,0 +1,207 @@
+//! The file's tables, with every key that the schema does not know refused.
+//!
+//! A key counts as absent, and so takes its default or is missed, only if no mistake that has been
+//! reported could have been meant for it.
+
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::context::{Checked, Context, Reported, all};
+use super::schema::{self, SECTIONS, Section};
+use super::value::Value;
+use crate::source::{Quoted, Span, alternatives, closest};
+
+pub struct Document<'a> {
+    pub node: Table<'a>,
+    pub hardware: Table<'a>,
+    pub cluster: Table<'a>,
+    pub tasks: Checked<Vec<Table<'a>>>,
+    pub outputs: Checked<Vec<Table<'a>>>,
+}
+
+impl<'a> Document<'a> {
+    pub fn new(context: &'a Context<'a>, root: &'a DeTable<'a>) -> Document<'a> {
+        let top = Table::new(context, &schema::TOP, 0..0, Ok(Some(root)));
+        if root.is_empty() && context.intact(0..usize::MAX).is_ok() {
+            let remedy = "write at least [hardware], which feeds the watchdog chip";
+            context.refuse(0..0, None, "the file has no settings", remedy);
+        }
+        Document {
+            node: top.single(&schema::NODE),
+            hardware: top.single(&schema::HARDWARE),
+            cluster: top.single(&schema::CLUSTER),
+            tasks: top.repeated(&schema::TASK),
+            outputs: top.repeated(&schema::OUTPUT),
+        }
+    }
+}
+
+/// One table of the schema, whether or not the file has it.
+pub struct Table<'a> {
+    context: &'a Context<'a>,
+    section: &'static Section,
+    header: Span,
+    entries: Checked<Option<&'a DeTable<'a>>>,
+    /// The keys that unknown ones seem to be slips for.
+    misspelt: Vec<(&'static str, Reported)>,
+}
+
+impl<'a> Table<'a> {
+    fn new(
+        context: &'a Context<'a>,
+        section: &'static Section,
+        header: Span,
+        entries: Checked<Option<&'a DeTable<'a>>>,
+    ) -> Table<'a> {
+        let mut table = Table { context, section, header, entries, misspelt: Vec::new() };
+        for (key, value) in entries.ok().flatten().into_iter().flatten() {
+            let known = section.keys.contains(&key.get_ref().as_ref());
+            if !known && context.intact(key.span()).is_ok() {
+                table.refuse_unknown(key, value.get_ref());
+            }
+        }
+        table
+    }
+
+    pub fn is_present(&self) -> Checked<bool> {
+        Ok(self.entries?.is_some())
+    }
+
+    pub fn optional<T>(
+        &self,
+        key: &'static str,
+        read: impl FnOnce(Value<'a>) -> Checked<T>,
+    ) -> Checked<Option<T>> {
+        self.value(key)?.map(read).transpose()
+    }
+
+    pub fn or<T>(
+        &self,
+        key: &'static str,
+        default: T,
+        read: impl FnOnce(Value<'a>) -> Checked<T>,
+    ) -> Checked<T> {
+        Ok(self.optional(key, read)?.unwrap_or(default))
+    }
+
+    /// `example` is a value to show someone who left the key out.
+    pub fn required<T>(
+        &self,
+        key: &'static str,
+        example: &str,
+        read: impl FnOnce(Value<'a>) -> Checked<T>,
+    ) -> Checked<T> {
+        self.optional(key, read)?.ok_or_else(|| {
+            let message = format!("this {} has no {key}", self.section);
+            self.refuse(key, message, format!("add a line such as {key} = {example}"))
+        })
+    }
+
+    pub fn refuse(
+        &self,
+        key: &str,
+        message: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Reported {
+        self.context.refuse(self.span(key), Some(self.section.path(key)), message, remedy)
+    }
+
+    /// Where the key's value stands, or else the table's header.
+    pub fn span(&self, key: &str) -> Span {
+        let value = self.entries.ok().flatten().and_then(|entries| entries.get(key));
+        value.map_or(self.header.clone(), Spanned::span)
+    }
+
+    fn value(&self, key: &'static str) -> Checked<Option<Value<'a>>> {
+        let Some(entries) = self.entries? else { return Ok(None) };
+        if let Some((name, raw)) = entries.get_key_value(key) {
+            self.context.intact(name.span())?;
+            return Ok(Some(Value { context: self.context, section: self.section, key, raw }));
+        }
+        // Any line that did not parse may have been this key, or the header of its table.
+        self.context.intact(0..usize::MAX)?;
+        match self.misspelt.iter().find(|(meant, _)| *meant == key) {
+            Some(&(_, reported)) => Err(reported),
+            None => Ok(None),
+        }
+    }
+
+    fn single(&self, section: &'static Section) -> Table<'a> {
+        let entries = self.optional(section.name, |value| entries_of(value, section));
+        Table::new(self.context, section, self.span(section.name), entries)
+    }
+
+    fn repeated(&self, section: &'static Section) -> Checked<Vec<Table<'a>>> {
+        self.or(section.name, Vec::new(), |value| {
+            let DeValue::Array(items) = value.raw.get_ref() else {
+                return Err(wrong_brackets(value, section));
+            };
+            all(items.iter().map(|raw| {
+                let entries = entries_of(Value { raw, ..value }, section);
+                Ok(Table::new(self.context, section, raw.span(), entries.map(Some)))
+            }))
+        })
+    }
+
+    fn refuse_unknown(&mut self, key: &Spanned<DeString>, value: &DeValue) {
+        let (section, name) = (self.section, key.get_ref().as_ref());
+        let refuse = |message: String, remedy: String| {
+            self.context.refuse(key.span(), Some(section.path(name)), message, remedy)
+        };
+        let folded = name.to_lowercase();
+        if section.lacks(&folded, None) {
+            let message = format!("{} is not supported by this version", Quoted(name));
+            refuse(message, "remove it, and do not count on what it would have done".into());
+            return;
+        }
+        let is_table = value.is_table() || value.get(0).is_some_and(|v| v.get_ref().is_table());
+        let at_top = section.name.is_empty();
+        let slip_for = closest(name, section.keys.iter().copied()).filter(|_| is_table || !at_top);
+        let homes: Vec<_> = SECTIONS.iter().filter(|home| home.keys.contains(&&*folded)).collect();
+        let remedy = match slip_for {
+            Some(meant) if meant == folded => {
+                format!("write it in lower case: {}", self.show(meant))
+            }
+            Some(meant) => format!("did you mean {}?", self.show(meant)),
+            None if !homes.is_empty() && !at_top => {
+                format!("it belongs under {}; {}", alternatives(homes), self.choices())
+            }
+            None if !homes.is_empty() => format!("it belongs under {}", alternatives(homes)),
+            None => self.choices(),
+        };
+        let kind = if is_table && at_top { "table" } else { "key" };
+        let reported = refuse(format!("unknown {kind} {}", Quoted(name)), remedy);
+        if let Some(meant) = slip_for {
+            self.misspelt.push((meant, reported));
+        }
+    }
+
+    fn choices(&self) -> String {
+        format!(
+            "here you can write {}",
+            alternatives(self.section.keys.iter().map(|k| self.show(k)))
+        )
+    }
+
+    /// A key as it is written, which at the top of the file is as a header.
+    fn show(&self, key: &str) -> String {
+        let table = SECTIONS.iter().find(|table| self.section.name.is_empty() && table.name == key);
+        table.map_or(key.into(), ToString::to_string)
+    }
+}
+
+fn entries_of<'a>(value: Value<'a>, section: &Section) -> Checked<&'a DeTable<'a>> {
+    value.context.intact(value.raw.span())?;
+    value.raw.get_ref().as_table().ok_or_else(|| wrong_brackets(value, section))
+}
+
+fn wrong_brackets(value: Value, section: &Section) -> Reported {
+    let name = section.name;
+    if section.repeats {
+        let remedy = format!("start each {name} with the line {section}, in double brackets");
+        value.refuse(format!("{name} is a list of tables"), remedy)
+    } else {
+        let remedy = format!("write the line {section} once, in single brackets, above its keys");
+        value.refuse(format!("{name} is one table"), remedy)
+    }
+}

@@ -1,0 +1,87 @@
+//! `[hardware]`: the watchdog chip, and the ways to name any device.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::context::Checked;
+use super::document::Table;
+use super::value::Value;
+use crate::plan::{Hardware, WatchdogDevice};
+use crate::source::{Quoted, closest};
+use crate::time::Pretty;
+
+/// The kernel keeps a watchdog's identity, a GPIO chip's label and a line's name in 32 bytes.
+const LONGEST_KERNEL_NAME: usize = 32;
+
+/// How a file names a watchdog chip or a GPIO chip.
+pub enum Device<'a> {
+    Simulated(PathBuf),
+    Path(PathBuf),
+    /// What its driver calls it.
+    Named(&'a str),
+}
+
+pub fn read(table: &Table) -> Checked<Hardware> {
+    let default = match table.is_present()? {
+        true => WatchdogDevice::Path("/dev/watchdog".into()),
+        false => WatchdogDevice::None,
+    };
+    let device = table.or("device", default, watchdog);
+    let timeout = table.or("timeout", Duration::from_secs(10), timeout);
+    Ok(Hardware { device: device?, timeout: timeout? })
+}
+
+pub fn device(value: Value<'_>) -> Checked<Device<'_>> {
+    let text = value.text()?;
+    let simulated = value.after("sim")?;
+    if simulated == Some("") || text.eq_ignore_ascii_case("sim") {
+        let message = "a simulated device needs a file to write to";
+        return Err(value.refuse(message, "write \"sim:PATH\", such as \"sim:device.log\""));
+    }
+    if text.starts_with("dev/") {
+        let message = "the path lacks its first slash";
+        return Err(value.refuse(message, format!("write \"/{text}\"")));
+    }
+    match simulated {
+        Some(path) => value.resolve(path).map(Device::Simulated),
+        None if text.starts_with(['/', '.', '~', '$']) => value.path().map(Device::Path),
+        None => kernel_name(value).map(Device::Named),
+    }
+}
+
+pub fn kernel_name(value: Value<'_>) -> Checked<&str> {
+    let name = value.text()?;
+    if name.len() > LONGEST_KERNEL_NAME {
+        let message = format!("{} is longer than any name that the kernel gives", Quoted(name));
+        let remedy = format!("write it as the kernel does, in at most {LONGEST_KERNEL_NAME} bytes");
+        return Err(value.refuse(message, remedy));
+    }
+    Ok(name)
+}
+
+fn watchdog(value: Value) -> Checked<WatchdogDevice> {
+    Ok(match device(value)? {
+        Device::Simulated(path) => WatchdogDevice::Simulated(path),
+        Device::Path(path) => WatchdogDevice::Path(path),
+        Device::Named(name) if name.eq_ignore_ascii_case("systemd") => WatchdogDevice::Systemd,
+        Device::Named(name) if name.eq_ignore_ascii_case("none") => WatchdogDevice::None,
+        Device::Named(name) => {
+            // Taken for an identity, a slip would leave the daemon waiting for such a chip.
+            if let Some(word) = closest(name, ["systemd", "none"]) {
+                let message = format!("unknown word {}", Quoted(name));
+                return Err(value.refuse(message, format!("did you mean {}?", Quoted(word))));
+            }
+            WatchdogDevice::Identity(name.into())
+        }
+    })
+}
+
+fn timeout(value: Value) -> Checked<Duration> {
+    let timeout = value.duration(Duration::from_secs(1))?;
+    if timeout.subsec_nanos() != 0 {
+        let (asked, below) = (Pretty(timeout), timeout.as_secs());
+        let message = format!("a watchdog chip counts whole seconds, not {asked}");
+        return Err(value.refuse(message, format!("write \"{below}s\" or \"{}s\"", below + 1)));
+    }
+    Ok(timeout)
+}

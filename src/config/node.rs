@@ -1,0 +1,162 @@
+//! `[node]`: this machine.
+
+use std::time::Duration;
+
+use super::cluster::Nodes;
+use super::context::{Checked, all, known};
+use super::document::{Document, Table};
+use super::task::Tasks;
+use super::value::Value;
+use crate::id::NodeId;
+use crate::plan::{AfterCrash, Node, StatePlace};
+use crate::source::{Quoted, alternatives};
+
+/// Above the kernel's interrupt threads at 50, so that no flood of packets can put off a trip.
+/// Those threads, and the one that feeds a short-lived chip, still run because the loop sleeps
+/// nearly always.
+const DEFAULT_PRIORITY: u8 = 60;
+/// Every commit is written to each place in turn.
+const MAX_STATE_PLACES: usize = 8;
+/// The smallest page of any machine that Linux runs on.
+const PAGE: u64 = 4 << 10;
+const SMALLEST_REGION: u64 = 64 << 10;
+/// `sun_path`, less its closing NUL.
+const LONGEST_SOCKET_PATH: usize = 107;
+
+pub fn id(table: &Table) -> Checked<NodeId> {
+    table.or("id", NodeId(1), Value::node)
+}
+
+pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
+    let run_dir = table.or("run_dir", "/run/plantwd".into(), Value::path);
+    let state = table.or("state", vec![StatePlace::Path("/var/lib/plantwd/state".into())], state);
+    let stall_limit = table.or("stall_limit", Duration::from_millis(100), |value| {
+        value.duration(Duration::from_millis(1))
+    });
+    let after_crash = table.or("after_crash", AfterCrash::Exclude, |value| {
+        value.word(&[("exclude", AfterCrash::Exclude), ("arm", AfterCrash::Arm)])
+    });
+    let priority = table.or("priority", DEFAULT_PRIORITY, |value| value.number(1..=99));
+    let operators = table.optional("operators", group_name);
+    Ok(Node {
+        id: id?,
+        run_dir: run_dir?,
+        state: state?,
+        stall_limit: stall_limit?,
+        after_crash: after_crash?,
+        priority: priority?,
+        operators: operators?,
+    })
+}
+
+/// A machine that runs neither a daemon nor a task has the wrong number.
+pub fn check_part(table: &Table, id: Checked<NodeId>, nodes: &Nodes, tasks: &Tasks) -> Checked<()> {
+    let (id, Some(nodes)) = (id?, known(nodes)?) else { return Ok(()) };
+    if nodes.contains(&id)
+        || all(known(tasks)?.iter().map(known))?.iter().any(|(t, _)| t.node == id)
+    {
+        return Ok(());
+    }
+    let message = format!("node {id} is not in cluster.nodes, and no task runs on it");
+    let remedy =
+        format!("set id under [node] to {}, or add {id} to the nodes", alternatives(nodes));
+    Err(table.refuse("id", message, remedy))
+}
+
+/// Only the longest path is refused, since one shorter `run_dir` mends them all.
+pub fn check_sockets(document: &Document, node: &Checked<Node>, tasks: &Tasks) -> Checked<()> {
+    let node = known(node)?;
+    let local = tasks.iter().flatten().flatten().filter(|(task, _)| task.node == node.id);
+    let sockets = local.map(|(task, _)| node.task_socket(task.name)).chain([node.control_socket()]);
+    let longest = sockets.max_by_key(|path| path.as_os_str().len()).unwrap_or_default();
+    let excess = longest.as_os_str().len().saturating_sub(LONGEST_SOCKET_PATH);
+    if excess == 0 {
+        return Ok(());
+    }
+    let message = format!(
+        "the path of the socket {} is longer than the {LONGEST_SOCKET_PATH} bytes that Linux allows",
+        Quoted(&longest.to_string_lossy())
+    );
+    let remedy = format!("choose a run_dir whose full path is shorter by {excess} or more");
+    Err(document.node.refuse("run_dir", message, remedy))
+}
+
+fn group_name(value: Value) -> Checked<String> {
+    let name = value.text()?;
+    if name.contains([':', ',']) {
+        let message = format!("{} cannot be a group's name", Quoted(name));
+        return Err(value.refuse(message, "name one group, such as \"plantwd\""));
+    }
+    Ok(name.into())
+}
+
+fn state(value: Value) -> Checked<Vec<StatePlace>> {
+    let mut earlier = Vec::new();
+    value.list(MAX_STATE_PLACES, |value| {
+        let place = match value.after("mem")? {
+            Some(region) => memory(value, region)?,
+            None => file(value)?,
+        };
+        if earlier.iter().any(|other| overlap(other, &place)) {
+            let message = "this place is listed twice, or overlaps an earlier one";
+            return Err(value.refuse(message, "give each copy of the state a place of its own"));
+        }
+        earlier.push(place.clone());
+        Ok(place)
+    })
+}
+
+fn file(value: Value) -> Checked<StatePlace> {
+    let text = value.text()?;
+    if text.ends_with('/') {
+        let message = format!("{} is a directory", Quoted(text));
+        return Err(value.refuse(message, format!("name a file in it, such as \"{text}state\"")));
+    }
+    // A slip such as "men:0x1000+64K" must not quietly become a file of that name.
+    if text.split('/').next().is_some_and(|first| first.len() > 2 && first.contains(':')) {
+        let message = format!("{} is neither a path nor reserved RAM", Quoted(text));
+        return Err(value.refuse(message, "write a file's path, or \"mem:ADDRESS+SIZE\""));
+    }
+    value.path().map(StatePlace::Path)
+}
+
+fn memory(value: Value, region: &str) -> Checked<StatePlace> {
+    let numbers = region.split_once('+').and_then(|(start, size)| bytes(start).zip(bytes(size)));
+    let (message, remedy) = match numbers {
+        None => ("this is not mem:ADDRESS+SIZE", "write it as \"mem:0x13000000+64K\""),
+        Some((address, length)) if address % PAGE != 0 || length % PAGE != 0 => {
+            ("the region is not made of whole pages", "make address and size multiples of 4K")
+        }
+        Some((_, ..SMALLEST_REGION)) => ("the region is too small", "reserve at least 64K"),
+        Some((address, length)) if address.saturating_add(length) > i64::MAX as u64 => {
+            ("the region ends beyond any machine's memory", "check the address and the size")
+        }
+        Some((address, length)) => return Ok(StatePlace::Memory { address, length }),
+    };
+    Err(value.refuse(message, remedy))
+}
+
+/// Reads `65536`, `0x10000` or `64K`, as the kernel's command line does.
+fn bytes(text: &str) -> Option<u64> {
+    let text = text.trim().to_lowercase();
+    let scaled = |(suffix, shift)| Some((text.strip_suffix(suffix)?.trim_end(), shift));
+    let scales = [('k', 10), ('m', 20), ('g', 30)];
+    let (digits, shift) = scales.into_iter().find_map(scaled).unwrap_or((&text, 0));
+    let number = match digits.strip_prefix("0x") {
+        Some(hexadecimal) => u64::from_str_radix(hexadecimal, 16),
+        // The kernel would read this as octal, and /proc/iomem prints hexadecimal so.
+        None if digits.len() > 1 && digits.starts_with('0') => return None,
+        None => digits.parse(),
+    };
+    number.ok()?.checked_mul(1 << shift)
+}
+
+fn overlap(one: &StatePlace, other: &StatePlace) -> bool {
+    match (one, other) {
+        (
+            StatePlace::Memory { address, length },
+            StatePlace::Memory { address: other_address, length: other_length },
+        ) => *address < other_address + other_length && *other_address < address + length,
+        _ => one == other,
+    }
+}

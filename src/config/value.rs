@@ -1,0 +1,226 @@
+//! One value of the file, read as the type that its key calls for.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::context::{Checked, Context, Reported, all};
+use super::schema::Section;
+use super::syntax;
+use crate::id::{Name, NodeId};
+use crate::source::{Quoted, UNDECODED, alternatives, closest, is_invisible};
+use crate::time::{DurationError, Pretty, parse_duration};
+
+/// Anything longer is a slip of the unit, and would leave a plant unwatched for days.
+const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    pub context: &'a Context<'a>,
+    pub section: &'static Section,
+    pub key: &'static str,
+    pub raw: &'a Spanned<DeValue<'a>>,
+}
+
+impl<'a> Value<'a> {
+    pub fn refuse(self, message: impl Into<String>, remedy: impl Into<String>) -> Reported {
+        if let Err(reported) = self.context.intact(self.raw.span()) {
+            return reported;
+        }
+        self.context.refuse(self.raw.span(), Some(self.section.path(self.key)), message, remedy)
+    }
+
+    /// Refuses a value of the wrong type.
+    pub fn expected(self, wanted: &str, remedy: impl Into<String>) -> Reported {
+        let found = match self.raw.get_ref() {
+            DeValue::String(_) => "text in quotes",
+            DeValue::Integer(_) => "a number",
+            DeValue::Float(_) => "a decimal number",
+            DeValue::Boolean(_) => "true or false",
+            DeValue::Datetime(_) => "a date or time of day",
+            DeValue::Array(_) => "a list",
+            DeValue::Table(_) => "a table",
+        };
+        self.refuse(format!("expected {wanted}, found {found}"), remedy)
+    }
+
+    /// Text that is not empty and holds only what a reader sees, without the blanks around it.
+    pub fn text(self) -> Checked<&'a str> {
+        self.text_or("write one value, in double quotes")
+    }
+
+    /// [`text`](Self::text), with the remedy for a value of another type.
+    pub fn text_or(self, remedy: &str) -> Checked<&'a str> {
+        let text = self.string(remedy)?;
+        if let Some(character) = text.chars().find(|&character| is_invisible(character)) {
+            let (message, remedy) = syntax::stray_character(character);
+            return Err(self.refuse(message, remedy));
+        }
+        Ok(text)
+    }
+
+    fn string(self, remedy: &str) -> Checked<&'a str> {
+        let text = self.parsed()?.as_str().ok_or_else(|| self.expected("text", remedy))?;
+        // "logs\new" is good TOML, with a line break in it.
+        let escaped = self.written().contains('\\') && text.contains(char::is_control);
+        let stray = text.chars().find(|&character| character == UNDECODED || character == '\\');
+        if let Some(character) = stray.or(escaped.then_some('\\')) {
+            let (message, remedy) = syntax::stray_character(character);
+            return Err(self.refuse(message, remedy));
+        }
+        match text.trim() {
+            "" => Err(self.refuse("the value is empty", "fill it in, or remove it")),
+            text => Ok(text),
+        }
+    }
+
+    /// One of `words`, in any case.
+    pub fn word<T: Copy>(self, words: &[(&'static str, T)]) -> Checked<T> {
+        let spellings = || words.iter().map(|&(word, _)| word);
+        let choices = || format!("write {}", alternatives(spellings().map(Quoted)));
+        let text = self.text_or(&choices())?;
+        let folded = text.to_lowercase();
+        if let Some(&(_, meaning)) = words.iter().find(|(word, _)| *word == folded) {
+            return Ok(meaning);
+        }
+        if self.section.lacks(self.key, Some(&folded)) {
+            let message = format!("{} is not supported by this version", Quoted(text));
+            return Err(self.refuse(message, choices()));
+        }
+        let slip_for = closest(text, spellings());
+        let remedy =
+            slip_for.map_or_else(choices, |word| format!("did you mean {}?", Quoted(word)));
+        Err(self.refuse(format!("unknown word {}", Quoted(text)), remedy))
+    }
+
+    pub fn flag(self) -> Checked<bool> {
+        let remedy = "write true or false, without quotes";
+        self.parsed()?.as_bool().ok_or_else(|| self.expected("true or false", remedy))
+    }
+
+    pub fn number<T>(self, range: RangeInclusive<T>) -> Checked<T>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        let remedy = || format!("write a whole number from {} to {}", range.start(), range.end());
+        let digits = (self.parsed()?.as_integer())
+            .ok_or_else(|| self.expected("a whole number", remedy() + ", without quotes"))?;
+        (i64::from_str_radix(digits.as_str(), digits.radix()).ok())
+            .and_then(|number| T::try_from(number).ok())
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| self.refuse(format!("{} is out of range", self.written()), remedy()))
+    }
+
+    pub fn node(self) -> Checked<NodeId> {
+        self.number(0..=u8::MAX).map(NodeId)
+    }
+
+    pub fn name(self) -> Checked<Name> {
+        let text = self.text()?;
+        let message = || format!("{} cannot be a name", Quoted(text));
+        Name::new(text).map_err(|rule| self.refuse(message(), rule.to_string()))
+    }
+
+    /// From `shortest` to a day.
+    pub fn duration(self, shortest: Duration) -> Checked<Duration> {
+        let example = "write a number and a unit in quotes, such as \"100ms\" or \"2.5s\"";
+        let text = match self.parsed()? {
+            DeValue::Integer(_) | DeValue::Float(_) => self.written(),
+            _ => self.string(example)?,
+        };
+        let range =
+            || format!("write a time from {} to {}", Pretty(shortest), Pretty(LONGEST_TIME));
+        let (fault, remedy) = match parse_duration(text) {
+            Ok(time) if time < shortest => ("is too short", range()),
+            Ok(time) if time <= LONGEST_TIME => return Ok(time),
+            Ok(_) | Err(DurationError::TooLong(_)) => ("is too long", range()),
+            Err(DurationError::NoUnit(number)) => {
+                ("has no unit", format!("write \"{number}ms\" or \"{number}s\""))
+            }
+            Err(DurationError::UnknownUnit(_)) => {
+                ("has an unknown unit", "use us, ms, s, min, h or d".into())
+            }
+            Err(DurationError::Comma(_)) => {
+                ("has a comma", "write decimals with a point, and no thousands separator".into())
+            }
+            Err(DurationError::Malformed(_)) => ("is not a duration", example.into()),
+        };
+        Err(self.refuse(format!("{} {fault}", Quoted(text)), remedy))
+    }
+
+    pub fn path(self) -> Checked<PathBuf> {
+        self.resolve(self.text()?)
+    }
+
+    /// Makes `path`, which is all or part of this value, absolute.
+    pub fn resolve(self, path: &str) -> Checked<PathBuf> {
+        if path.starts_with(['~', '$']) {
+            let message = "~ and $VARIABLE are not expanded in a path";
+            return Err(self.refuse(message, "write the path in full"));
+        }
+        if matches!(path.as_bytes(), [b'A'..=b'Z' | b'a'..=b'z', b':', b'/', ..]) {
+            let message = format!("{} is a Windows path", Quoted(path));
+            return Err(self.refuse(message, "write the path as it is on the Linux machine"));
+        }
+        Ok(self.context.directory.join(path).components().collect())
+    }
+
+    /// What follows `prefix`, in any case, if the text starts with it.
+    pub fn after(self, prefix: &str) -> Checked<Option<&'a str>> {
+        let split = self.text()?.split_once(':');
+        let prefixed = split.filter(|(head, _)| head.trim_end().eq_ignore_ascii_case(prefix));
+        Ok(prefixed.map(|(_, rest)| rest.trim_start()))
+    }
+
+    /// One to `most` items. A lone value is a list of one.
+    pub fn list<T>(
+        self,
+        most: usize,
+        mut read: impl FnMut(Value<'a>) -> Checked<T>,
+    ) -> Checked<Vec<T>> {
+        let DeValue::Array(items) = self.parsed()? else { return Ok(vec![read(self)?]) };
+        match items.len() {
+            0 => Err(self.refuse("the list is empty", "fill it in, or remove it")),
+            length if length > most => {
+                let message = format!("the list has {length} entries, and the limit is {most}");
+                Err(self.refuse(message, format!("list at most {most}")))
+            }
+            _ => all(items.iter().map(|raw| read(Value { raw, ..self }))),
+        }
+    }
+
+    /// A [`list`](Self::list) in which no item comes twice.
+    pub fn set<T: Clone + PartialEq>(
+        self,
+        most: usize,
+        mut read: impl FnMut(Value<'a>) -> Checked<T>,
+    ) -> Checked<Vec<T>> {
+        let mut seen = Vec::new();
+        self.list(most, |value| {
+            let item = read(value)?;
+            if seen.contains(&item) {
+                let message = format!("{} is listed twice", value.written());
+                return Err(value.refuse(message, "remove one, or correct it"));
+            }
+            seen.push(item.clone());
+            Ok(item)
+        })
+    }
+
+    pub fn line(self) -> usize {
+        self.context.source.line_number(self.raw.span().start)
+    }
+
+    fn parsed(self) -> Checked<&'a DeValue<'a>> {
+        self.context.intact(self.raw.span())?;
+        Ok(self.raw.get_ref())
+    }
+
+    fn written(self) -> &'a str {
+        self.context.source.text().get(self.raw.span()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,160 @@
+//! A text file that a person wrote, and how to tell them what is wrong with it.
+//!
+//! Nothing here knows a language. A front end reads a [`Source`], collects [`Diagnostic`]s at byte
+//! ranges of its text, and turns them into one [`Report`].
+
+mod decode;
+mod quote;
+mod report;
+mod suggest;
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+pub use decode::{UNDECODED, decode};
+pub use quote::{Quoted, is_invisible};
+pub use report::{Diagnostic, Problem, Report};
+pub use suggest::{alternatives, closest};
+
+/// A range of bytes in a source's decoded text.
+pub type Span = Range<usize>;
+
+/// Several times a file of the most tasks allowed, and still little for a small board's memory.
+const MAX_BYTES: u64 = 8 << 20;
+
+/// Decoded text with no NUL, in which every line ends in `\n` alone.
+#[derive(Debug)]
+pub struct Source {
+    name: String,
+    text: String,
+    line_starts: Vec<usize>,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Source, Report> {
+        let name = path.display().to_string();
+        match read_bytes(path) {
+            Ok(bytes) => Source::new(&name, &bytes),
+            Err(failure) => Err(Report::of_file(&name, failure.to_string(), failure.remedy())),
+        }
+    }
+
+    /// `name` is what messages call the file.
+    pub fn new(name: &str, bytes: &[u8]) -> Result<Source, Report> {
+        let text = decode(bytes);
+        let after_breaks = text.match_indices('\n').map(|(at, _)| at + 1);
+        let line_starts = std::iter::once(0).chain(after_breaks).collect();
+        let source = Source { name: name.into(), text, line_starts };
+        let Some(at) = source.text.find('\0') else { return Ok(source) };
+        let diagnostic = Diagnostic {
+            span: at..at + 1,
+            key: None,
+            message: "a NUL byte: this is not a text file, or it mixes encodings".into(),
+            remedy: "check that it is the right file, and save it as plain text in UTF-8".into(),
+        };
+        Err(Report::new(&source, vec![diagnostic]))
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The line that holds the byte at `offset`, without its line break.
+    pub fn line_at(&self, offset: usize) -> Span {
+        let number = self.line_number(offset);
+        let end = self.line_starts.get(number).map_or(self.text.len(), |next| next - 1);
+        self.line_starts[number - 1]..end
+    }
+
+    /// `file:line: sentence`, on one line whatever the sentence quotes.
+    pub fn remark(&self, offset: usize, sentence: &str) -> String {
+        quote::escape(&format!("{}:{}: {sentence}", self.name, self.line_number(offset)))
+    }
+
+    /// Counts from 1.
+    pub fn line_number(&self, offset: usize) -> usize {
+        self.line_starts.partition_point(|&start| start <= offset)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ReadError {
+    #[error("cannot read the file: {0}")]
+    System(#[from] io::Error),
+    #[error("this is a device, not a text file")]
+    Device,
+    #[error("the file is larger than the limit of {} MiB", MAX_BYTES >> 20)]
+    TooLarge,
+}
+
+impl ReadError {
+    fn remedy(&self) -> &'static str {
+        match self {
+            ReadError::System(error) => match error.kind() {
+                io::ErrorKind::NotFound => "create it, or give the path of one that exists",
+                io::ErrorKind::PermissionDenied => "run as a user who may read it",
+                io::ErrorKind::IsADirectory => "give the path of a file in that directory",
+                _ => "check the path and the disk",
+            },
+            ReadError::Device | ReadError::TooLarge => "check that it is the right file",
+        }
+    }
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>, ReadError> {
+    // Merely opening a watchdog's device arms it, so a mistaken path must not get that far.
+    let kind = fs::metadata(path)?.file_type();
+    if kind.is_char_device() || kind.is_block_device() {
+        return Err(ReadError::Device);
+    }
+    // A pipe has no length to ask for.
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(ReadError::TooLarge);
+    }
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path) -> String {
+        Source::read(path).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_file_is_read_up_to_the_limit_and_refused_one_byte_beyond() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, vec![b'#'; 8 << 20]).unwrap();
+        assert_eq!(Source::read(file.path()).unwrap().text().len(), 8 << 20);
+        fs::write(&file, vec![b'#'; (8 << 20) + 1]).unwrap();
+        assert!(refusal(file.path()).contains("larger than the limit of 8 MiB"));
+    }
+
+    #[test]
+    fn what_is_no_file_is_refused_by_name_and_cause() {
+        let directory = tempfile::tempdir().unwrap();
+        let missing = refusal(&directory.path().join("absent.toml"));
+        assert!(missing.contains("absent.toml") && missing.contains("create it"), "{missing}");
+        assert!(refusal(directory.path()).contains("a file in that directory"));
+        assert!(refusal(Path::new("/dev/null")).contains("a device"));
+    }
+
+    #[test]
+    fn a_nul_within_the_text_is_refused_at_its_line() {
+        let report = Source::new("f", b"the first line\nthe second\0line\n").unwrap_err();
+        assert_eq!(report.problems()[0].line, Some(2));
+        assert!(report.to_string().contains("not a text file"));
+    }
+
+    #[test]
+    fn a_remark_is_one_line_that_names_its_place() {
+        let source = Source::new("f", b"a\r\nb\r\n").unwrap();
+        assert_eq!(source.remark(2, "odd\nname"), "f:2: odd\\nname");
+    }
+}

@@ -1,0 +1,241 @@
+//! Everything that is wrong with a file, for a person and for a program.
+//!
+//! A report's size is bounded whatever the file holds, and it has no invisible character but its
+//! own line breaks.
+
+use std::fmt;
+
+use codespan_reporting::diagnostic::{self, Label};
+use codespan_reporting::files::{self, Files};
+use codespan_reporting::term::{self, Chars, Config};
+use serde::Serialize;
+
+use super::quote::{escape, shorten};
+use super::{Source, Span};
+
+/// With more than this it is the wrong file, or one mistake repeated.
+const MOST_PROBLEMS: usize = 100;
+/// Characters shown of a line before, under and after the carets.
+const EXCERPT_REACH: usize = 100;
+/// Longer than any sentence of ours, so that it only cuts what a sentence quotes.
+const LONGEST_SENTENCE: usize = 400;
+
+/// One mistake, as a front end finds it.
+#[derive(Debug)]
+pub struct Diagnostic {
+    pub span: Span,
+    pub key: Option<String>,
+    pub message: String,
+    pub remedy: String,
+}
+
+/// One mistake, as it is reported. It has no line if it concerns the whole file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Problem {
+    pub file: String,
+    pub line: Option<usize>,
+    /// In characters, from 1.
+    pub column: Option<usize>,
+    pub key: Option<String>,
+    pub message: String,
+    pub remedy: String,
+}
+
+/// A file's problems from top to bottom, each shown with its line and carets.
+#[derive(Debug)]
+pub struct Report {
+    entries: Vec<(Problem, Option<Excerpt>)>,
+}
+
+impl Report {
+    pub fn new(source: &Source, mut diagnostics: Vec<Diagnostic>) -> Report {
+        diagnostics.sort_by_key(|diagnostic| diagnostic.span.start);
+        let left_out = diagnostics.len().saturating_sub(MOST_PROBLEMS);
+        diagnostics.truncate(MOST_PROBLEMS);
+        let mut entries: Vec<_> = diagnostics.iter().map(|found| locate(source, found)).collect();
+        if left_out > 0 {
+            let message = format!("further problems are not shown: {left_out}");
+            entries.push((Problem::of_file(&source.name, &message, "mend those above"), None));
+        }
+        Report { entries }
+    }
+
+    /// One problem that belongs to no line.
+    pub fn of_file(name: &str, message: String, remedy: &str) -> Report {
+        Report { entries: vec![(Problem::of_file(name, &message, remedy), None)] }
+    }
+
+    pub fn problems(&self) -> Vec<Problem> {
+        self.entries.iter().map(|(problem, _)| problem.clone()).collect()
+    }
+}
+
+impl std::error::Error for Report {}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut separator = "";
+        for (problem, excerpt) in &self.entries {
+            let Problem { file, message, remedy, .. } = problem;
+            let text = match excerpt {
+                Some(excerpt) => excerpt.render(problem).map_err(|_| fmt::Error)?,
+                None => format!("error: {file}: {message}\n  = help: {remedy}"),
+            };
+            write!(f, "{separator}{}", text.trim_end())?;
+            separator = "\n\n";
+        }
+        Ok(())
+    }
+}
+
+impl Problem {
+    fn of_file(name: &str, message: &str, remedy: &str) -> Problem {
+        let (file, message, remedy) = (escape(name), tame(message), tame(remedy));
+        Problem { file, line: None, column: None, key: None, message, remedy }
+    }
+}
+
+fn tame(sentence: &str) -> String {
+    escape(&shorten(sentence, LONGEST_SENTENCE))
+}
+
+fn locate(source: &Source, diagnostic: &Diagnostic) -> (Problem, Option<Excerpt>) {
+    let excerpt = Excerpt::new(source, &diagnostic.span);
+    let problem = Problem {
+        line: Some(excerpt.line),
+        column: Some(excerpt.column),
+        key: diagnostic.key.as_deref().map(tame),
+        ..Problem::of_file(&source.name, &diagnostic.message, &diagnostic.remedy)
+    };
+    (problem, Some(excerpt))
+}
+
+/// The first line of a span, fit to print. The renderer prints lines as they are, so it is given
+/// this as a file of one line in place of the source.
+#[derive(Debug)]
+struct Excerpt {
+    file: String,
+    line: usize,
+    column: usize,
+    text: String,
+    marked: Span,
+}
+
+impl Excerpt {
+    fn new(source: &Source, span: &Span) -> Excerpt {
+        let text = source.text();
+        let line = source.line_at(span.start);
+        let boundary = |at: usize| (0..=at.min(line.end)).rfind(|&at| text.is_char_boundary(at));
+        let start = boundary(span.start).unwrap_or(line.start);
+        let end = boundary(span.end.max(start)).unwrap_or(start);
+        let before = &text[line.start..start];
+        let lead = match before.char_indices().nth_back(EXCERPT_REACH) {
+            Some((cut, _)) => format!("...{}", &before[cut..]),
+            None => before.into(),
+        };
+        let show = |part: &str| escape(&part.replace('\t', "    "));
+        let lead = show(&lead);
+        let marked = show(&shorten(&text[start..end], EXCERPT_REACH));
+        let tail = show(&shorten(&text[end..line.end], EXCERPT_REACH));
+        Excerpt {
+            file: escape(&source.name),
+            line: source.line_number(start),
+            column: before.chars().count() + 1,
+            text: format!("{lead}{marked}{tail}"),
+            marked: lead.len()..lead.len() + marked.len(),
+        }
+    }
+
+    fn render(
+        &self,
+        Problem { key, message, remedy, .. }: &Problem,
+    ) -> Result<String, files::Error> {
+        let heading = key.as_ref().map_or(message.clone(), |key| format!("{key}: {message}"));
+        let diagnostic = diagnostic::Diagnostic::error()
+            .with_message(heading)
+            .with_label(Label::primary((), self.marked.clone()))
+            .with_note(format!("help: {remedy}"));
+        // Serial consoles and some journals garble box-drawing characters.
+        let config = Config { chars: Chars::ascii(), ..Config::default() };
+        term::emit_into_string(&config, self, &diagnostic)
+    }
+}
+
+impl<'a> Files<'a> for Excerpt {
+    type FileId = ();
+    type Name = &'a str;
+    type Source = &'a str;
+
+    fn name(&'a self, (): ()) -> Result<&'a str, files::Error> {
+        Ok(&self.file)
+    }
+
+    fn source(&'a self, (): ()) -> Result<&'a str, files::Error> {
+        Ok(&self.text)
+    }
+
+    fn line_index(&'a self, (): (), _offset: usize) -> Result<usize, files::Error> {
+        Ok(0)
+    }
+
+    fn line_range(&'a self, (): (), _index: usize) -> Result<Span, files::Error> {
+        Ok(0..self.text.len())
+    }
+
+    fn line_number(&'a self, (): (), _index: usize) -> Result<usize, files::Error> {
+        Ok(self.line)
+    }
+
+    fn column_number(&'a self, (): (), _: usize, _offset: usize) -> Result<usize, files::Error> {
+        Ok(self.column)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report(text: &str, spans: impl IntoIterator<Item = Span>) -> Report {
+        let diagnostic = |span| Diagnostic {
+            span,
+            key: Some("a.b".into()),
+            message: "wrong".into(),
+            remedy: "mend it".into(),
+        };
+        let source = Source::new("plant.toml", text.as_bytes()).unwrap();
+        Report::new(&source, spans.into_iter().map(diagnostic).collect())
+    }
+
+    #[test]
+    fn problems_are_shown_in_order_with_carets_under_escaped_text() {
+        let expected = r"error: a.b: wrong
+  --> plant.toml:1:1
+  |
+1 | [a]
+  | ^^^
+  |
+  = help: mend it
+
+error: a.b: wrong
+  --> plant.toml:2:6
+  |
+2 | é\u{1b} = 12 # note
+  |           ^^
+  |
+  = help: mend it";
+        assert_eq!(report("[a]\né\u{1b} = 12 # note\n", [10..12, 0..3]).to_string(), expected);
+    }
+
+    #[test]
+    fn a_report_stays_small_however_long_the_line_and_however_many_the_problems() {
+        let report = report(&"x".repeat(100_000), (0..1000).map(|at| at * 50..100_000));
+        assert!(report.to_string().len() < 100_000);
+        assert_eq!(report.problems()[100].message, "further problems are not shown: 900");
+    }
+
+    #[test]
+    fn a_span_within_a_character_or_past_the_end_is_still_shown() {
+        let report = report("é\n", [1..1, 3..3, 7..9]);
+        assert_eq!(report.to_string().matches('^').count(), 3);
+    }
+}
