@@ -1,1 +1,239 @@
-//! What survives a reset.
+//! What survives a reset: one opaque state and a ring of opaque events, in one or more places.
+//!
+//! A commit that has returned outlives any torn write and any one damaged byte. Everything here
+//! may block and allocate, so the loop never calls it. docs/state-format.md specifies the bytes.
+
+mod backing;
+pub mod crash;
+mod error;
+mod file;
+mod lock;
+mod place;
+mod region;
+mod ring;
+mod slot;
+mod survey;
+mod target;
+#[cfg(test)]
+mod tests;
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::{Path, PathBuf};
+
+use crate::plan::StatePlace;
+use backing::Claim;
+use place::Place;
+use ring::Ring;
+use slot::Commit;
+use survey::{Sight, Survey};
+
+pub use error::{Problem, StoreError};
+
+pub const STATE_LIMIT: usize = 12 * 1024;
+pub const EVENT_LIMIT: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Contents {
+    pub state: Found,
+    /// Oldest first.
+    pub events: Vec<Vec<u8>>,
+    /// Plain sentences on whatever was amiss.
+    pub remarks: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// The first start ever: a file did not exist, and no place holds anything.
+    New,
+    /// Memory with nothing recognisable in it, and no file beside it.
+    Blank,
+    /// There may have been a state, but none can be read or none is known to be the newest.
+    Damaged {
+        /// A copy for inspection.
+        kept: Option<PathBuf>,
+    },
+    State(Vec<u8>),
+}
+
+/// The places of one daemon, locked until this is dropped.
+pub struct Store {
+    places: Vec<Place>,
+    spare_dir: PathBuf,
+    ring: Ring,
+    /// The highest that was seen or written in any place.
+    generation: u64,
+    /// Marks this run's commits while some place has not been read. Never zero.
+    branch: u64,
+}
+
+impl Store {
+    /// Locks and reads every place, and brings them all up to the newest. Where no state is found,
+    /// no slot is touched, so that a crash before the first commit leads to the same finding.
+    pub fn open(places: &[StatePlace], spare_dir: &Path) -> Result<(Store, Contents), StoreError> {
+        let mut places: Vec<Place> = places.iter().map(Place::new).collect();
+        let claimed: Result<Vec<_>, _> = places.iter_mut().map(claim_at_start).collect();
+        let (claims, sights): (Vec<_>, Vec<_>) = claimed?.into_iter().unzip();
+        let survey = Survey::of(&sights);
+        let mut contents = contents(&places, &sights, &survey);
+        let mut store = Store {
+            places,
+            spare_dir: spare_dir.to_owned(),
+            ring: survey.ring,
+            generation: survey.generation,
+            branch: RandomState::new().hash_one(()) | 1,
+        };
+        store.keep_unusable(&sights, survey.parted, &mut contents);
+        store.join(claims, &sights, &contents.state)?;
+        if contents.state == Found::New && !store.places.iter().any(Place::is_working_file) {
+            // With no file to remember it, every loss of power would pass for a first start.
+            contents.state = Found::Blank;
+        }
+        contents.remarks.extend(store.faults());
+        Ok((store, contents))
+    }
+
+    /// Makes `state` and every event appended before durable. Places that had failed are tried
+    /// again. Succeeds if any place took it; [`Store::faults`] names those that did not.
+    pub fn commit(&mut self, state: &[u8]) -> Result<(), StoreError> {
+        check_length("a state", state, STATE_LIMIT)?;
+        // First read all that came back, since this commit must outrank what they hold.
+        let returned: Vec<_> = (0..self.places.len()).map(|index| self.reclaim(index)).collect();
+        let commit = self.next_commit(state);
+        for (place, returned) in self.places.iter_mut().zip(returned) {
+            if let Some((claim, sight)) = returned
+                && let Err(problem) = place.join(claim, &sight, &self.ring, Some(&commit))
+            {
+                place.fail(problem);
+            }
+            place.write(|region| commit.write(region));
+        }
+        check_usable(&self.places)
+    }
+
+    /// Adds an event, which the next commit makes durable, even if no place works now.
+    pub fn append(&mut self, event: &[u8]) -> Result<(), StoreError> {
+        check_length("an event", event, EVENT_LIMIT)?;
+        let stretch = self.ring.push(event);
+        for place in &mut self.places {
+            place.write(|region| self.ring.write(&stretch, region));
+        }
+        check_usable(&self.places)
+    }
+
+    /// A sentence for each place that is unusable at present.
+    pub fn faults(&self) -> Vec<String> {
+        faults(&self.places)
+    }
+
+    fn keep_unusable(&self, sights: &[Sight], parted: bool, contents: &mut Contents) {
+        for (place, sight) in self.places.iter().zip(sights) {
+            let Sight::Read(snapshot) = sight else { continue };
+            if snapshot.is_damaged() || parted && snapshot.newest().is_some() {
+                let (copy, remark) = place.keep(&snapshot.bytes, &self.spare_dir);
+                contents.remarks.push(remark);
+                if let Found::Damaged { kept: kept @ None } = &mut contents.state {
+                    *kept = copy;
+                }
+            }
+        }
+    }
+
+    /// Puts the claimed places to work, and mends them if there is a state to mend them with.
+    fn join(
+        &mut self,
+        claims: Vec<Option<Claim>>,
+        sights: &[Sight],
+        found: &Found,
+    ) -> Result<(), StoreError> {
+        let (first, mend) = match found {
+            Found::New => (Some(Commit::default()), false),
+            Found::State(state) => (Some(self.next_commit(state)), true),
+            Found::Blank | Found::Damaged { .. } => (None, false),
+        };
+        for ((place, claim), sight) in self.places.iter_mut().zip(claims).zip(sights) {
+            let Some(claim) = claim else { continue };
+            if let Err(problem) = place.join(claim, sight, &self.ring, first.as_ref()) {
+                place.fail_at_start(problem)?;
+            }
+            if let (Some(commit), true) = (&first, mend) {
+                place.write(|region| commit.write(region));
+            }
+        }
+        check_usable(&self.places)
+    }
+
+    /// Claims a place again if it has failed.
+    fn reclaim(&mut self, index: usize) -> Option<(Claim, Sight)> {
+        let place = &mut self.places[index];
+        place.fault()?;
+        let (claim, sight) = place.claim().map_err(|problem| place.fail(problem)).ok()?;
+        if let Sight::Read(snapshot) = &sight {
+            // What a late place holds has had no say in this run, and is about to be lost.
+            if !place.was_read && (snapshot.is_damaged() || snapshot.generation() > 0) {
+                let (_, remark) = place.keep(&snapshot.bytes, &self.spare_dir);
+                log::warn!("{remark}");
+            }
+            self.generation = self.generation.max(snapshot.generation());
+        }
+        place.was_read = true;
+        Some((claim, sight))
+    }
+
+    fn next_commit(&mut self, state: &[u8]) -> Commit {
+        self.generation = self.generation.saturating_add(1);
+        let branch = if self.places.iter().all(|place| place.was_read) { 0 } else { self.branch };
+        Commit { generation: self.generation, branch, state: state.to_vec() }
+    }
+}
+
+/// What [`Store::open`] would find. Takes no lock, and creates and changes nothing.
+pub fn read(places: &[StatePlace]) -> Result<Contents, StoreError> {
+    let mut places: Vec<Place> = places.iter().map(Place::new).collect();
+    let look = |place: &mut Place| {
+        backing::look(&place.location)
+            .or_else(|problem| place.fail_at_start(problem).map(|()| Sight::Unreadable))
+    };
+    let sights = places.iter_mut().map(look).collect::<Result<Vec<_>, _>>()?;
+    check_usable(&places)?;
+    let mut contents = contents(&places, &sights, &Survey::of(&sights));
+    contents.remarks.extend(faults(&places));
+    Ok(contents)
+}
+
+fn claim_at_start(place: &mut Place) -> Result<(Option<Claim>, Sight), StoreError> {
+    let (claim, sight) = match place.claim() {
+        Ok((claim, sight)) => (Some(claim), sight),
+        Err(problem) => {
+            place.fail_at_start(problem)?;
+            // A disk that has gone read-only may still hold the newest state.
+            match backing::look(&place.location) {
+                Ok(sight) => (None, sight),
+                Err(problem) => (None, place.fail_at_start(problem).map(|()| Sight::Unreadable)?),
+            }
+        }
+    };
+    place.was_read = !matches!(sight, Sight::Unreadable);
+    Ok((claim, sight))
+}
+
+fn contents(places: &[Place], sights: &[Sight], survey: &Survey) -> Contents {
+    let remark = |(place, sight): (&Place, &Sight)| {
+        Some(format!("the state in {} {}", place.name(), sight.remark(survey)?))
+    };
+    let remarks = places.iter().zip(sights).filter_map(remark).collect();
+    Contents { state: survey.found.clone(), events: survey.ring.events(), remarks }
+}
+
+fn faults(places: &[Place]) -> Vec<String> {
+    places.iter().filter_map(Place::fault).cloned().collect()
+}
+
+fn check_usable(places: &[Place]) -> Result<(), StoreError> {
+    let faults = faults(places);
+    if faults.len() < places.len() { Ok(()) } else { Err(StoreError::Unusable { faults }) }
+}
+
+fn check_length(what: &'static str, bytes: &[u8], limit: usize) -> Result<(), StoreError> {
+    let length = bytes.len();
+    if length <= limit { Ok(()) } else { Err(StoreError::TooLarge { what, length, limit }) }
+}

@@ -2,4 +2,5 @@
 #![allow(unsafe_code)]
 
 pub mod clock;
+pub mod mapping;
 pub mod watchdog;

@@ -1,0 +1,176 @@
+//! A real place as a [`Region`]: opened, locked and mapped.
+//!
+//! Looking at a place changes nothing, so every place can be checked before any is written.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use super::lock::Locked;
+use super::region::{REGION_SIZE, RING_OFFSET, Region, SLOT_OFFSETS};
+use super::ring::Ring;
+use super::slot::{Commit, has_magic};
+use super::survey::{Sight, Snapshot};
+use super::target::{Target, identify};
+use super::{Problem, file};
+use crate::plan::StatePlace;
+use crate::sys::mapping::{Access, Mapping, Medium};
+
+/// How often a reader tries for two equal readings of a place that a daemon may be writing.
+const READINGS: usize = 10;
+
+/// A place that is locked, if it exists, and has not been changed yet.
+pub struct Claim {
+    path: PathBuf,
+    target: Target,
+    file: Option<Locked>,
+}
+
+pub struct Backing {
+    mapping: Mapping,
+    file: Locked,
+    /// Only for a regular file, which others can truncate or remove.
+    path: Option<PathBuf>,
+}
+
+/// Reads a place with no lock and no right to write.
+pub fn look(place: &StatePlace) -> Result<Sight, Problem> {
+    let (path, target) = identify(place)?;
+    if target == Target::MissingFile {
+        return Ok(Sight::Missing);
+    }
+    let reading = || read(&open(path, target, Access::Read)?, target);
+    let mut bytes = reading()?;
+    for _ in 1..READINGS {
+        if std::mem::replace(&mut bytes, reading()?) == bytes {
+            break;
+        }
+    }
+    Snapshot::decode(bytes, target == Target::File).map(Sight::Read)
+}
+
+impl Claim {
+    pub fn new(place: &StatePlace) -> Result<(Claim, Sight), Problem> {
+        let (path, target) = identify(place)?;
+        let claim = |file| Claim { path: path.to_owned(), target, file };
+        if target == Target::MissingFile {
+            return Ok((claim(None), Sight::Missing));
+        }
+        let file = Locked::new(open(path, target, Access::Write)?, offset(target))?;
+        let snapshot = Snapshot::decode(read(&file, target)?, target == Target::File)?;
+        Ok((claim(Some(file)), Sight::Read(snapshot)))
+    }
+
+    /// Makes the place ready for commits. A missing file is born with `ring` and `first`; any
+    /// other place keeps what it holds.
+    pub fn take(
+        self,
+        sight: &Sight,
+        ring: &Ring,
+        first: Option<&Commit>,
+    ) -> Result<Backing, Problem> {
+        let Claim { path, target, file } = self;
+        let file = match file {
+            Some(file) => file,
+            None => file::create(&path, &image(ring, first))?,
+        };
+        if let (Target::File, Sight::Read(snapshot)) = (target, sight) {
+            file::allocate(&file, &snapshot.bytes).map_err(Problem::trying("allocate it"))?;
+        }
+        let mapping = map(&file, target, Access::Write)?;
+        let path = matches!(target, Target::File | Target::MissingFile).then_some(path);
+        Ok(Backing { mapping, file, path })
+    }
+}
+
+impl Backing {
+    pub fn is_file(&self) -> bool {
+        self.path.is_some()
+    }
+
+    /// A write to a removed file, or just past a truncated end, succeeds and is lost.
+    fn check_in_place(&self) -> io::Result<()> {
+        self.path.as_ref().map_or(Ok(()), |path| file::check_in_place(&self.file, path))
+    }
+}
+
+impl Region for Backing {
+    fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        self.mapping.read(offset, bytes)
+    }
+
+    fn write(&mut self, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        self.check_in_place()?;
+        self.mapping.write(offset, bytes)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.mapping.sync()?;
+        self.check_in_place()
+    }
+}
+
+/// The bytes of a new file.
+pub fn image(ring: &Ring, commit: Option<&Commit>) -> Vec<u8> {
+    let mut image = vec![0; REGION_SIZE];
+    let slot = commit.map(Commit::encode).unwrap_or_default();
+    let [first, second] = SLOT_OFFSETS;
+    for (offset, bytes) in [(first, &slot[..]), (RING_OFFSET, ring.bytes()), (second, &slot)] {
+        image[offset..][..bytes.len()].copy_from_slice(bytes);
+    }
+    image
+}
+
+fn open(path: &Path, target: Target, access: Access) -> Result<File, Problem> {
+    let flags = match (target, access) {
+        // Fails while the device is mounted, and keeps it from being mounted.
+        (Target::Pmem, Access::Write) => libc::O_EXCL,
+        // Asks for an uncached mapping.
+        (Target::Memory { .. }, _) => libc::O_SYNC,
+        _ => 0,
+    };
+    let mut options = OpenOptions::new();
+    options.read(true).write(access == Access::Write).custom_flags(flags);
+    options.open(path).map_err(|error| match target {
+        Target::Memory { .. } => Problem::MemoryClosed(error),
+        Target::Pmem if error.kind() == io::ErrorKind::ResourceBusy => Problem::InUse,
+        _ => Problem::Io { action: "open it", error },
+    })
+}
+
+fn offset(target: Target) -> u64 {
+    if let Target::Memory { address } = target { address } else { 0 }
+}
+
+fn map(file: &File, target: Target, access: Access) -> Result<Mapping, Problem> {
+    let (length, medium) = match target {
+        Target::MissingFile | Target::File | Target::Pmem => (REGION_SIZE, Medium::PageCache),
+        Target::Dax { map_length } => (map_length, Medium::Dax),
+        Target::Memory { .. } => (REGION_SIZE, Medium::Uncached),
+    };
+    Mapping::new(file, offset(target), length, medium, access).map_err(|error| match target {
+        Target::Memory { .. } => Problem::MemoryBarred(error),
+        _ => Problem::Io { action: "map it", error },
+    })
+}
+
+fn read(file: &File, target: Target) -> Result<Vec<u8>, Problem> {
+    if target == Target::File {
+        return file::read(file);
+    }
+    let mut bytes = vec![0; REGION_SIZE];
+    map(file, target, Access::Read)?.read(0, &mut bytes).map_err(Problem::trying("read it"))?;
+    if target == Target::Pmem && !has_magic(&bytes) && is_formatted(&bytes) {
+        return Err(Problem::Foreign("a device with a file system or a partition table"));
+    }
+    Ok(bytes)
+}
+
+/// Knows what pmem is commonly formatted with: XFS, GPT and ext4. The last has a magic of only two
+/// bytes, which blank RAM would hit by chance, so its revision must fit too.
+fn is_formatted(bytes: &[u8]) -> bool {
+    let has = |offset: usize, mark: &[u8]| bytes[offset..].starts_with(mark);
+    let is_ext4 = has(0x438, b"\x53\xef") && has(0x44c, &[1, 0, 0, 0]);
+    is_ext4 || has(0, b"XFSB") || has(512, b"EFI PART") || has(4096, b"EFI PART")
+}

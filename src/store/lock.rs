@@ -1,0 +1,49 @@
+//! One daemon to a place.
+
+use std::fs::File;
+use std::ops::Deref;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+
+use super::Problem;
+use super::region::REGION_SIZE;
+
+/// Locks count in these units, so that any physical address fits a 32-bit `off_t`.
+pub const PAGE: u64 = 4096;
+
+/// An open file, and a lock on the region in it. The lock is on a range because all reserved RAM
+/// shares /dev/mem, and it is not `flock` because udev takes that on block devices.
+pub struct Locked(File);
+
+impl Locked {
+    pub fn new(file: File, offset: u64) -> Result<Locked, Problem> {
+        let start = (offset / PAGE).try_into().map_err(|_| Problem::BadAddress)?;
+        match set_lock(&file, libc::F_WRLCK, start, (REGION_SIZE as u64 / PAGE) as libc::off_t) {
+            Ok(_) => Ok(Locked(file)),
+            Err(Errno::EAGAIN | Errno::EACCES) => Err(Problem::InUse),
+            Err(errno) => Err(Problem::trying("lock it")(errno)),
+        }
+    }
+}
+
+impl Deref for Locked {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.0
+    }
+}
+
+impl Drop for Locked {
+    /// Closing is not enough while a child, between fork and exec, shares the descriptor.
+    fn drop(&mut self) {
+        let _ = set_lock(&self.0, libc::F_UNLCK, 0, 0);
+    }
+}
+
+fn set_lock(file: &File, kind: i32, start: libc::off_t, length: libc::off_t) -> nix::Result<i32> {
+    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
+    let lock = libc::flock { l_type, l_whence, l_start: start, l_len: length, l_pid: 0 };
+    fcntl(file, FcntlArg::F_OFD_SETLK(&lock))
+}

@@ -1,0 +1,111 @@
+//! One entry of `node.state` while the daemon runs: working, or failed and waiting for a retry.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::backing::{Backing, Claim};
+use super::region::{RING_OFFSET, Region};
+use super::ring::Ring;
+use super::slot::Commit;
+use super::survey::Sight;
+use super::{Problem, StoreError, file};
+use crate::plan::StatePlace;
+
+pub struct Place {
+    pub location: StatePlace,
+    /// Whether this run has seen what the place holds.
+    pub was_read: bool,
+    /// Outlasts a fault, so that the lock is held until the retry.
+    backing: Option<Backing>,
+    fault: Option<String>,
+}
+
+impl Place {
+    pub fn new(location: &StatePlace) -> Place {
+        Place { location: location.clone(), was_read: false, backing: None, fault: None }
+    }
+
+    /// As the configuration spells it.
+    pub fn name(&self) -> String {
+        match &self.location {
+            StatePlace::Path(path) => path.display().to_string(),
+            StatePlace::Memory { address, length } => {
+                format!("mem:{address:#x}+{}K", length / 1024)
+            }
+        }
+    }
+
+    pub fn fault(&self) -> Option<&String> {
+        self.fault.as_ref()
+    }
+
+    pub fn is_working_file(&self) -> bool {
+        self.fault.is_none() && self.backing.as_ref().is_some_and(Backing::is_file)
+    }
+
+    pub fn fail(&mut self, problem: Problem) {
+        self.fault = Some(StoreError::Refused { place: self.name(), problem }.to_string());
+    }
+
+    /// As [`Place::fail`], but a problem that forbids the start is returned.
+    pub fn fail_at_start(&mut self, problem: Problem) -> Result<(), StoreError> {
+        if problem.forbids_start() {
+            return Err(StoreError::Refused { place: self.name(), problem });
+        }
+        self.fail(problem);
+        Ok(())
+    }
+
+    /// Lets go of whatever was held, then locks and reads the place afresh.
+    pub fn claim(&mut self) -> Result<(Claim, Sight), Problem> {
+        self.backing = None;
+        Claim::new(&self.location)
+    }
+
+    /// Puts the place to work with the events of `ring`. Slots that exist are left alone.
+    pub fn join(
+        &mut self,
+        claim: Claim,
+        sight: &Sight,
+        ring: &Ring,
+        first: Option<&Commit>,
+    ) -> Result<(), Problem> {
+        let mut backing = claim.take(sight, ring, first)?;
+        // After a failed sync the page cache shows bytes that the disk never got.
+        let trusted = self.fault.is_none();
+        if sight.snapshot().is_some_and(|snapshot| !trusted || snapshot.ring != *ring) {
+            backing.write(RING_OFFSET, ring.bytes()).map_err(Problem::trying("write it"))?;
+        }
+        // A killed daemon may have left one slot unsynced, and two must never be in flight.
+        backing.sync().map_err(Problem::trying("write it"))?;
+        (self.backing, self.fault) = (Some(backing), None);
+        Ok(())
+    }
+
+    /// Does nothing to a place that has failed.
+    pub fn write(&mut self, write: impl FnOnce(&mut Backing) -> io::Result<()>) {
+        if let (Some(backing), None) = (&mut self.backing, &self.fault)
+            && let Err(error) = write(backing)
+        {
+            self.fail(Problem::Io { action: "write it", error });
+        }
+    }
+
+    /// Copies bytes that are about to be overwritten: beside a file, or else into `spare_dir`.
+    /// Returns the copy, and a sentence that says how it went.
+    pub fn keep(&self, bytes: &[u8], spare_dir: &Path) -> (Option<PathBuf>, String) {
+        let stem = match &self.location {
+            StatePlace::Path(path) if path.is_file() => path.clone(),
+            StatePlace::Path(path) => spare_dir.join(path.file_name().unwrap_or_default()),
+            StatePlace::Memory { address, .. } => spare_dir.join(format!("mem-{address:#x}")),
+        };
+        let name = self.name();
+        match file::keep(&stem, bytes) {
+            Ok(copy) => {
+                let remark = format!("what {name} held is kept in {}", copy.display());
+                (Some(copy), remark)
+            }
+            Err(error) => (None, format!("no copy of what {name} held could be kept: {error}")),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The two slots that each hold the whole state.
+//!
+//! At most one slot is ever being written, and it is never the only good one.
+
+use std::io;
+
+use super::STATE_LIMIT;
+use super::region::{Region, SLOT_OFFSETS, field, is_sealed, seal};
+
+/// The first byte is in no text, so even a file cut within the magic is recognised.
+pub const MAGIC: [u8; 8] = *b"\x89plantwd";
+pub const VERSION: u32 = 1;
+/// Magic, version and a checksum of their own, the same in every version: a damaged version
+/// number must not pass for a newer format.
+const PREAMBLE_SIZE: usize = 16;
+const HEADER_SIZE: usize = 40;
+
+/// The state as of one commit.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Commit {
+    /// Counts commits. Zero marks a new file, to which nothing has been committed.
+    pub generation: u64,
+    /// Zero if the writer had read every place, and so knew `generation` to be the highest.
+    /// Otherwise a number that the writer drew at random.
+    pub branch: u64,
+    pub state: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Slot {
+    /// Nothing recognisable.
+    Blank,
+    Damaged,
+    Newer {
+        version: u32,
+    },
+    Valid(Commit),
+}
+
+impl Commit {
+    pub fn encode(&self) -> Vec<u8> {
+        let length = (self.state.len() as u32).to_le_bytes();
+        let (generation, branch) = (self.generation.to_le_bytes(), self.branch.to_le_bytes());
+        let body = [&length[..], &generation, &branch, &self.state].concat();
+        [preamble(VERSION), seal(&body)].concat()
+    }
+
+    /// Writes both slots in turn, the older or damaged one first.
+    pub fn write(&self, region: &mut impl Region) -> io::Result<()> {
+        let mut slots = Vec::new();
+        for offset in SLOT_OFFSETS {
+            let mut bytes = vec![0; HEADER_SIZE + STATE_LIMIT];
+            region.read(offset, &mut bytes)?;
+            slots.push((offset, Slot::decode(&bytes)));
+        }
+        slots.sort_by_key(|(_, slot)| slot.commit().map(|commit| commit.generation));
+        let bytes = self.encode();
+        for (offset, slot) in slots {
+            region.write(offset + PREAMBLE_SIZE, &bytes[PREAMBLE_SIZE..])?;
+            if slot == Slot::Blank {
+                // The preamble goes last, so that a cut leaves the slot blank and not damaged.
+                region.sync()?;
+                region.write(offset, &bytes[..PREAMBLE_SIZE])?;
+            }
+            region.sync()?;
+        }
+        Ok(())
+    }
+}
+
+impl Slot {
+    /// Both slots of a whole region.
+    pub fn pair(image: &[u8]) -> [Slot; 2] {
+        SLOT_OFFSETS.map(|offset| Slot::decode(&image[offset..]))
+    }
+
+    pub fn commit(&self) -> Option<&Commit> {
+        match self {
+            Slot::Valid(commit) => Some(commit),
+            _ => None,
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Slot {
+        let version = u32::from_le_bytes(field(bytes, 8));
+        if version == 0 || !bytes.starts_with(&preamble(version)) {
+            return Slot::Blank;
+        }
+        if version > VERSION {
+            return Slot::Newer { version };
+        }
+        let length = u32::from_le_bytes(field(bytes, 20)) as usize;
+        if length > STATE_LIMIT || !is_sealed(&bytes[PREAMBLE_SIZE..HEADER_SIZE + length]) {
+            return Slot::Damaged;
+        }
+        Slot::Valid(Commit {
+            generation: u64::from_le_bytes(field(bytes, 24)),
+            branch: u64::from_le_bytes(field(bytes, 32)),
+            state: bytes[HEADER_SIZE..][..length].to_vec(),
+        })
+    }
+}
+
+pub fn preamble(version: u32) -> Vec<u8> {
+    let mut bytes = [&MAGIC[..], &version.to_le_bytes()].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+/// Whether the magic is where a slot begins, in bytes that may have been cut short anywhere.
+pub fn has_magic(bytes: &[u8]) -> bool {
+    let begins_slot = |offset| bytes.get(offset..).is_some_and(|rest| rest.starts_with(&MAGIC));
+    SLOT_OFFSETS.into_iter().any(begins_slot) || MAGIC.starts_with(bytes)
+}

@@ -1,0 +1,199 @@
+//! Finds out what a place is without opening it, since opening the wrong device can do harm:
+//! /dev/watchdog would be armed.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+use nix::sys::stat::{major, minor};
+
+use super::Problem;
+use super::lock::PAGE;
+use super::region::REGION_SIZE;
+use crate::plan::StatePlace;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    MissingFile,
+    File,
+    Pmem,
+    /// Only whole multiples of the device's alignment can be mapped.
+    Dax {
+        map_length: usize,
+    },
+    Memory {
+        address: u64,
+    },
+}
+
+/// What to open, and what it is.
+pub fn identify(place: &StatePlace) -> Result<(&Path, Target), Problem> {
+    match *place {
+        StatePlace::Path(ref path) => Ok((path, identify_path(path)?)),
+        StatePlace::Memory { address, length } => {
+            let iomem = fs::read_to_string("/proc/iomem");
+            check_reserved(address, length, &iomem.map_err(Problem::trying("read /proc/iomem"))?)?;
+            Ok((Path::new("/dev/mem"), Target::Memory { address }))
+        }
+    }
+}
+
+fn identify_path(path: &Path) -> Result<Target, Problem> {
+    let found = match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return identify_missing(path),
+        found => found.map_err(Problem::trying("look at it"))?,
+    };
+    let sysfs = |class| format!("/sys/dev/{class}/{}:{}", major(found.rdev()), minor(found.rdev()));
+    match found.file_type() {
+        kind if kind.is_file() => Ok(Target::File),
+        kind if kind.is_block_device() => identify_block(Path::new(&sysfs("block"))),
+        kind if kind.is_char_device() => identify_character(Path::new(&sysfs("char"))),
+        kind if kind.is_dir() => Err(Problem::Foreign("a directory")),
+        _ => Err(Problem::Foreign("a pipe or a socket")),
+    }
+}
+
+fn identify_missing(path: &Path) -> Result<Target, Problem> {
+    if path.is_symlink() {
+        Err(Problem::DanglingLink)
+    } else if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+        // A file made here would pass for the device, and be gone after a reset.
+        Err(Problem::NoDevice)
+    } else if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        Err(Problem::Foreign("the name of a directory"))
+    } else {
+        Ok(Target::MissingFile)
+    }
+}
+
+fn identify_block(sysfs: &Path) -> Result<Target, Problem> {
+    if !link_name(sysfs).is_some_and(|name| name.starts_with("pmem")) {
+        return Err(Problem::Foreign("a block device that sysfs does not show as pmem"));
+    }
+    check_size(number(&sysfs.join("size"))?.saturating_mul(512))?;
+    Ok(Target::Pmem)
+}
+
+fn identify_character(sysfs: &Path) -> Result<Target, Problem> {
+    if link_name(&sysfs.join("subsystem")).as_deref() != Some("dax") {
+        return Err(Problem::Foreign("a character device that sysfs does not show as DAX"));
+    }
+    check_size(number(&sysfs.join("size"))?)?;
+    // Before Linux 5.10 only the device's region had an alignment.
+    let alignment =
+        number(&sysfs.join("align")).or_else(|_| number(&sysfs.join("../dax_region/align")))?;
+    Ok(Target::Dax { map_length: REGION_SIZE.next_multiple_of(alignment.max(PAGE) as usize) })
+}
+
+fn link_name(link: &Path) -> Option<String> {
+    Some(fs::read_link(link).ok()?.file_name()?.to_str()?.to_owned())
+}
+
+fn number(attribute: &Path) -> Result<u64, Problem> {
+    fs::read_to_string(attribute)
+        .and_then(|text| text.trim().parse().map_err(io::Error::other))
+        .map_err(Problem::trying("read its size and alignment from sysfs"))
+}
+
+fn check_size(size: u64) -> Result<(), Problem> {
+    if size < REGION_SIZE as u64 { Err(Problem::TooSmall { size }) } else { Ok(()) }
+}
+
+/// Refuses a range that the kernel or a device uses. One that is not listed at all is allowed,
+/// because that is how 32-bit ARM shows a no-map reservation.
+fn check_reserved(address: u64, length: u64, iomem: &str) -> Result<(), Problem> {
+    check_size(length)?;
+    let end = address.checked_add(length).filter(|_| address.is_multiple_of(PAGE));
+    let end = end.ok_or(Problem::BadAddress)?;
+    let ranges: Vec<_> = iomem.lines().filter_map(parse_range).collect();
+    if ranges.iter().all(|&(_, last, _)| last == 0) {
+        return Err(Problem::AddressesHidden);
+    }
+    let is_free = |owner: &str| owner.eq_ignore_ascii_case("reserved") || owner == "RAM buffer";
+    // A "reserved" range nested in System RAM is the kernel's own, and its parent refuses it.
+    let mut overlapping = ranges.iter().filter(|&&(first, last, _)| first < end && address <= last);
+    match overlapping.find(|(.., owner)| !is_free(owner)) {
+        Some(&(.., owner)) => Err(Problem::NotReserved { owner: owner.to_owned() }),
+        None => Ok(()),
+    }
+}
+
+fn parse_range(line: &str) -> Option<(u64, u64, &str)> {
+    let (range, owner) = line.trim().split_once(" : ")?;
+    let (first, last) = range.split_once('-')?;
+    Some((u64::from_str_radix(first, 16).ok()?, u64::from_str_radix(last, 16).ok()?, owner))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    const IOMEM: &str = "\
+00100000-12ffffff : System RAM
+  0b000000-0b0fffff : reserved
+13000000-133fffff : Reserved
+  13300000-1330ffff : ramoops:dmesg
+13400000-1fffffff : System RAM
+fe200000-fe2000b3 : fe200000.gpio
+";
+
+    #[test]
+    fn only_memory_that_nothing_uses_is_accepted() {
+        let refusal = |address, length| check_reserved(address, length, IOMEM).unwrap_err();
+        check_reserved(0x1300_0000, 0x1_0000, IOMEM).unwrap();
+        check_reserved(0x133f_0000, 0x1_0000, IOMEM).unwrap();
+        check_reserved(0x3000_0000, 0x1_0000, IOMEM).unwrap();
+        for (address, expected) in [
+            (0x0b00_0000, "System RAM"),
+            (0x12ff_f000, "System RAM"),
+            (0x133f_1000, "System RAM"),
+            (0x1330_0000, "ramoops"),
+            (0xfe20_0000, "gpio"),
+            (0x1300_0004, "multiple of 4 KiB"),
+            (u64::MAX - 0xfff, "end within memory"),
+        ] {
+            let message = refusal(address, 0x1_0000).to_string();
+            assert!(message.contains(expected), "{address:#x}: {message}");
+        }
+        assert!(matches!(refusal(0x1300_0000, 4096), Problem::TooSmall { size: 4096 }));
+    }
+
+    #[test]
+    fn memory_is_refused_when_the_addresses_are_hidden() {
+        let outcome = check_reserved(0x1300_0000, 0x1_0000, "00000000-00000000 : System RAM\n");
+        assert!(matches!(outcome, Err(Problem::AddressesHidden)));
+    }
+
+    /// A link to a device's directory, as /sys/dev has them.
+    fn sysfs(root: &Path, name: &str, subsystem: &str, size: u64) -> std::path::PathBuf {
+        let (device, link) = (root.join(name), root.join(format!("link-{name}")));
+        fs::create_dir(&device).unwrap();
+        fs::write(device.join("size"), format!("{size}\n")).unwrap();
+        fs::write(device.join("align"), "2097152\n").unwrap();
+        symlink(format!("../bus/{subsystem}"), device.join("subsystem")).unwrap();
+        symlink(device, &link).unwrap();
+        link
+    }
+
+    #[test]
+    fn only_pmem_and_dax_devices_of_a_sufficient_size_are_accepted() {
+        let root = tempfile::tempdir().unwrap();
+        let block = |name, size| identify_block(&sysfs(root.path(), name, "block", size));
+        let character = |name, bus, size| identify_character(&sysfs(root.path(), name, bus, size));
+        assert_eq!(block("pmem0", 128).unwrap(), Target::Pmem);
+        assert!(matches!(block("pmem1", 127), Err(Problem::TooSmall { size: 65024 })));
+        assert!(matches!(block("sda", 1 << 30), Err(Problem::Foreign(_))));
+        let dax = character("dax0.0", "dax", 1 << 24).unwrap();
+        assert_eq!(dax, Target::Dax { map_length: 2 << 20 });
+        assert!(matches!(character("dax0.1", "dax", 0), Err(Problem::TooSmall { .. })));
+        assert!(matches!(character("watchdog", "misc", 1 << 24), Err(Problem::Foreign(_))));
+    }
+
+    #[test]
+    fn missing_device_is_not_taken_for_a_file_to_create() {
+        assert!(matches!(identify_missing(Path::new("/dev/pmem99")), Err(Problem::NoDevice)));
+    }
+}

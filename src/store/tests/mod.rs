@@ -1,0 +1,63 @@
+//! The store's tests: the format on a simulated disk, then real files alone and in lists.
+
+mod files;
+mod format;
+mod lists;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+use super::*;
+
+/// A scratch directory, in which places go by short names.
+struct Site(TempDir);
+
+impl Site {
+    fn new() -> Site {
+        Site(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn places(&self, names: &[&str]) -> Vec<StatePlace> {
+        names.iter().map(|name| StatePlace::Path(self.path(name))).collect()
+    }
+
+    fn open(&self, names: &[&str]) -> (Store, Contents) {
+        Store::open(&self.places(names), &self.path("spare")).unwrap()
+    }
+
+    fn refusal(&self, names: &[&str]) -> String {
+        Store::open(&self.places(names), &self.path("spare")).err().unwrap().to_string()
+    }
+
+    fn read(&self, names: &[&str]) -> Contents {
+        read(&self.places(names)).unwrap()
+    }
+
+    /// One run of a daemon, which records each state as an event too.
+    fn run(&self, names: &[&str], states: &[&str]) {
+        let (mut store, _) = self.open(names);
+        for state in states {
+            store.append(state.as_bytes()).unwrap();
+            store.commit(state.as_bytes()).unwrap();
+        }
+    }
+}
+
+fn state(text: &str) -> Found {
+    Found::State(text.into())
+}
+
+fn truncate(path: &Path, length: usize) {
+    fs::File::options().write(true).open(path).unwrap().set_len(length as u64).unwrap();
+}
+
+#[track_caller]
+fn assert_mentions(sentences: &[String], words: &str) {
+    assert!(sentences.iter().any(|sentence| sentence.contains(words)), "{sentences:?}");
+}
