@@ -27,13 +27,8 @@ pub fn nodes(table: &Table) -> Nodes {
     if !table.is_present()? {
         return Ok(None);
     }
-    let mut nodes = table.required("nodes", "[1, 2, 3]", |list| {
-        // `nodes = 3` is more likely a count than a cluster of one.
-        if !list.raw.get_ref().is_array() {
-            return Err(list.expected("a list", "list the nodes' numbers, as in [1, 2, 3]"));
-        }
-        list.set(MAX_NODES, Value::node)
-    })?;
+    let mut nodes = table
+        .required("nodes", "[1, 2, 3]", |list| list.of_nodes()?.set(MAX_NODES, Value::node))?;
     nodes.sort();
     Ok(Some(nodes))
 }

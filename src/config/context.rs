@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::path::Path;
 
-use super::syntax::Flaws;
+use super::syntax::{ENOUGH_DIAGNOSTICS, Flaws};
 use crate::source::{Diagnostic, Report, Source, Span};
 
 /// Stands in for a value that a mistake has spoiled. Only [`Context`] makes one, and only once it
@@ -17,15 +17,15 @@ pub struct Context<'a> {
     pub source: &'a Source,
     /// Where relative paths start.
     pub directory: &'a Path,
-    /// Ascending and apart: the stretches that the parser may have misread.
     damaged: Vec<Span>,
+    headers: Vec<usize>,
     diagnostics: RefCell<Vec<Diagnostic>>,
 }
 
 impl<'a> Context<'a> {
     pub fn new(source: &'a Source, directory: &'a Path, flaws: Flaws) -> Context<'a> {
-        let Flaws { diagnostics, damaged } = flaws;
-        Context { source, directory, damaged, diagnostics: diagnostics.into() }
+        let Flaws { diagnostics, damaged, headers } = flaws;
+        Context { source, directory, damaged, headers, diagnostics: diagnostics.into() }
     }
 
     pub fn refuse(
@@ -36,7 +36,10 @@ impl<'a> Context<'a> {
         remedy: impl Into<String>,
     ) -> Reported {
         let diagnostic = Diagnostic { span, key, message: message.into(), remedy: remedy.into() };
-        self.diagnostics.borrow_mut().push(diagnostic);
+        let mut diagnostics = self.diagnostics.borrow_mut();
+        if diagnostics.len() < ENOUGH_DIAGNOSTICS {
+            diagnostics.push(diagnostic);
+        }
         Reported(())
     }
 
@@ -47,6 +50,17 @@ impl<'a> Context<'a> {
             Some(damage) if damage.start <= span.end => Err(Reported(())),
             _ => Ok(()),
         }
+    }
+
+    /// Fails if there is a syntax error between `header` and the next one.
+    pub fn table_intact(&self, header: &Span) -> Checked<()> {
+        let next = self.headers.get(self.headers.partition_point(|&at| at <= header.start));
+        self.intact(header.start..next.map_or(usize::MAX, |at| at - 1))
+    }
+
+    /// Fails if there is a syntax error anywhere.
+    pub fn file_intact(&self) -> Checked<()> {
+        self.intact(0..usize::MAX)
     }
 
     /// Gives the result only if nothing at all was refused on the way to it.

@@ -7,11 +7,14 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::context::{Checked, Context, Reported, all};
+use super::habits::stray_character;
 use super::schema::{self, SECTIONS, Section};
 use super::value::Value;
-use crate::source::{Quoted, Span, alternatives, closest};
+use crate::source::{Quoted, Span, UNDECODED, alternatives, closest};
 
 pub struct Document<'a> {
+    /// Fails if a syntax error may hide some of the tasks or outputs.
+    pub complete: Checked<()>,
     pub node: Table<'a>,
     pub hardware: Table<'a>,
     pub cluster: Table<'a>,
@@ -22,11 +25,12 @@ pub struct Document<'a> {
 impl<'a> Document<'a> {
     pub fn new(context: &'a Context<'a>, root: &'a DeTable<'a>) -> Document<'a> {
         let top = Table::new(context, &schema::TOP, 0..0, Ok(Some(root)));
-        if root.is_empty() && context.intact(0..usize::MAX).is_ok() {
+        if root.is_empty() && context.file_intact().is_ok() {
             let remedy = "write at least [hardware], which feeds the watchdog chip";
             context.refuse(0..0, None, "the file has no settings", remedy);
         }
         Document {
+            complete: context.file_intact(),
             node: top.single(&schema::NODE),
             hardware: top.single(&schema::HARDWARE),
             cluster: top.single(&schema::CLUSTER),
@@ -118,8 +122,11 @@ impl<'a> Table<'a> {
             self.context.intact(name.span())?;
             return Ok(Some(Value { context: self.context, section: self.section, key, raw }));
         }
-        // Any line that did not parse may have been this key, or the header of its table.
-        self.context.intact(0..usize::MAX)?;
+        // A line that did not parse may have been this key, and a header can stand anywhere.
+        match self.section.is_top() {
+            true => self.context.file_intact()?,
+            false => self.context.table_intact(&self.header)?,
+        }
         match self.misspelt.iter().find(|(meant, _)| *meant == key) {
             Some(&(_, reported)) => Err(reported),
             None => Ok(None),
@@ -148,6 +155,11 @@ impl<'a> Table<'a> {
         let refuse = |message: String, remedy: String| {
             self.context.refuse(key.span(), Some(section.path(name)), message, remedy)
         };
+        if name.contains(UNDECODED) {
+            let (message, remedy) = stray_character(UNDECODED);
+            refuse(message, remedy.into());
+            return;
+        }
         let folded = name.to_lowercase();
         if section.lacks(&folded, None) {
             let message = format!("{} is not supported by this version", Quoted(name));
@@ -155,7 +167,7 @@ impl<'a> Table<'a> {
             return;
         }
         let is_table = value.is_table() || value.get(0).is_some_and(|v| v.get_ref().is_table());
-        let at_top = section.name.is_empty();
+        let at_top = section.is_top();
         let slip_for = closest(name, section.keys.iter().copied()).filter(|_| is_table || !at_top);
         let homes: Vec<_> = SECTIONS.iter().filter(|home| home.keys.contains(&&*folded)).collect();
         let remedy = match slip_for {
@@ -185,7 +197,7 @@ impl<'a> Table<'a> {
 
     /// A key as it is written, which at the top of the file is as a header.
     fn show(&self, key: &str) -> String {
-        let table = SECTIONS.iter().find(|table| self.section.name.is_empty() && table.name == key);
+        let table = SECTIONS.iter().find(|table| self.section.is_top() && table.name == key);
         table.map_or(key.into(), ToString::to_string)
     }
 }
@@ -199,9 +211,9 @@ fn wrong_brackets(value: Value, section: &Section) -> Reported {
     let name = section.name;
     if section.repeats {
         let remedy = format!("start each {name} with the line {section}, in double brackets");
-        value.refuse(format!("{name} is a list of tables"), remedy)
+        value.refuse(format!("this must be written as {section}"), remedy)
     } else {
         let remedy = format!("write the line {section} once, in single brackets, above its keys");
-        value.refuse(format!("{name} is one table"), remedy)
+        value.refuse(format!("this must be written as {section}"), remedy)
     }
 }

@@ -9,11 +9,13 @@ mod advice;
 mod cluster;
 mod context;
 mod document;
+mod habits;
 mod hardware;
 mod names;
 mod node;
 mod output;
 mod schema;
+mod statement;
 mod syntax;
 mod task;
 #[cfg(test)]
@@ -28,7 +30,7 @@ use crate::source::Source;
 use context::{Checked, Context};
 use document::Document;
 
-pub use crate::source::{Problem, Report as ConfigError};
+pub use crate::source::Report as ConfigError;
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -57,7 +59,8 @@ pub fn plan(text: &str) -> Plan {
 }
 
 fn parse(source: &Source, directory: &Path) -> Result<Loaded, ConfigError> {
-    let (root, flaws) = syntax::parse(source);
+    let mut mended = String::new();
+    let (root, flaws) = syntax::parse(source, &mut mended);
     let context = Context::new(source, directory, flaws);
     let document = Document::new(&context, &root);
     let plan = lower(&document);
@@ -75,7 +78,7 @@ fn lower(document: &Document) -> Checked<Plan> {
     let cluster = cluster::read(&document.cluster, &nodes);
     let outputs = output::read(&document.outputs);
     let tasks = task::read(document, id, &nodes);
-    let has_a_part = node::check_part(&document.node, id, &nodes, &tasks);
+    let has_a_part = node::check_part(document, id, &nodes, &tasks);
     let sockets_fit = node::check_sockets(document, &node, &tasks);
     has_a_part.and(sockets_fit)?;
 

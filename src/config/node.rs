@@ -50,17 +50,22 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
 }
 
 /// A machine that runs neither a daemon nor a task has the wrong number.
-pub fn check_part(table: &Table, id: Checked<NodeId>, nodes: &Nodes, tasks: &Tasks) -> Checked<()> {
+pub fn check_part(
+    document: &Document,
+    id: Checked<NodeId>,
+    nodes: &Nodes,
+    tasks: &Tasks,
+) -> Checked<()> {
     let (id, Some(nodes)) = (id?, known(nodes)?) else { return Ok(()) };
-    if nodes.contains(&id)
-        || all(known(tasks)?.iter().map(known))?.iter().any(|(t, _)| t.node == id)
-    {
+    document.complete?;
+    let tasks = all(known(tasks)?.iter().map(known))?;
+    if nodes.contains(&id) || tasks.iter().any(|(task, _)| task.node == id) {
         return Ok(());
     }
     let message = format!("node {id} is not in cluster.nodes, and no task runs on it");
     let remedy =
         format!("set id under [node] to {}, or add {id} to the nodes", alternatives(nodes));
-    Err(table.refuse("id", message, remedy))
+    Err(document.node.refuse("id", message, remedy))
 }
 
 /// Only the longest path is refused, since one shorter `run_dir` mends them all.

@@ -21,10 +21,11 @@ pub fn read(tables: &Checked<Vec<Table>>) -> Checked<Vec<Output>> {
     all(tables.iter().map(|table| {
         let name = table.required("name", "\"permit\"", |value| names.claim(value));
         let pin = pin(table, &mut pins);
-        let safe =
-            table.required("safe", "\"low\", or \"high\": the pin's level when safe", |value| {
-                value.word(&[("low", Level::Low), ("high", Level::High)])
-            });
+        let safe = table.required(
+            "safe",
+            "\"low\" or \"high\", whichever level on the pin stops the plant",
+            |value| value.word(&[("low", Level::Low), ("high", Level::High)]),
+        );
         let delay = table.or("delay", Duration::ZERO, |value| value.duration(Duration::ZERO));
         let (chip, line) = pin?;
         Ok(Output { name: name?, chip, line, safe: safe?, delay: delay? })

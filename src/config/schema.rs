@@ -62,9 +62,13 @@ pub const OUTPUT: Section =
 pub const SECTIONS: [&Section; 5] = [&NODE, &HARDWARE, &CLUSTER, &TASK, &OUTPUT];
 
 impl Section {
+    pub fn is_top(&self) -> bool {
+        self.name.is_empty()
+    }
+
     /// What messages call one of its keys.
     pub fn path(&self, key: &str) -> String {
-        if self.name.is_empty() { key.into() } else { format!("{}.{key}", self.name) }
+        if self.is_top() { key.into() } else { format!("{}.{key}", self.name) }
     }
 
     /// Whether this version lacks the key or, given a word, that word as its value.

@@ -94,11 +94,7 @@ impl Plant {
 
     fn watchers(&self, table: &Table) -> Checked<Vec<NodeId>> {
         let stated = table.optional("watchers", |list| {
-            // `watchers = 3` is more likely a count than node 3 alone.
-            if !list.raw.get_ref().is_array() {
-                return Err(list.expected("a list", "list the nodes' numbers, as in [1, 2, 3]"));
-            }
-            list.list(MAX_WATCHERS, |value| self.daemon(value))
+            list.of_nodes()?.list(MAX_WATCHERS, |value| self.daemon(value))
         })?;
         stated.map_or_else(|| self.daemons.clone(), Ok)
     }

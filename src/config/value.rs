@@ -9,8 +9,8 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use super::context::{Checked, Context, Reported, all};
+use super::habits::stray_character;
 use super::schema::Section;
-use super::syntax;
 use crate::id::{Name, NodeId};
 use crate::source::{Quoted, UNDECODED, alternatives, closest, is_invisible};
 use crate::time::{DurationError, Pretty, parse_duration};
@@ -57,7 +57,7 @@ impl<'a> Value<'a> {
     pub fn text_or(self, remedy: &str) -> Checked<&'a str> {
         let text = self.string(remedy)?;
         if let Some(character) = text.chars().find(|&character| is_invisible(character)) {
-            let (message, remedy) = syntax::stray_character(character);
+            let (message, remedy) = stray_character(character);
             return Err(self.refuse(message, remedy));
         }
         Ok(text)
@@ -69,7 +69,7 @@ impl<'a> Value<'a> {
         let escaped = self.written().contains('\\') && text.contains(char::is_control);
         let stray = text.chars().find(|&character| character == UNDECODED || character == '\\');
         if let Some(character) = stray.or(escaped.then_some('\\')) {
-            let (message, remedy) = syntax::stray_character(character);
+            let (message, remedy) = stray_character(character);
             return Err(self.refuse(message, remedy));
         }
         match text.trim() {
@@ -91,6 +91,10 @@ impl<'a> Value<'a> {
             let message = format!("{} is not supported by this version", Quoted(text));
             return Err(self.refuse(message, choices()));
         }
+        // Such a word can look just like the right one.
+        if let Some(letter) = text.chars().find(|character| !character.is_ascii()) {
+            return Err(self.refuse(stray_character(letter).0, choices()));
+        }
         let slip_for = closest(text, spellings());
         let remedy =
             slip_for.map_or_else(choices, |word| format!("did you mean {}?", Quoted(word)));
@@ -107,8 +111,13 @@ impl<'a> Value<'a> {
         T: TryFrom<i64> + PartialOrd + Display,
     {
         let remedy = || format!("write a whole number from {} to {}", range.start(), range.end());
-        let digits = (self.parsed()?.as_integer())
-            .ok_or_else(|| self.expected("a whole number", remedy() + ", without quotes"))?;
+        let digits = match self.parsed()? {
+            DeValue::Integer(digits) => digits,
+            DeValue::String(_) => {
+                return Err(self.expected("a whole number", remedy() + ", without quotes"));
+            }
+            _ => return Err(self.expected("a whole number", remedy())),
+        };
         (i64::from_str_radix(digits.as_str(), digits.radix()).ok())
             .and_then(|number| T::try_from(number).ok())
             .filter(|number| range.contains(number))
@@ -191,6 +200,12 @@ impl<'a> Value<'a> {
             }
             _ => all(items.iter().map(|raw| read(Value { raw, ..self }))),
         }
+    }
+
+    /// Insists on brackets, because `watchers = 3` is more likely a count than node 3 alone.
+    pub fn of_nodes(self) -> Checked<Value<'a>> {
+        let remedy = "list the nodes' numbers, as in [1, 2, 3]";
+        self.parsed()?.is_array().then_some(self).ok_or_else(|| self.expected("a list", remedy))
     }
 
     /// A [`list`](Self::list) in which no item comes twice.

@@ -50,12 +50,12 @@ pub struct Report {
 impl Report {
     pub fn new(source: &Source, mut diagnostics: Vec<Diagnostic>) -> Report {
         diagnostics.sort_by_key(|diagnostic| diagnostic.span.start);
-        let left_out = diagnostics.len().saturating_sub(MOST_PROBLEMS);
+        let too_many = diagnostics.len() > MOST_PROBLEMS;
         diagnostics.truncate(MOST_PROBLEMS);
         let mut entries: Vec<_> = diagnostics.iter().map(|found| locate(source, found)).collect();
-        if left_out > 0 {
-            let message = format!("further problems are not shown: {left_out}");
-            entries.push((Problem::of_file(&source.name, &message, "mend those above"), None));
+        if too_many {
+            let message = format!("only {MOST_PROBLEMS} of the problems are shown");
+            entries.push((Problem::of_file(&source.name, &message, "mend these first"), None));
         }
         Report { entries }
     }
@@ -230,7 +230,7 @@ error: a.b: wrong
     fn a_report_stays_small_however_long_the_line_and_however_many_the_problems() {
         let report = report(&"x".repeat(100_000), (0..1000).map(|at| at * 50..100_000));
         assert!(report.to_string().len() < 100_000);
-        assert_eq!(report.problems()[100].message, "further problems are not shown: 900");
+        assert_eq!(report.problems()[100].message, "only 100 of the problems are shown");
     }
 
     #[test]

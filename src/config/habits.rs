@@ -1,0 +1,170 @@
+//! Names the habit, or the editor, behind a line that the TOML parser has refused.
+
+use toml::de::DeValue;
+
+use super::statement::Line;
+use crate::source::{Span, UNDECODED, is_invisible};
+
+const TYPOGRAPHIC_QUOTES: &str = "“”„‟‘’‚‛«»‹›″′＂´`";
+const TYPOGRAPHIC_DASHES: &str = "‐‑‒–—−";
+
+/// A range in the line, a message and a remedy.
+pub type Cause = (Span, String, String);
+
+/// The message and the remedy for a character that has no place outside a comment.
+pub fn stray_character(character: char) -> (String, &'static str) {
+    let (kind, remedy) = match character {
+        UNDECODED => {
+            let message = "a byte that is not UTF-8, probably from a Windows code page";
+            return (message.into(), "save the file as UTF-8, or retype this in plain ASCII");
+        }
+        '\\' => return ("a backslash".into(), "write paths with /, and each value on one line"),
+        '\u{a0}' | '\u{202f}' | '\u{2007}' => ("a non-breaking space", "type a plain space"),
+        _ if TYPOGRAPHIC_QUOTES.contains(character) => {
+            ("a typographic quote", "type plain \" quotes, in a text editor")
+        }
+        _ if TYPOGRAPHIC_DASHES.contains(character) => ("a typographic dash", "type a plain -"),
+        _ if character.is_control() => ("a control character", "delete it"),
+        _ if is_invisible(character) => ("an invisible character", "delete it, or retype the line"),
+        _ => ("a character that is not ASCII", "retype it, or put the text in double quotes"),
+    };
+    (format!("{kind} (U+{:04X})", u32::from(character)), remedy)
+}
+
+/// The order matters: a foreign comment, for one, may hold anything that the later ones look for.
+pub fn cause(line: &Line) -> Option<Cause> {
+    let habits = [
+        markdown_fence,
+        foreign_comment,
+        foreign_character,
+        unclosed_quote,
+        bad_header,
+        missing_equals,
+        trailing_comma,
+        bare_value,
+        |line: &Line| line.bare.contains(['[', '{']).then(|| bare_item(line))?,
+    ];
+    habits.iter().find_map(|habit| habit(line))
+}
+
+/// For a later line of a list or an inline table.
+pub fn cause_within_brackets(line: &Line) -> Option<Cause> {
+    let habits = [foreign_comment, foreign_character, unclosed_quote, bare_item];
+    habits.iter().find_map(|habit| habit(line))
+}
+
+/// Why a line is refused that is good TOML by itself.
+pub fn repetition(line: &Line) -> Cause {
+    let (message, remedy) = match line.table() {
+        Some("task" | "output") => {
+            ("this table is already defined", "start every one with [[task]] or [[output]]")
+        }
+        Some(_) => ("this table is already defined", "gather its keys under one header"),
+        None => ("this key is already set", "remove one, or add the header missing between them"),
+    };
+    (line.rest(0), message.into(), remedy.into())
+}
+
+fn markdown_fence(line: &Line) -> Option<Cause> {
+    let message = "a Markdown fence, copied along with the text";
+    line.code.starts_with("```").then(|| (line.rest(0), message.into(), "delete the line".into()))
+}
+
+fn foreign_comment(Line { bare, .. }: &Line) -> Option<Cause> {
+    let outside_url = |&(at, _): &(usize, &str)| !bare[..at].ends_with(':');
+    let marks = [";", "//", "/*"].map(|mark| bare.match_indices(mark).find(outside_url));
+    let (at, mark) = marks.into_iter().flatten().min()?;
+    let in_list = bare[..at].matches('[').count() > bare[..at].matches(']').count();
+    let (message, remedy) = match mark {
+        ";" if in_list => ("a semicolon in a list".into(), "separate its items with commas"),
+        _ => (format!("{mark} does not start a comment"), "start comments with #"),
+    };
+    Some((at..at + mark.len(), message, remedy.into()))
+}
+
+fn foreign_character(line: &Line) -> Option<Cause> {
+    let control = |c: char| c.is_ascii_control() && c != '\t';
+    // The unit of an unquoted 5µs is not what is wrong with it.
+    let foreign = |c: char| c == '`' || !(c.is_ascii() || c == 'µ' || c == 'μ');
+    let closing = |c: char| TYPOGRAPHIC_QUOTES.contains(c) || c == UNDECODED;
+    let found = [
+        line.text.match_indices(control).next(),
+        line.bare.match_indices(foreign).next(),
+        line.code.match_indices('\\').next(),
+        line.unclosed_quote.and(line.code.match_indices(closing).next()),
+    ];
+    let (at, text) = found.into_iter().flatten().min()?;
+    let (message, remedy) = stray_character(text.chars().next()?);
+    Some((at..at + text.len(), message, remedy.into()))
+}
+
+fn unclosed_quote(line: &Line) -> Option<Cause> {
+    let remedy = "put the same quote at both ends of the text, on one line";
+    Some((line.rest(line.unclosed_quote?), "a quote has no partner".into(), remedy.into()))
+}
+
+fn bad_header(line: &Line) -> Option<Cause> {
+    let remedy = "write it alone on its line, as in [node] or [[task]]";
+    line.is_header().then(|| (line.rest(0), "a malformed table header".into(), remedy.into()))
+}
+
+fn missing_equals(line: &Line) -> Option<Cause> {
+    let (key, rest) = line.key()?;
+    let (message, value) = match &line.code[rest.clone()] {
+        text if text.starts_with(':') => ("a colon in place of =", &text[1..]),
+        text if line.bare.contains('=') || text.is_empty() => return None,
+        text => ("no = after the key", text),
+    };
+    let value = value.trim_start_matches('=').trim_start();
+    Some((rest, message.into(), format!("write {key} = {value}")))
+}
+
+fn trailing_comma(line: &Line) -> Option<Cause> {
+    let (_, value) = line.assignment()?;
+    DeValue::parse(line.code[value.clone()].strip_suffix(',')?.trim_end()).ok()?;
+    Some((value.end - 1..value.end, "a comma after the value".into(), "delete it".into()))
+}
+
+fn bare_value(line: &Line) -> Option<Cause> {
+    let (key, span) = line.assignment()?;
+    let value = &line.code[span.clone()];
+    let (message, remedy) = match value.to_lowercase().as_str() {
+        "" => ("the key has no value", "write one after the =, or remove the line".into()),
+        _ if value.contains(['"', '\'', '[', '{', '=']) => return None,
+        word @ ("true" | "false") => {
+            ("true and false are written in lower case", format!("write {key} = {word}"))
+        }
+        _ if value.starts_with('0') && is_digits(value, "") => {
+            ("a number starts with a zero", "leave out the leading zeros".into())
+        }
+        _ if value.contains(',') && is_digits(value, ", ") => {
+            ("a comma outside a list", "write a list as [1, 2], and a time as \"1.5s\"".into())
+        }
+        _ => ("the value has no quotes", format!("write {key} = \"{value}\"")),
+    };
+    Some((span, message.into(), remedy))
+}
+
+/// Looks at each value within a list or an inline table.
+fn bare_item(line: &Line) -> Option<Cause> {
+    let mut end = 0;
+    line.bare.split_inclusive([',', '[', ']', '{', '}', '=']).find_map(|piece| {
+        let start = end + piece.len() - piece.trim_start().len();
+        end += piece.len();
+        let item = piece.trim_end_matches([',', '[', ']', '{', '}']).trim();
+        let (message, remedy) = match item {
+            _ if item.is_empty() || item.contains(['=', '"', '\'']) => return None,
+            _ if DeValue::parse(item).is_ok() => return None,
+            _ if is_digits(item, " ") => (
+                "a malformed list of numbers",
+                "write it as [1, 2, 3], with no leading zeros".into(),
+            ),
+            _ => ("the value has no quotes", format!("write \"{item}\"")),
+        };
+        Some((start..start + item.len(), message.into(), remedy))
+    })
+}
+
+fn is_digits(text: &str, separators: &str) -> bool {
+    text.chars().all(|c| c.is_ascii_digit() || separators.contains(c))
+}

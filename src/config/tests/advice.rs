@@ -1,0 +1,87 @@
+//! Warnings.
+
+use super::*;
+
+fn warnings(text: &str) -> Vec<String> {
+    read(text).unwrap().warnings
+}
+
+#[track_caller]
+fn assert_warned(text: &str, words: &str) {
+    let found = warnings(text);
+    assert!(found.len() == 1 && found[0].contains(words), "{words:?} is not alone in {found:#?}");
+}
+
+#[test]
+fn a_task_is_said_to_depend_on_one_daemon_exactly_when_it_does() {
+    for (watchers, vote, on_lost, words) in [
+        ("1, 2, 3", "2oo3", "degrade", None),
+        ("1, 2, 3", "2oo3", "trip", None),
+        ("1, 2, 3", "2oo3", "ignore", None),
+        ("1, 2, 3", "1oo3", "degrade", None),
+        ("1, 2, 3", "3oo3", "degrade", None),
+        ("1, 2, 3", "1oo3", "trip", Some("losing node 1 alone carries the vote")),
+        ("1, 2, 3", "3oo3", "ignore", Some("without node 1 the vote can never carry")),
+        ("1, 3, 3", "2oo3", "degrade", None),
+        ("1, 3, 3", "2oo3", "trip", Some("losing node 3 alone")),
+        ("1, 3, 3", "2oo3", "ignore", Some("without node 3")),
+        ("2, 2, 2", "2oo3", "degrade", Some("every replica is on node 2")),
+    ] {
+        let lines = format!("watchers = [{watchers}]\nvote = '{vote}'\non_lost = '{on_lost}'");
+        let text = format!("{CLUSTER}{TASK}{lines}");
+        match words {
+            Some(words) => assert_warned(&text, words),
+            None => assert_eq!(warnings(&text), [""; 0], "{lines}"),
+        }
+    }
+}
+
+#[test]
+fn many_tasks_with_one_weakness_share_one_warning_at_the_first() {
+    let text = format!("{CLUSTER}{}", many_tasks(50, "node = 1\nwatchers = [1]"));
+    assert_warned(&text, "plant.toml:8: tasks t0, t1, t2, t3, t4 and 45 more: ");
+}
+
+#[test]
+fn too_few_nodes_for_a_majority_are_pointed_out() {
+    assert_warned(&CLUSTER.replace(", 3", ""), "plant.toml:3: two nodes have no majority");
+    let auto = format!("{CLUSTER}rejoin = 'auto'");
+    assert_eq!(warnings(&auto), [""; 0]);
+    assert_warned(&auto.replace(", 2, 3", ""), "plant.toml:4: rejoin = \"auto\" has no effect");
+    assert_eq!(warnings(&auto.replace(", 3", "")).len(), 2);
+}
+
+#[test]
+fn interfaces_without_a_group_are_not_ignored_in_silence() {
+    let text = edited("# peers", "peers").replace("\ngroup", "\n#");
+    assert_warned(&text, "interfaces are unused");
+}
+
+#[test]
+fn a_weakened_memory_is_pointed_out() {
+    let node = |line| format!("[hardware]\n[node]\n{line}");
+    assert_warned(&node("after_crash = 'arm'"), "plant.toml:3: after_crash");
+    assert_warned(&node("state = 'mem:0x10000+64K'"), "starts excluded");
+    assert_warned(&node("state = '/run/plantwd/state'"), "can lose the latch");
+    assert_eq!(warnings(&node("state = ['mem:0x10000+64K', '/running/state']")), [""; 0]);
+}
+
+#[test]
+fn a_machine_with_no_chip_is_told_so() {
+    assert_warned("[node]", "plant.toml:1: no watchdog chip");
+    assert_warned("[hardware]\ndevice = 'none'", "plant.toml:2: no watchdog chip");
+}
+
+#[test]
+fn outputs_and_exclusion_each_need_the_other() {
+    assert_warned(&format!("[hardware]\n{OUTPUT}{TASK}then = 'warn'"), "no task's failure");
+    assert_warned(&format!("[hardware]\n{TASK}then = 'exclude'"), "can only be recorded");
+    assert_eq!(warnings(&format!("[hardware]\n{TASK}then = 'warn'")), [""; 0]);
+}
+
+#[test]
+fn a_machine_that_only_runs_tasks_drives_no_outputs_and_says_so() {
+    let text = edited("id = 1", "id = 4").replace("node = 1", "node = 4");
+    assert_warned(&text, "the outputs are unused here");
+    assert_eq!(plan(&text).outputs, []);
+}

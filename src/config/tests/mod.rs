@@ -1,0 +1,58 @@
+//! The loader as a user meets it: text in, a plan or a list of problems out.
+
+mod advice;
+mod any_text;
+mod mistakes;
+mod plans;
+mod saved_forms;
+mod syntax;
+
+use super::*;
+use crate::source::Problem;
+
+const PLANT: &str = include_str!("../../../examples/plant.toml");
+
+const CLUSTER: &str = "[hardware]\n[cluster]\nnodes = [1, 2, 3]\n";
+const TASK: &str = "[[task]]\nname = 'control'\nnode = 1\ndeadline = '1s'\n";
+const OUTPUT: &str = "[[output]]\nname = 'permit'\nchip = 'gpio'\nline = 17\nsafe = 'low'\n";
+
+fn read(bytes: impl AsRef<[u8]>) -> Result<Loaded, ConfigError> {
+    parse(&Source::new("plant.toml", bytes.as_ref())?, Path::new("/etc/plantwd"))
+}
+
+fn problems(bytes: impl AsRef<[u8]>) -> Vec<Problem> {
+    let text = String::from_utf8_lossy(bytes.as_ref()).into_owned();
+    read(bytes).err().unwrap_or_else(|| panic!("accepted:\n{text}")).problems()
+}
+
+/// The example plant with the first `old` made `new`.
+fn edited(old: &str, new: &str) -> String {
+    assert!(PLANT.contains(old), "the example has no {old}");
+    PLANT.replacen(old, new, 1)
+}
+
+/// Requires that `text` has exactly one problem, that it is on the last line which holds `culprit`,
+/// and that `key: message; remedy` holds `words`.
+#[track_caller]
+fn assert_refused(text: &str, culprit: &str, words: &str) {
+    let found = problems(text);
+    let [Problem { line, key, message, remedy, .. }] = found.as_slice() else {
+        panic!("not one problem for {culprit}: {found:#?}");
+    };
+    let said = format!("{}: {message}; {remedy}", key.as_deref().unwrap_or_default());
+    assert!(said.contains(words), "for {culprit}, {words:?} is not in {said:?}");
+    let expected = text[..text.rfind(culprit).unwrap()].matches('\n').count() + 1;
+    assert_eq!(*line, Some(expected), "{said}");
+}
+
+/// Each case is (old, new, words): that edit of the example is refused where it was made.
+#[track_caller]
+fn assert_edits_refused(cases: &[(&str, &str, &str)]) {
+    for (old, new, words) in cases {
+        assert_refused(&edited(old, new), new, words);
+    }
+}
+
+fn many_tasks(count: usize, settings: &str) -> String {
+    (0..count).map(|n| format!("[[task]]\nname = 't{n}'\ndeadline = '1s'\n{settings}\n")).collect()
+}
