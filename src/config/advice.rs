@@ -52,8 +52,8 @@ impl Advice<'_> {
     fn on_state(&mut self) {
         let (node, table) = (&self.plan.node, &self.document.node);
         if node.after_crash == AfterCrash::Arm {
-            let sentence = "after_crash = \"arm\" lets the outputs return to run after a crash or a \
-                            power cut with no reset, even if a trip had not yet been recorded";
+            let sentence = "after_crash = \"arm\" lets the outputs return to run after a crash \
+                            with no reset, even if a trip had not yet been recorded";
             self.warn(table, "after_crash", sentence);
         }
         let is_memory = |place: &StatePlace| matches!(place, StatePlace::Memory { .. });
@@ -85,7 +85,8 @@ impl Advice<'_> {
         if let Some(first) = self.document.outputs.iter().flatten().next() {
             let id = self.plan.node.id;
             let sentence = format!(
-                "node {id} is not in cluster.nodes and runs no daemon, so the outputs are unused here"
+                "node {id} is not in cluster.nodes and runs no daemon, \
+                 so the outputs are unused here"
             );
             self.warn(first, "name", sentence);
         }
@@ -94,13 +95,14 @@ impl Advice<'_> {
     fn on_cluster(&mut self) {
         let (Some(cluster), table) = (&self.plan.cluster, &self.document.cluster) else { return };
         if cluster.nodes.len() == 2 {
-            let sentence = "two nodes have no majority once one is lost: the other's trips then hold \
-                            for itself alone, and it starts only with `reset --alone`; add a third";
+            let sentence = "two nodes have no majority once one is lost: the other's trips \
+                            then hold for itself alone, and it starts only with `reset --alone`; \
+                            add a third";
             self.warn(table, "nodes", sentence);
         }
         if cluster.rejoin == Rejoin::Auto && cluster.nodes.len() < 3 {
-            let sentence = "rejoin = \"auto\" has no effect: it needs a majority that stays running \
-                            while one node is out, and so at least three nodes";
+            let sentence = "rejoin = \"auto\" has no effect: it needs a majority that stays \
+                            running while one node is out, and so at least three nodes";
             self.warn(table, "rejoin", sentence);
         }
         if cluster.network.group.is_none() && !cluster.network.interfaces.is_empty() {

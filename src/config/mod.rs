@@ -30,7 +30,7 @@ use crate::source::Source;
 use context::{Checked, Context};
 use document::Document;
 
-pub use crate::source::Report as ConfigError;
+pub use crate::source::{Problem, Report as ConfigError};
 
 #[derive(Debug)]
 pub struct Loaded {

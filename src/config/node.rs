@@ -79,7 +79,7 @@ pub fn check_sockets(document: &Document, node: &Checked<Node>, tasks: &Tasks) -
         return Ok(());
     }
     let message = format!(
-        "the path of the socket {} is longer than the {LONGEST_SOCKET_PATH} bytes that Linux allows",
+        "the path of the socket {} exceeds Linux's limit of {LONGEST_SOCKET_PATH} bytes",
         Quoted(&longest.to_string_lossy())
     );
     let remedy = format!("choose a run_dir whose full path is shorter by {excess} or more");

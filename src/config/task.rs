@@ -120,7 +120,7 @@ impl Plant {
             None if self.clustered? || self.has_outputs? => Ok(Then::Exclude),
             None => Err(table.refuse(
                 "then",
-                "on a single machine with no outputs, nothing would follow from this task's failure",
+                "on a single machine with no outputs, nothing would follow from a failure",
                 "add an [[output]] to put safe, or then = \"warn\" to record failures only",
             )),
         }

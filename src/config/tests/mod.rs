@@ -8,7 +8,6 @@ mod saved_forms;
 mod syntax;
 
 use super::*;
-use crate::source::Problem;
 
 const PLANT: &str = include_str!("../../../examples/plant.toml");
 
