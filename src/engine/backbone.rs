@@ -6,10 +6,10 @@ use super::message::Report;
 use super::phase::Phase;
 use super::replica::Replica;
 use super::timers::Timers;
-use super::worklist::Worklist;
 use crate::id::{NodeId, ReplicaId, Tag};
 use crate::plan::Plan;
 use crate::time::Time;
+use crate::worklist::Worklist;
 
 #[derive(Debug)]
 pub struct Backbone {

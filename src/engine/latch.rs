@@ -51,10 +51,6 @@ impl Latch {
         self.trips().next().is_some()
     }
 
-    pub fn holds_plant(&self) -> bool {
-        self.plant.is_some()
-    }
-
     pub fn is_moving(&self) -> bool {
         self.motion.is_some()
     }

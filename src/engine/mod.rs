@@ -22,7 +22,6 @@ mod rules;
 mod timers;
 mod trip;
 mod view;
-mod worklist;
 
 use std::sync::Arc;
 
@@ -39,7 +38,7 @@ use crate::time::Time;
 pub use effect::{Counters, Effects, Event, Loss, Memory, Past, ResetBy};
 pub use expiry::{Expiry, Stamp};
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Nodes, Report, Stance};
+pub use message::{Announcement, Beat, Report, Stance};
 pub use operator::{Refusal, Released};
 pub use peers::Peers;
 pub use phase::{Phase, State};

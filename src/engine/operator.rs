@@ -85,10 +85,8 @@ impl Engine {
         if let Some(task) = self.rules.excluding(self.view()).filter(|_| self.plan.latches()) {
             return Some(Refusal::VoteStands(task));
         }
-        let mut blamed = self.exclusion.latch().trips().filter_map(|(_, trip)| match &trip.cause {
-            Cause::Vote { task, .. } => self.plan.task_named(task.as_str()),
-            _ => None,
-        });
+        let blamed = self.exclusion.latch().trips().filter_map(|(_, trip)| trip.task());
+        let mut blamed = blamed.filter_map(|name| self.plan.task_named(name.as_str()));
         blamed.find(|&task| !self.view().is_heard(task)).map(Refusal::Unheard)
     }
 

@@ -11,11 +11,11 @@ use super::expiry::Expiry;
 use super::phase::Phase;
 use super::timers::Timers;
 use super::view::{Lens, View};
-use super::worklist::Worklist;
 use crate::id::{ReplicaId, RuleId, TaskId};
 use crate::plan::Plan;
 use crate::rcode::{Action, Instruction, Quantity, Rule};
 use crate::time::Time;
+use crate::worklist::Worklist;
 
 #[derive(Debug)]
 pub struct Rules {

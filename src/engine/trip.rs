@@ -16,6 +16,16 @@ pub struct Trip {
     pub cause: Cause,
 }
 
+impl Trip {
+    /// The task that it blames.
+    pub fn task(&self) -> Option<Name> {
+        match self.cause {
+            Cause::Vote { task, .. } => Some(task),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Cause {

@@ -3,6 +3,7 @@
 //! Front ends lower to a [`Plan`] and everything else reads it. Every id in a plan is a valid
 //! place in its tables, and every limit below holds.
 
+mod bound;
 mod vote;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use crate::id::{LogicalId, Name, NodeId, OutputId, ReplicaId, Tag, TaskId};
 use crate::rcode::Program;
 
+pub use bound::Bound;
 pub use vote::{OnLost, Then, Vote};
 
 pub const MAX_NODES: usize = 32;

@@ -29,7 +29,15 @@ impl Worklist {
         self.list.sort_unstable();
     }
 
+    /// Visits each place, and keeps those for which `more` says so.
+    pub fn retain(&mut self, mut more: impl FnMut(usize) -> bool) {
+        self.list.retain(|&place| {
+            self.listed[place] = more(place);
+            self.listed[place]
+        });
+    }
+
     pub fn clear(&mut self) {
-        self.list.drain(..).for_each(|place| self.listed[place] = false);
+        self.retain(|_| false);
     }
 }

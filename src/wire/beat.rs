@@ -1,0 +1,68 @@
+//! A heartbeat and a daemon's reply to it, both sealed with the task's key.
+
+use super::frame::{Datagram, Kind, Reader, Writer};
+use super::key::Key;
+use super::ticket::{Echoes, Ticket};
+use crate::id::{NodeId, Tag};
+use crate::time::Time;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BeatFrame {
+    pub task: Tag,
+    /// Names the clock of `made` and `sent`.
+    pub clock: u64,
+    /// When the task beat. It only grows, and so is the beat's number too.
+    pub made: Time,
+    /// Later than `made` when the same beat is sent again, to answer a challenge.
+    pub sent: Time,
+    pub signs_off: bool,
+    pub wants_receipt: bool,
+    pub echoes: Echoes,
+}
+
+impl BeatFrame {
+    pub fn seal(&self, key: &Key) -> Datagram {
+        let mut writer = Writer::new(Kind::Beat);
+        writer.u64(self.task.0).u64(self.clock).u64(self.made.0).u64(self.sent.0);
+        writer.flags([self.signs_off, self.wants_receipt]);
+        self.echoes.write(&mut writer);
+        writer.seal(key)
+    }
+
+    pub fn read(mut reader: Reader) -> Option<BeatFrame> {
+        let (task, clock) = (Tag(reader.u64()?), reader.u64()?);
+        let (made, sent) = (reader.time()?, reader.time()?);
+        let [signs_off, wants_receipt] = reader.flags()?;
+        let echoes = Echoes::read(&mut reader)?;
+        Some(BeatFrame { task, clock, made, sent, signs_off, wants_receipt, echoes })
+    }
+}
+
+/// No longer than any beat, so that a played-back beat cannot make a daemon an amplifier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reply {
+    pub node: NodeId,
+    /// The `clock` and `sent` of the beat that it answers.
+    pub clock: u64,
+    pub sent: Time,
+    pub accepted: bool,
+    /// The daemon wants this echoed.
+    pub challenge: Option<Ticket>,
+}
+
+impl Reply {
+    pub fn seal(&self, key: &Key) -> Datagram {
+        let mut writer = Writer::new(Kind::Reply);
+        writer.u8(self.node.0).u64(self.clock).u64(self.sent.0);
+        writer.flags([self.accepted, self.challenge.is_some()]);
+        writer.u64(self.challenge.map_or(0, |ticket| ticket.0));
+        writer.seal(key)
+    }
+
+    pub fn read(mut reader: Reader) -> Option<Reply> {
+        let (node, clock, sent) = (reader.node()?, reader.u64()?, reader.time()?);
+        let [accepted, challenges] = reader.flags()?;
+        let challenge = challenges.then_some(Ticket(reader.u64()?));
+        Some(Reply { node, clock, sent, accepted, challenge })
+    }
+}

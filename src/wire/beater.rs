@@ -1,0 +1,72 @@
+//! A task's side of the wire: it makes beats, and answers the challenges that they draw.
+
+use std::time::Duration;
+
+use super::beat::{BeatFrame, Reply};
+use super::frame::{Datagram, Frame, Kind};
+use super::key::{Key, Secret};
+use super::ticket::Echoes;
+use crate::id::{Name, NodeId, Tag};
+use crate::time::Time;
+
+pub struct Beater {
+    key: Key,
+    /// The last beat, with the tickets that have come since it was sent.
+    frame: BeatFrame,
+}
+
+impl Beater {
+    /// `clock` names the clock that all times will be read from.
+    pub fn new(task: Name, secret: &Secret, clock: u64, wants_receipt: bool) -> Beater {
+        let frame = BeatFrame {
+            task: Tag::of(task.as_str()),
+            clock,
+            made: Time::ZERO,
+            sent: Time::ZERO,
+            signs_off: false,
+            wants_receipt,
+            echoes: Echoes::default(),
+        };
+        Beater { key: Key::new(secret), frame }
+    }
+
+    pub fn beat(&mut self, now: Time, signs_off: bool) -> Datagram {
+        (self.frame.made, self.frame.signs_off) = (self.after_last(now), signs_off);
+        self.repeat(now)
+    }
+
+    /// The last beat again. It is no new sign of life.
+    pub fn repeat(&mut self, now: Time) -> Datagram {
+        self.frame.sent = self.after_last(now);
+        let datagram = self.frame.seal(&self.key);
+        self.frame.echoes.0.clear();
+        datagram
+    }
+
+    fn after_last(&self, now: Time) -> Time {
+        now.max(self.frame.sent + Duration::from_nanos(1))
+    }
+
+    pub fn is_challenged(&self) -> bool {
+        !self.frame.echoes.0.is_empty()
+    }
+
+    /// Takes in a datagram, and gives the node that has accepted the last beat, if it says so.
+    /// Replies to earlier beats may be played back, and are ignored.
+    pub fn hear(&mut self, datagram: &[u8]) -> Option<NodeId> {
+        let frame = Frame::parse(datagram).ok()?;
+        let reply = Reply::read(frame.body).filter(|reply| {
+            frame.kind == Kind::Reply
+                && reply.clock == self.frame.clock
+                && (self.frame.made..=self.frame.sent).contains(&reply.sent)
+                && frame.is_sealed_by(&self.key)
+        })?;
+        if let Some(ticket) = reply.challenge {
+            let echoes = &mut self.frame.echoes.0;
+            echoes.retain(|(node, _)| *node != reply.node);
+            // A node that finds no room challenges again.
+            let _ = echoes.try_push((reply.node, ticket));
+        }
+        reply.accepted.then_some(reply.node)
+    }
+}

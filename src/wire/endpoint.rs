@@ -1,0 +1,272 @@
+//! A node's side of the wire: it lets authentic, fresh datagrams through to the engine, and
+//! announces what the engine has to say.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::announcement::{self, Header, REPORT_LIMIT};
+use super::beat::{BeatFrame, Reply};
+use super::frame::{Datagram, Foreign, Frame, Kind};
+use super::key::{Key, Secret};
+use super::peer_gate::{self, PeerGate};
+use super::task_gate::{self, ANSWER_SLACK, TaskGate};
+use super::ticket::{Echoes, Ticket};
+use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};
+use crate::id::{NodeId, Tag, TaskId};
+use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Plan};
+use crate::time::Time;
+
+/// So many announcements in a row must go missing before a node is lost.
+const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
+/// A change is announced at once, and again after this long, in case that packet was lost.
+const REPEAT_AFTER: Duration = Duration::from_millis(10);
+/// Played-back announcements draw no more greetings than one in this time for each peer.
+const GREETING_PAUSE: Duration = Duration::from_millis(1);
+
+/// When a peer was last heard on each of this node's links: the group's, then the unicast ones.
+pub type Links = [Time; 2 * MAX_NETWORKS];
+
+/// What the wire knows of trouble. Each time is the last at which it was seen.
+#[derive(Clone, Debug, Default)]
+pub struct Health {
+    /// Datagrams that were junk, forged, damaged or not fresh.
+    pub refused: u64,
+    pub wrong_key: Option<Time>,
+    pub other_version: Option<Time>,
+    /// A node that is not in the plan.
+    pub stranger: Option<(Time, NodeId)>,
+    /// Another live daemon with this node's id.
+    pub twin: Option<Time>,
+    pub links: ArrayVec<(NodeId, Links), MAX_NODES>,
+}
+
+pub struct Endpoint {
+    node: NodeId,
+    incarnation: u64,
+    lost_after: Duration,
+    key: Key,
+    /// One for each node of the plan, in the order of `health.links`. This node's is for a twin.
+    peers: Vec<Peer>,
+    /// Sorted by tag.
+    tasks: Vec<Task>,
+    health: Health,
+    said: Option<Announcement>,
+    last_sent: Time,
+    next_full: Time,
+    owes_greeting: bool,
+}
+
+struct Peer {
+    id: NodeId,
+    gate: PeerGate,
+    greeted: Time,
+}
+
+struct Task {
+    tag: Tag,
+    id: TaskId,
+    deadline: Duration,
+    key: Key,
+    gate: TaskGate,
+}
+
+impl Endpoint {
+    /// `incarnation` is the engine's.
+    pub fn new(plan: &Plan, cluster: &Cluster, secret: &Secret, incarnation: u64) -> Endpoint {
+        let watched =
+            |&id: &TaskId| plan.is_replicated(id) && plan.own_replicas(id).next().is_some();
+        let task = |id: TaskId| Task {
+            tag: Tag::of(plan[id].name.as_str()),
+            id,
+            deadline: plan[id].deadline,
+            key: Key::new(&secret.for_task(plan[id].name)),
+            gate: TaskGate::default(),
+        };
+        let mut tasks: Vec<_> =
+            (0..plan.tasks.len()).map(TaskId::at).filter(watched).map(task).collect();
+        tasks.sort_by_key(|task| task.tag);
+        let peer = |&id| Peer { id, gate: PeerGate::default(), greeted: Time::ZERO };
+        let links = cluster.nodes.iter().map(|&id| (id, Links::default())).collect();
+        Endpoint {
+            node: plan.node.id,
+            incarnation,
+            lost_after: cluster.lost_after,
+            key: Key::new(secret),
+            peers: cluster.nodes.iter().map(peer).collect(),
+            tasks,
+            health: Health { links, ..Health::default() },
+            said: None,
+            last_sent: Time::ZERO,
+            next_full: Time::ZERO,
+            owes_greeting: false,
+        }
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    /// Takes a datagram that arrived on `link` at `heard`, and gives any reply for its sender.
+    pub fn receive(
+        &mut self,
+        (heard, link): (Time, usize),
+        datagram: &[u8],
+        engine: &mut Engine,
+        effects: &mut dyn Effects,
+    ) -> Option<Datagram> {
+        let mut reply = None;
+        let taken = match Frame::parse(datagram) {
+            Ok(frame) if frame.kind == Kind::Beat => {
+                self.beat(heard, frame, engine, effects, &mut reply)
+            }
+            Ok(frame) if frame.kind == Kind::Announcement => {
+                self.announcement((heard, link), frame, engine, effects)
+            }
+            Err(Foreign::OtherVersion) => {
+                self.health.other_version = Some(heard);
+                None
+            }
+            Ok(_) | Err(Foreign::Junk) => None,
+        };
+        self.health.refused += u64::from(taken.is_none());
+        reply
+    }
+
+    /// Gives nothing if the beat is refused.
+    fn beat(
+        &mut self,
+        heard: Time,
+        frame: Frame,
+        engine: &mut Engine,
+        effects: &mut dyn Effects,
+        reply: &mut Option<Datagram>,
+    ) -> Option<()> {
+        let beat = BeatFrame::read(frame.body)?;
+        let Ok(place) = self.tasks.binary_search_by_key(&beat.task, |task| task.tag) else {
+            // It is for the replicas of other nodes.
+            return Some(());
+        };
+        let task = &mut self.tasks[place];
+        if !frame.is_sealed_by(&task.key) {
+            self.health.wrong_key = Some(heard);
+            return None;
+        }
+        let echo = beat.echoes.of(self.node);
+        let issued = echo
+            .and_then(|echo| echo.issued(self.incarnation, heard, task.deadline + ANSWER_SLACK));
+        let (accepted, challenges) = match task.gate.judge(&beat, heard, issued, task.deadline) {
+            task_gate::Verdict::Duplicate => return Some(()),
+            task_gate::Verdict::Unproven => {
+                engine.await_proof(heard, task.id);
+                (false, true)
+            }
+            task_gate::Verdict::Fresh { beat: at, renew } => {
+                let stamp = Some(Stamp { clock: beat.clock, at: beat.made });
+                if let Some(at) = at {
+                    engine.beat(at, task.id, Beat { stamp, signs_off: beat.signs_off }, effects);
+                }
+                (true, renew)
+            }
+        };
+        if challenges || beat.wants_receipt {
+            let challenge = challenges.then(|| Ticket::new(self.incarnation, heard));
+            let answer =
+                Reply { node: self.node, clock: beat.clock, sent: beat.sent, accepted, challenge };
+            *reply = Some(answer.seal(&task.key));
+        }
+        accepted.then_some(())
+    }
+
+    /// Gives nothing if the announcement is refused.
+    fn announcement(
+        &mut self,
+        (heard, link): (Time, usize),
+        mut frame: Frame,
+        engine: &mut Engine,
+        effects: &mut dyn Effects,
+    ) -> Option<()> {
+        let header = Header::read(&mut frame.body)?;
+        if (header.from, header.incarnation) == (self.node, self.incarnation) {
+            // The group hands a node its own datagrams.
+            return Some(());
+        }
+        if !frame.is_sealed_by(&self.key) {
+            self.health.wrong_key = Some(heard);
+            return None;
+        }
+        let Some(place) = self.peers.iter().position(|peer| peer.id == header.from) else {
+            self.health.stranger = Some((heard, header.from));
+            return None;
+        };
+        let (peer, links) = (&mut self.peers[place], &mut self.health.links[place].1);
+        let echo = header.echoes.of(self.node);
+        let issued = echo.and_then(|echo| echo.issued(self.incarnation, heard, self.lost_after));
+        match peer.gate.judge((header.incarnation, header.sent), heard, issued, self.lost_after) {
+            peer_gate::Verdict::Unproven => {
+                if heard >= peer.greeted + GREETING_PAUSE {
+                    (peer.greeted, self.owes_greeting) = (heard, true);
+                }
+                return None;
+            }
+            _ if peer.id == self.node => self.health.twin = Some(heard),
+            peer_gate::Verdict::Duplicate => links[link] = heard,
+            peer_gate::Verdict::Fresh { first } => {
+                if first {
+                    (*links, self.owes_greeting) = ([heard; _], true);
+                }
+                links[link] = heard;
+                let said = announcement::read(&header, &mut frame.body)?;
+                engine.hear(heard, &said, announcement::reports(frame.body, heard), effects);
+            }
+        }
+        Some(())
+    }
+
+    /// When [`Endpoint::announce`] next has something to send, if nothing changes before.
+    pub fn next_due(&self) -> Time {
+        self.next_full
+    }
+
+    /// Sends whatever has changed, or everything if that is due. Each datagram is for all peers.
+    pub fn announce(&mut self, now: Time, engine: &mut Engine, send: impl FnMut(&[u8])) {
+        let said = engine.announcement();
+        let changed = self.owes_greeting
+            || engine.new_reports().len() > 0
+            || self.said.as_ref() != Some(&said);
+        if now >= self.next_full {
+            self.send(now, &said, engine.all_reports(), send);
+            self.next_full = now + self.lost_after / ANNOUNCEMENTS_TO_LOSE;
+        } else if changed {
+            self.send(now, &said, engine.new_reports(), send);
+        }
+        if changed {
+            self.next_full = self.next_full.min(now + REPEAT_AFTER);
+            (self.said, self.owes_greeting) = (Some(said), false);
+            engine.mark_announced();
+        }
+    }
+
+    fn send(
+        &mut self,
+        now: Time,
+        said: &Announcement,
+        reports: impl Iterator<Item = Report>,
+        mut send: impl FnMut(&[u8]),
+    ) {
+        let echoes =
+            Echoes(self.peers.iter().filter_map(|peer| Some((peer.id, peer.gate.echo?))).collect());
+        let mut reports = reports.peekable();
+        loop {
+            self.last_sent = now.max(self.last_sent + Duration::from_nanos(1));
+            let mut writer = announcement::begin(said, self.last_sent, &echoes);
+            while let Some(report) = reports.next_if(|_| writer.room() >= REPORT_LIMIT) {
+                announcement::write_report(&mut writer, &report, self.last_sent);
+            }
+            send(&writer.seal(&self.key));
+            if reports.peek().is_none() {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! What all datagrams share: a header, big-endian fields and a seal.
+
+use arrayvec::ArrayVec;
+
+use super::key::{Key, SEAL_LENGTH};
+use crate::id::NodeId;
+use crate::time::Time;
+
+/// Leaves room for a tunnel's headers in an Ethernet frame, so that nothing is fragmented.
+pub const DATAGRAM_LIMIT: usize = 1400;
+
+const MAGIC: [u8; 3] = *b"PWD";
+const VERSION: u8 = 1;
+
+pub type Datagram = ArrayVec<u8, DATAGRAM_LIMIT>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Beat = 1,
+    Reply = 2,
+    Announcement = 3,
+}
+
+/// Fills one datagram. Every fixed part fits; what may not is checked against [`Writer::room`].
+#[derive(Clone)]
+pub struct Writer(Datagram);
+
+impl Writer {
+    pub fn new(kind: Kind) -> Writer {
+        let mut writer = Writer(Datagram::new());
+        writer.bytes(&MAGIC).u8(VERSION).u8(kind as u8);
+        writer
+    }
+
+    pub fn room(&self) -> usize {
+        self.0.remaining_capacity() - SEAL_LENGTH
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.try_extend_from_slice(bytes).expect("the plan's limits keep a datagram in size");
+        self
+    }
+
+    pub fn u8(&mut self, value: u8) -> &mut Self {
+        self.bytes(&[value])
+    }
+
+    pub fn u32(&mut self, value: u32) -> &mut Self {
+        self.bytes(&value.to_be_bytes())
+    }
+
+    pub fn u64(&mut self, value: u64) -> &mut Self {
+        self.bytes(&value.to_be_bytes())
+    }
+
+    /// The first is the lowest bit.
+    pub fn flags<const N: usize>(&mut self, flags: [bool; N]) -> &mut Self {
+        self.u8(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag)))
+    }
+
+    pub fn text(&mut self, text: &str) -> &mut Self {
+        self.u8(text.len() as u8).bytes(text.as_bytes())
+    }
+
+    pub fn list<T>(&mut self, items: &[T], mut item: impl FnMut(&mut Self, &T)) -> &mut Self {
+        self.u8(items.len() as u8);
+        items.iter().for_each(|each| item(self, each));
+        self
+    }
+
+    /// Writes a part behind its length, so that a reader can pass over what it does not know.
+    pub fn part(&mut self, write: impl FnOnce(&mut Self)) -> &mut Self {
+        let start = self.bytes(&[0, 0]).0.len();
+        write(self);
+        let length = (self.0.len() - start) as u16;
+        self.0[start - 2..start].copy_from_slice(&length.to_be_bytes());
+        self
+    }
+
+    pub fn seal(mut self, key: &Key) -> Datagram {
+        let seal = key.seal(&self.0);
+        self.bytes(&seal);
+        self.0
+    }
+}
+
+/// Why a datagram is none of ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Foreign {
+    Junk,
+    OtherVersion,
+}
+
+/// A datagram whose seal has yet to be checked.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub kind: Kind,
+    pub body: Reader<'a>,
+    sealed: &'a [u8],
+    seal: &'a [u8; SEAL_LENGTH],
+}
+
+impl<'a> Frame<'a> {
+    pub fn parse(datagram: &'a [u8]) -> Result<Frame<'a>, Foreign> {
+        let (sealed, seal) = datagram.split_last_chunk().ok_or(Foreign::Junk)?;
+        let Some([version, kind, body @ ..]) = sealed.strip_prefix(&MAGIC) else {
+            return Err(Foreign::Junk);
+        };
+        if *version != VERSION {
+            return Err(Foreign::OtherVersion);
+        }
+        let mut kinds = [Kind::Beat, Kind::Reply, Kind::Announcement].into_iter();
+        let kind = kinds.find(|&known| known as u8 == *kind).ok_or(Foreign::Junk)?;
+        Ok(Frame { kind, body: Reader(body), sealed, seal })
+    }
+
+    pub fn is_sealed_by(&self, key: &Key) -> bool {
+        key.verifies(self.sealed, self.seal)
+    }
+}
+
+/// Each method gives nothing if the bytes run out or make no sense.
+#[derive(Clone, Copy)]
+pub struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.0.split_off(..N)?.try_into().ok()
+    }
+
+    pub fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    pub fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    pub fn node(&mut self) -> Option<NodeId> {
+        self.u8().map(NodeId)
+    }
+
+    pub fn time(&mut self) -> Option<Time> {
+        self.u64().map(Time)
+    }
+
+    pub fn flags<const N: usize>(&mut self) -> Option<[bool; N]> {
+        self.u8().map(|bits| std::array::from_fn(|bit| bits >> bit & 1 == 1))
+    }
+
+    pub fn text(&mut self) -> Option<&'a str> {
+        let length = usize::from(self.u8()?);
+        str::from_utf8(self.0.split_off(..length)?).ok()
+    }
+
+    pub fn list<T, const N: usize>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Option<ArrayVec<T, N>> {
+        let count = self.u8().filter(|&count| usize::from(count) <= N)?;
+        (0..count).map(|_| item(self)).collect()
+    }
+
+    pub fn part(&mut self) -> Option<Reader<'a>> {
+        let length = usize::from(u16::from_be_bytes(self.array()?));
+        self.0.split_off(..length).map(Reader)
+    }
+}

@@ -1,0 +1,61 @@
+//! The plant's key, and the keys of tasks that derive from it.
+
+use std::fmt;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use crate::id::Name;
+
+/// HMAC-SHA-256 cut to half, which is as short as RFC 2104 advises.
+pub const SEAL_LENGTH: usize = 16;
+
+/// A key as a file holds it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub [u8; 32]);
+
+impl Secret {
+    /// The key that can beat for `task` and do nothing else. No datagram begins as this label
+    /// does, so no seal gives a part of it away.
+    pub fn for_task(&self, task: Name) -> Secret {
+        let mac = Key::new(self).0.chain_update(b"task key ").chain_update(task.as_str());
+        Secret(mac.finalize().into_bytes().into())
+    }
+
+    pub fn to_hex(&self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    pub fn from_hex(text: &str) -> Option<Secret> {
+        let digits: Vec<u32> =
+            text.chars().map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;
+        let bytes = |at: usize| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8;
+        (digits.len() == 64).then(|| Secret(std::array::from_fn(bytes)))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+/// A key with its first two blocks already hashed.
+#[derive(Clone)]
+pub struct Key(Hmac<Sha256>);
+
+impl Key {
+    pub fn new(secret: &Secret) -> Key {
+        Key(Hmac::new_from_slice(&secret.0).expect("HMAC takes a key of any length"))
+    }
+
+    pub(super) fn seal(&self, message: &[u8]) -> [u8; SEAL_LENGTH] {
+        let mac = self.0.clone().chain_update(message).finalize().into_bytes();
+        std::array::from_fn(|at| mac[at])
+    }
+
+    /// Takes the same time wherever the seal is wrong.
+    pub(super) fn verifies(&self, message: &[u8], seal: &[u8; SEAL_LENGTH]) -> bool {
+        self.0.clone().chain_update(message).verify_truncated_left(seal).is_ok()
+    }
+}

@@ -1,0 +1,72 @@
+//! Tells a peer's live announcements from recorded ones.
+//!
+//! Every announcement is a ticket, and echoes the latest of each peer. One is fresh if it echoes a
+//! recent ticket of ours and comes after the last that was taken. So contact is always mutual: two
+//! nodes with a one-way path have lost each other, and both know it.
+
+use std::time::Duration;
+
+use super::ticket::Ticket;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PeerGate {
+    last: Option<Taken>,
+    /// What to echo to the peer.
+    pub echo: Option<Ticket>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Taken {
+    incarnation: u64,
+    sent: Time,
+    heard: Time,
+    /// The time of our ticket in it.
+    issued: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Recent, but it has come before or been overtaken.
+    Duplicate,
+    Unproven,
+    /// `first` since the peer was lost or restarted.
+    Fresh {
+        first: bool,
+    },
+}
+
+impl PeerGate {
+    /// `issued` is the time of the recent ticket that the announcement echoes, if it does.
+    pub fn judge(
+        &mut self,
+        (incarnation, sent): (u64, Time),
+        heard: Time,
+        issued: Option<Time>,
+        lost_after: Duration,
+    ) -> Verdict {
+        let ticket = Ticket::new(incarnation, sent);
+        let in_contact = self.last.filter(|last| heard - last.heard < lost_after);
+        let Some(issued) = issued else {
+            // While there is contact, a recording must not displace the live ticket.
+            self.echo = if in_contact.is_some() { self.echo } else { Some(ticket) };
+            return Verdict::Unproven;
+        };
+        match self.last {
+            Some(last) if last.incarnation == incarnation && sent <= last.sent => {
+                Verdict::Duplicate
+            }
+            // The last words of the run before are recent too, but echo an older ticket.
+            Some(last) if last.incarnation != incarnation && issued <= last.issued => {
+                Verdict::Unproven
+            }
+            _ => {
+                self.last = Some(Taken { incarnation, sent, heard, issued });
+                self.echo = Some(ticket);
+                Verdict::Fresh {
+                    first: in_contact.is_none_or(|last| last.incarnation != incarnation),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Tells a task's live beats from recorded ones.
+//!
+//! An echoed ticket ties the task's clock to this node's. From then on a beat needs no echo: its
+//! send time must be new, and not lag behind what that tie predicts by more than the deadline.
+//! Anything else is challenged, so a task whose clock drifts, jumps or restarts mends the tie.
+
+use std::time::Duration;
+
+use super::beat::BeatFrame;
+use crate::time::{Time, nanos};
+
+/// A task may read a challenge only at its next beat. This is for the trips there and back.
+pub const ANSWER_SLACK: Duration = Duration::from_millis(20);
+/// Two crystals drift apart by about a millisecond in this time.
+const RENEW_AFTER: Duration = Duration::from_secs(10);
+/// Limits how much drift someone who withholds all challenges can save up.
+const LIFETIME: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TaskGate {
+    tie: Option<Tie>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Tie {
+    clock: u64,
+    /// When the ticket that made it was issued.
+    since: Time,
+    /// The least by which a beat's arrival here has exceeded its send time.
+    offset: i128,
+    sent: Time,
+    made: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It has come before, or been overtaken, as is usual with two networks.
+    Duplicate,
+    Unproven,
+    Fresh {
+        /// When to count it as heard, unless the same beat has been counted already.
+        beat: Option<Time>,
+        renew: bool,
+    },
+}
+
+impl TaskGate {
+    /// `issued` is the time of the recent ticket that the beat echoes, if it does.
+    pub fn judge(
+        &mut self,
+        frame: &BeatFrame,
+        heard: Time,
+        issued: Option<Time>,
+        deadline: Duration,
+    ) -> Verdict {
+        let offset = i128::from(heard.0) - i128::from(frame.sent.0);
+        let same_clock = self.tie.filter(|tie| tie.clock == frame.clock);
+        let answered = issued.filter(|&issued| self.tie.is_none_or(|tie| issued > tie.since));
+        let tie = match (answered, same_clock) {
+            (Some(since), _) => {
+                let made = same_clock.filter(|tie| tie.sent < frame.sent).map(|tie| tie.made);
+                let made = made.unwrap_or_default();
+                Tie { clock: frame.clock, since, offset, sent: frame.sent, made }
+            }
+            (None, Some(tie))
+                if heard - tie.since < LIFETIME
+                    && offset - tie.offset <= nanos(deadline).into() =>
+            {
+                if frame.sent <= tie.sent {
+                    return Verdict::Duplicate;
+                }
+                Tie { offset: offset.min(tie.offset), sent: frame.sent, ..tie }
+            }
+            (None, _) => return Verdict::Unproven,
+        };
+        self.tie = Some(Tie { made: tie.made.max(frame.made), ..tie });
+        let held = frame.sent - frame.made;
+        let counts = frame.made > tie.made && (held <= deadline || frame.signs_off);
+        Verdict::Fresh {
+            beat: counts.then_some(heard - held),
+            renew: heard - tie.since > RENEW_AFTER,
+        }
+    }
+}

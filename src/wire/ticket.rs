@@ -1,0 +1,51 @@
+//! The nonce by which a daemon knows that a datagram is recent.
+//!
+//! A ticket is the daemon's own clock plus the random number of its run. A datagram that echoes one
+//! was sealed after that moment, and the daemon needs no list of what it has given out. A ticket
+//! from another run reads as a time within the last second once in 10¹⁰.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::frame::{Reader, Writer};
+use crate::id::NodeId;
+use crate::plan::MAX_NODES;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket(pub u64);
+
+impl Ticket {
+    pub fn new(incarnation: u64, now: Time) -> Ticket {
+        Ticket(incarnation.wrapping_add(now.0))
+    }
+
+    /// When this run issued it, if that was at most `limit` before `heard`.
+    pub fn issued(self, incarnation: u64, heard: Time, limit: Duration) -> Option<Time> {
+        // The kernel's stamp on an echo reaches us through the wall clock, a little blurred.
+        const BLUR: Duration = Duration::from_millis(1);
+        let issued = Time(self.0.wrapping_sub(incarnation));
+        (heard - limit..=heard + BLUR).contains(&issued).then_some(issued)
+    }
+}
+
+/// Tickets, each for the node that issued it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Echoes(pub ArrayVec<(NodeId, Ticket), MAX_NODES>);
+
+impl Echoes {
+    pub fn of(&self, node: NodeId) -> Option<Ticket> {
+        self.0.iter().find(|(id, _)| *id == node).map(|&(_, ticket)| ticket)
+    }
+
+    pub fn write(&self, writer: &mut Writer) {
+        writer.list(&self.0, |writer, (node, ticket)| {
+            writer.u8(node.0).u64(ticket.0);
+        });
+    }
+
+    pub fn read(reader: &mut Reader) -> Option<Echoes> {
+        reader.list(|reader| Some((reader.node()?, Ticket(reader.u64()?)))).map(Echoes)
+    }
+}
