@@ -15,7 +15,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 pub use decode::{UNDECODED, decode};
-pub use quote::{Quoted, is_invisible};
+pub use quote::{Quoted, escape, is_invisible};
 pub use report::{Diagnostic, Problem, Report};
 pub use suggest::{alternatives, closest};
 

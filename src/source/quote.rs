@@ -25,7 +25,7 @@ pub fn is_invisible(character: char) -> bool {
 }
 
 /// Spells out every invisible character.
-pub(super) fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
         if is_invisible(character) {

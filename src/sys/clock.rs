@@ -1,9 +1,11 @@
 //! The machine's clocks.
 
 use std::time::Duration;
+use std::{fs, io};
 
 use nix::time::{ClockId, clock_gettime};
 
+use crate::id::Tag;
 use crate::time::{Time, nanos};
 
 fn read(clock: ClockId) -> Duration {
@@ -18,4 +20,19 @@ pub fn now() -> Time {
 /// Time since 1970, for people to read. It may step either way.
 pub fn wall() -> Duration {
     read(ClockId::CLOCK_REALTIME)
+}
+
+/// The kernel's name for this boot.
+pub fn boot_id() -> io::Result<String> {
+    const PATH: &str = "/proc/sys/kernel/random/boot_id";
+    let named =
+        |error: io::Error| io::Error::new(error.kind(), format!("cannot read {PATH}: {error}"));
+    fs::read_to_string(PATH).map(|id| id.trim().to_owned()).map_err(named)
+}
+
+/// Equal for two processes exactly when their readings of [`now`] can be compared: the same boot,
+/// and the same offsets where time namespaces are in use.
+pub fn identity() -> io::Result<u64> {
+    let offsets = fs::read_to_string("/proc/self/timens_offsets").unwrap_or_default();
+    Ok(Tag::of(&(boot_id()? + &offsets)).0)
 }

@@ -3,4 +3,6 @@
 
 pub mod clock;
 pub mod mapping;
+pub mod peer;
+pub mod realtime;
 pub mod watchdog;

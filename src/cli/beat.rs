@@ -1,0 +1,162 @@
+//! `plantwd beat`
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::context::{Context, find_task, plant_key, warn};
+use super::failure::{Failure, Outcome};
+use crate::client::{Credentials, Local, Remote};
+use crate::source::Quoted;
+use crate::sys::clock;
+use crate::time::{Pretty, Time, parse_duration};
+
+/// How long a single beat waits for any daemon to confirm it.
+const PATIENCE: Duration = Duration::from_secs(1);
+const REPEAT_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    task: String,
+    /// Keep beating, with this period
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    every: Option<Duration>,
+    /// Say that the task is ending on purpose; unless it is optional, that is a failure too
+    #[arg(long, conflicts_with = "every")]
+    sign_off: bool,
+    /// A file from `keygen --task`, which stands in for the configuration and the plant's key
+    #[arg(long, value_name = "FILE", env = "PLANTWD_KEY")]
+    key: Option<PathBuf>,
+}
+
+enum Way {
+    Local(PathBuf),
+    Remote(Credentials),
+}
+
+pub fn run(context: &Context, arguments: Arguments) -> Outcome {
+    let (way, deadline) = find_way(context, &arguments)?;
+    if let Some(period) = arguments.every {
+        if period < Duration::from_micros(100) {
+            return Err(Failure::bad_input("--every must be at least 100us"));
+        }
+        if period >= deadline {
+            warn(&format!(
+                "a beat every {} misses the deadline of {}",
+                Pretty(period),
+                Pretty(deadline)
+            ));
+        }
+    }
+    match (way, arguments.every) {
+        (Way::Local(path), period) => {
+            let unreached = |error: io::Error| match error.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+                    format!("no daemon is running: nothing listens on {}", path.display())
+                }
+                io::ErrorKind::WouldBlock => {
+                    format!("the daemon is not reading {}", path.display())
+                }
+                _ => format!("cannot beat on {}: {error}", path.display()),
+            };
+            let local = Local::new(path.clone()).map_err(Failure::failed)?;
+            let beat = || local.beat(arguments.sign_off).map_err(unreached);
+            let Some(period) = period else {
+                return beat().map(|()| ExitCode::SUCCESS).map_err(Failure::failed);
+            };
+            keep_beating(period, |next| (beat(), std::thread::sleep(next - clock::now())).0)
+        }
+        (Way::Remote(credentials), None) => beat_once(&credentials, arguments.sign_off),
+        (Way::Remote(credentials), Some(period)) => {
+            let mut remote = Remote::new(&credentials, false).map_err(Failure::failed)?;
+            keep_beating(period, |next| {
+                let sent = remote.beat(false);
+                while clock::now() < next {
+                    remote.attend(next);
+                }
+                sent.map_err(unsent)
+            })
+        }
+    }
+}
+
+fn unsent(error: io::Error) -> String {
+    format!("cannot send the beat: {error}")
+}
+
+fn find_way(
+    context: &Context,
+    Arguments { task: name, key, .. }: &Arguments,
+) -> Result<(Way, Duration), Failure> {
+    if let Some(path) = key {
+        let credentials = Credentials::read(path).map_err(Failure::bad_input)?;
+        let (owner, deadline) = (credentials.task, credentials.deadline);
+        if owner.as_str() != name {
+            return Err(Failure::bad_input(format!(
+                "{} is the key of task {owner}, not of {}",
+                path.display(),
+                Quoted(name)
+            )));
+        }
+        return Ok((Way::Remote(credentials), deadline));
+    }
+    let plan = context.plan()?;
+    let id = find_task(&plan, name)?;
+    let task = &plan[id];
+    let way = match plan.cluster.as_ref().filter(|_| plan.is_replicated(id)) {
+        Some(cluster) => {
+            Way::Remote(Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, id))
+        }
+        None if task.node == plan.node.id => Way::Local(plan.node.task_socket(task.name)),
+        None => {
+            return Err(Failure::bad_input(format!(
+                "task {name} can beat only on node {}, where it is watched",
+                task.node
+            )));
+        }
+    };
+    Ok((way, task.deadline))
+}
+
+/// `beat` beats once and waits until the time given. A daemon or a network that is away may come
+/// back, so a failure is reported once and is no reason to stop.
+fn keep_beating(period: Duration, mut beat: impl FnMut(Time) -> Result<(), String>) -> ! {
+    let (mut next, mut failing) = (clock::now(), false);
+    loop {
+        // After a stall it takes up the rhythm anew, and sends no burst.
+        next = Some(next + period)
+            .filter(|&next| next > clock::now())
+            .unwrap_or(clock::now() + period);
+        let failure = beat(next).err();
+        if let Some(failure) = failure.as_ref().filter(|_| !failing) {
+            warn(failure);
+        }
+        failing = failure.is_some();
+    }
+}
+
+/// A process that ends at once could answer no challenge, so it stays for the daemons' receipts.
+fn beat_once(credentials: &Credentials, signs_off: bool) -> Outcome {
+    let mut remote = Remote::new(credentials, true).map_err(Failure::failed)?;
+    remote.beat(signs_off).map_err(|error| Failure::failed(unsent(error)))?;
+    // One dead daemon must not slow a script down so much that the others see it late (S9).
+    let linger = (credentials.deadline / 10).min(REPEAT_EVERY / 2);
+    let (mut until, mut repeat) = (clock::now() + PATIENCE, clock::now() + REPEAT_EVERY);
+    while clock::now() < until && remote.receipts().len() < credentials.watchers.len() {
+        if clock::now() >= repeat {
+            repeat = clock::now() + REPEAT_EVERY;
+            remote.repeat().map_err(|error| Failure::failed(unsent(error)))?;
+        }
+        remote.attend(until.min(repeat));
+        if !remote.receipts().is_empty() {
+            until = until.min(clock::now() + linger);
+        }
+    }
+    if remote.receipts().is_empty() {
+        return Err(Failure::failed(
+            "no daemon confirmed the beat: check that one runs, that it has the same key, and that the firewall lets its replies in",
+        ));
+    }
+    Ok(ExitCode::SUCCESS)
+}

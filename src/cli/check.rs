@@ -1,0 +1,164 @@
+//! `plantwd check`
+//!
+//! A file is often checked on another machine than its own, so a device or a key that is not there
+//! is a warning. Only what is wrong with the file itself fails the check.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::context::Context;
+use super::failure::Outcome;
+use super::table::section;
+use crate::client::key_file::read_plant_key;
+use crate::config::{self, Loaded};
+use crate::device::{gpio, watchdog};
+use crate::id::{Name, NodeId};
+use crate::net::{Interface, group_links};
+use crate::plan::{Bound, Level, Plan, Task};
+use crate::report::words;
+use crate::time::Pretty;
+
+#[derive(Serialize)]
+struct Explanation {
+    node: NodeId,
+    nodes: Vec<NodeId>,
+    /// The same on all nodes that describe the same plant.
+    digest: String,
+    hardware: Option<String>,
+    tasks: Vec<TaskExplanation>,
+    outputs: Vec<OutputExplanation>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct TaskExplanation {
+    name: Name,
+    node: NodeId,
+    deadline_seconds: f64,
+    watchers: Vec<NodeId>,
+    vote: String,
+    on_lost: String,
+    then: String,
+    /// From its last beat until the last output is safe; absent if that never happens.
+    bound_seconds: Option<f64>,
+    bound_with_lost_nodes_seconds: Option<f64>,
+}
+
+#[derive(Serialize)]
+struct OutputExplanation {
+    name: Name,
+    safe: &'static str,
+    delay_seconds: f64,
+    /// Where it is on this machine, if it is.
+    found: Option<String>,
+}
+
+pub fn run(context: &Context) -> Outcome {
+    let Loaded { plan, mut warnings } = config::load(&context.config)?;
+    if let Some(cluster) = &plan.cluster {
+        warnings.extend(read_plant_key(&cluster.key_file).err().map(|error| error.to_string()));
+        for link in group_links(&cluster.network) {
+            warnings.extend(
+                Interface::find(&link).err().map(|error| format!("cannot use {link}: {error}")),
+            );
+        }
+    }
+    let hardware =
+        watchdog::probe(&plan.hardware).map_err(|error| warnings.push(error.to_string())).ok();
+    let outputs = plan.outputs.iter().zip(gpio::probe(&plan.outputs)).map(|(output, found)| {
+        OutputExplanation {
+            name: output.name,
+            safe: if output.safe == Level::Low { "low" } else { "high" },
+            delay_seconds: output.delay.as_secs_f64(),
+            found: found.map_err(|error| warnings.push(error.to_string())).ok(),
+        }
+    });
+    let explanation = Explanation {
+        node: plan.node.id,
+        nodes: plan.nodes().to_vec(),
+        digest: format!("{:016x}", plan.digest().0),
+        hardware,
+        tasks: plan.tasks.iter().map(|task| explain(&plan, task)).collect(),
+        outputs: outputs.collect(),
+        warnings,
+    };
+    context.report(&explanation, || explanation.lines(&plan))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn explain(plan: &Plan, task: &Task) -> TaskExplanation {
+    let Bound { all_present, with_lost } = plan.bound(task);
+    TaskExplanation {
+        name: task.name,
+        node: task.node,
+        deadline_seconds: task.deadline.as_secs_f64(),
+        watchers: task.replicas.iter().map(|&id| plan[id].node).collect(),
+        vote: task.vote.to_string(),
+        on_lost: task.vote.on_lost.to_string(),
+        then: task.then.to_string(),
+        bound_seconds: all_present.map(|bound| bound.as_secs_f64()),
+        bound_with_lost_nodes_seconds: with_lost.map(|bound| bound.as_secs_f64()),
+    }
+}
+
+impl Explanation {
+    fn lines(&self, plan: &Plan) -> Vec<String> {
+        let seconds = |seconds| Pretty(Duration::from_secs_f64(seconds)).to_string();
+        let bound = |bound: Option<f64>| bound.map_or("never".into(), seconds);
+        let mut lines = vec![match &plan.cluster {
+            None => format!("node {}, a single machine", self.node),
+            Some(_) => format!(
+                "node {} in a plant of {}, digest {}",
+                self.node,
+                words::nodes(self.nodes.clone()),
+                self.digest
+            ),
+        }];
+        lines.push(format!(
+            "hardware watchdog: {}",
+            self.hardware.as_deref().unwrap_or("not usable here")
+        ));
+        lines.extend(section(
+            [
+                "TASK",
+                "ON",
+                "DEADLINE",
+                "WATCHERS",
+                "VOTE",
+                "ON LOST",
+                "THEN",
+                "SAFE WITHIN",
+                "WITH NODES LOST",
+            ],
+            self.tasks.iter().map(|task| {
+                [
+                    task.name.to_string(),
+                    task.node.to_string(),
+                    seconds(task.deadline_seconds),
+                    task.watchers.iter().map(NodeId::to_string).collect::<Vec<_>>().join(" "),
+                    task.vote.clone(),
+                    task.on_lost.clone(),
+                    task.then.clone(),
+                    bound(task.bound_seconds),
+                    bound(task.bound_with_lost_nodes_seconds),
+                ]
+            }),
+        ));
+        lines.extend(section(
+            ["OUTPUT", "SAFE", "DELAY", "FOUND AT"],
+            self.outputs.iter().map(|output| {
+                let found = output.found.clone().unwrap_or("not usable here".into());
+                [output.name.to_string(), output.safe.into(), seconds(output.delay_seconds), found]
+            }),
+        ));
+        lines.push(String::new());
+        lines.extend(self.warnings.iter().map(|warning| format!("warning: {warning}")));
+        lines.push(format!(
+            "The configuration is valid, with {}.",
+            words::count(self.warnings.len() as u64, "warning")
+        ));
+        lines
+    }
+}

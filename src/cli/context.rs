@@ -1,0 +1,102 @@
+//! What the commands share: the configuration, the daemon, the store and stdout.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::failure::Failure;
+use crate::client::key_file::read_plant_key;
+use crate::config;
+use crate::control::{self, Request, Response};
+use crate::id::TaskId;
+use crate::plan::{Cluster, Plan};
+use crate::report::History;
+use crate::source::{Quoted, closest, escape};
+use crate::store;
+use crate::wire::Secret;
+
+pub struct Context {
+    pub config: PathBuf,
+    pub json: bool,
+}
+
+impl Context {
+    pub fn plan(&self) -> Result<Plan, Failure> {
+        Ok(config::load(&self.config)?.plan)
+    }
+
+    /// Prints `value` as JSON if that was asked for, and otherwise the lines.
+    pub fn report(
+        &self,
+        value: &impl Serialize,
+        lines: impl FnOnce() -> Vec<String>,
+    ) -> Result<(), Failure> {
+        if self.json {
+            return self.print_json(value);
+        }
+        print(&lines().iter().map(|line| escape(line.trim_end()) + "\n").collect::<String>())
+    }
+
+    pub fn print_json(&self, value: &impl Serialize) -> Result<(), Failure> {
+        print(&(serde_json::to_string(value).map_err(Failure::failed)? + "\n"))
+    }
+}
+
+pub fn print(text: &str) -> Result<(), Failure> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        // As `head` does when it has read enough.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(1),
+        written => {
+            written.map_err(|error| Failure::failed(format!("cannot write to stdout: {error}")))
+        }
+    }
+}
+
+pub fn warn(warning: &str) {
+    // A closed stderr has nowhere to be reported.
+    let _ = writeln!(io::stderr(), "warning: {}", escape(warning));
+}
+
+pub fn plant_key(cluster: &Cluster) -> Result<Secret, Failure> {
+    read_plant_key(&cluster.key_file).map_err(Failure::bad_input)
+}
+
+pub fn find_task(plan: &Plan, name: &str) -> Result<TaskId, Failure> {
+    plan.task_named(name).ok_or_else(|| {
+        let near = closest(name, plan.tasks.iter().map(|task| task.name.as_str()));
+        let hint = near
+            .map_or("`plantwd check` lists them".into(), |near| format!("did you mean {near}?"));
+        Failure::bad_input(format!("the configuration has no task {}; {hint}", Quoted(name)))
+    })
+}
+
+pub fn call(plan: &Plan, request: &Request) -> Result<Response, Failure> {
+    control::call(&plan.node.control_socket(), request).map_err(Failure::failed)
+}
+
+/// For any response but the one that the request calls for.
+pub fn refusal(response: Response) -> Failure {
+    match response {
+        Response::Refused(why) => Failure::failed(why),
+        _ => Failure::failed("the daemon's answer does not fit the request"),
+    }
+}
+
+/// From the daemon or, where none answers, from the store. Tells whether it was the daemon.
+pub fn history(plan: &Plan, after: u64) -> Result<(History, bool), Failure> {
+    match control::call(&plan.node.control_socket(), &Request::History { after }) {
+        Ok(Response::History(history)) => Ok((*history, true)),
+        Ok(other) => Err(refusal(other)),
+        Err(_) => {
+            let contents = store::read(&plan.node.state).map_err(Failure::failed)?;
+            if after == 0 {
+                contents.remarks.iter().for_each(|remark| warn(remark));
+            }
+            let mut history = History::from_store(&contents);
+            history.events.retain(|entry| entry.number > after);
+            Ok((history, false))
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! `plantwd events`
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::context::{Context, history};
+use super::failure::Outcome;
+use crate::report::{Entry, Severity};
+
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Keep printing events as they happen; with --json, one object on each line
+    #[arg(long, short)]
+    follow: bool,
+}
+
+pub fn run(context: &Context, arguments: Arguments) -> Outcome {
+    let plan = context.plan()?;
+    if !arguments.follow {
+        let events = history(&plan, 0)?.0.events;
+        context.report(&events, || events.iter().map(line).collect())?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut last: Option<Entry> = None;
+    loop {
+        let after = last.as_ref().map_or(0, |last| last.number - 1);
+        let mut events = history(&plan, after)?.0.events;
+        if last.is_some() && events.first() == last.as_ref() {
+            events.remove(0);
+        } else if let Some(last) = &last {
+            // The numbers went back, as when a reset took events that were not yet stored.
+            events = history(&plan, 0)?.0.events;
+            events.retain(|entry| entry.time > last.time);
+        }
+        for entry in events {
+            context.report(&entry, || vec![line(&entry)])?;
+            last = Some(entry);
+        }
+        std::thread::sleep(LOOK_EVERY);
+    }
+}
+
+pub fn line(entry: &Entry) -> String {
+    let severity = match entry.severity {
+        Severity::Info => "",
+        Severity::Warning => "warning",
+        Severity::Error => "ERROR",
+    };
+    format!("{}  {severity:7}  {}", entry.time, entry.message)
+}

@@ -1,0 +1,56 @@
+//! Why a command gave up, and the exit code that goes with it.
+
+use std::fmt::{self, Display};
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use crate::config::{ConfigError, Problem};
+use crate::source::escape;
+
+pub type Outcome = Result<ExitCode, Failure>;
+
+#[derive(Debug, Serialize)]
+pub struct Failure {
+    error: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    problems: Vec<Problem>,
+    #[serde(skip)]
+    code: u8,
+}
+
+impl Failure {
+    /// The command was understood, and failed or was refused.
+    pub fn failed(error: impl Display) -> Failure {
+        Failure { error: error.to_string(), problems: Vec::new(), code: 1 }
+    }
+
+    /// The command, or a file that it reads, is at fault.
+    pub fn bad_input(error: impl Display) -> Failure {
+        Failure::failed(error).with_code(2)
+    }
+
+    pub fn with_code(self, code: u8) -> Failure {
+        Failure { code, ..self }
+    }
+
+    pub fn exit_code(&self) -> ExitCode {
+        self.code.into()
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Failure {
+        Failure { problems: error.problems(), ..Failure::bad_input(&error) }
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Diagnostics come with their own headings, and with the user's text made harmless.
+        match self.problems.is_empty() {
+            true => write!(f, "error: {}", escape(&self.error)),
+            false => f.write_str(self.error.trim_end()),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! All that it takes to beat for one task over the network, and the file that holds it.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::key_file::{self, Fields, KeyError, Problem};
+use crate::id::{Name, NodeId, TaskId};
+use crate::plan::{Network, Plan};
+use crate::time::{Pretty, parse_duration};
+use crate::wire::Secret;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Credentials {
+    pub task: Name,
+    /// The task's key, not the plant's.
+    pub secret: Secret,
+    pub deadline: Duration,
+    /// The nodes that hold its replicas, ascending.
+    pub watchers: Vec<NodeId>,
+    /// Its peers are among the watchers.
+    pub network: Network,
+}
+
+impl Credentials {
+    pub fn derive(plan: &Plan, network: &Network, plant: &Secret, task: TaskId) -> Credentials {
+        let task = &plan[task];
+        let mut watchers: Vec<_> = task.replicas.iter().map(|&id| plan[id].node).collect();
+        watchers.sort();
+        watchers.dedup();
+        let mut network = network.clone();
+        network.peers.retain(|node, _| watchers.contains(node));
+        let secret = plant.for_task(task.name);
+        Credentials { task: task.name, secret, deadline: task.deadline, watchers, network }
+    }
+
+    pub fn read(path: &Path) -> Result<Credentials, KeyError> {
+        let credentials = Fields::read(path).and_then(Credentials::parse);
+        credentials.map_err(|problem| KeyError { path: path.into(), problem })
+    }
+
+    fn parse(mut fields: Fields) -> Result<Credentials, Problem> {
+        if fields.has("key") && !fields.has("task") {
+            return Err(Problem::PlantKey);
+        }
+        let node = |text: &str| text.parse().ok().map(NodeId);
+        let peer = |text: &str| {
+            let (id, address) = text.split_once(char::is_whitespace)?;
+            Some((node(id)?, address.trim().parse().ok()?))
+        };
+        let mut network = Network::default();
+        if fields.has("group") || !fields.has("peer") {
+            network.group =
+                Some(fields.one("group", "an address and a port", |text| text.parse().ok())?);
+        }
+        network.interfaces = fields.all("interface", "a name", |text| Some(text.to_owned()))?;
+        for (node, address) in
+            fields.all("peer", "a node's id, then an address and a port", peer)?
+        {
+            network.peers.entry(node).or_default().push(address);
+        }
+        let credentials = Credentials {
+            task: fields.one("task", "a task's name", |text| Name::new(text).ok())?,
+            secret: fields.secret()?,
+            deadline: fields.one("deadline", "a duration", |text| parse_duration(text).ok())?,
+            watchers: fields.all("watcher", "a node's id", node)?,
+            network,
+        };
+        fields.finish().map(|()| credentials)
+    }
+
+    pub fn write(&self, path: &Path) -> Result<(), KeyError> {
+        let Network { group, interfaces, peers } = &self.network;
+        let mut lines = vec![
+            "# Lets a program beat for one task of a plantwd plant, and nothing else. Keep it secret.".into(),
+            format!("task = {}", self.task),
+            format!("key = {}", self.secret.to_hex()),
+            format!("deadline = {}", Pretty(self.deadline)),
+        ];
+        lines.extend(self.watchers.iter().map(|node| format!("watcher = {node}")));
+        lines.extend(group.iter().map(|group| format!("group = {group}")));
+        lines.extend(interfaces.iter().map(|interface| format!("interface = {interface}")));
+        for (node, addresses) in peers {
+            lines.extend(addresses.iter().map(|address| format!("peer = {node} {address}")));
+        }
+        key_file::create(path, &(lines.join("\n") + "\n"))
+    }
+}

@@ -1,0 +1,121 @@
+//! Beats straight to the replicas, with no daemon in between (S9).
+
+use std::io;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+use super::Credentials;
+use crate::id::NodeId;
+use crate::net::{GroupLink, Interface, Outlet, group_links};
+use crate::sys::clock;
+use crate::time::Time;
+use crate::wire::{Beater, DATAGRAM_LIMIT};
+
+/// Looking up an interface takes far longer than a beat, so a dead link is not tried every time.
+const REAIM_AFTER: Duration = Duration::from_millis(100);
+/// One answer for each daemon is enough unless packets are lost. This keeps a daemon that cannot
+/// be satisfied, or a played-back challenge, from drawing answers without end.
+const ANSWERS_PER_BEAT: u32 = 40;
+/// Bounds the work that junk sent to a client's port can cause in one go.
+const REPLIES_PER_READ: usize = 128;
+
+pub struct Remote {
+    beater: Beater,
+    routes: Vec<Route>,
+    answers: u32,
+    /// The nodes that have accepted the last beat.
+    receipts: Vec<NodeId>,
+}
+
+struct Route {
+    outlet: Outlet,
+    link: Option<GroupLink>,
+    next_aim: Time,
+}
+
+impl Remote {
+    /// With `wants_receipts`, every daemon confirms every beat.
+    pub fn new(credentials: &Credentials, wants_receipts: bool) -> io::Result<Remote> {
+        let Credentials { task, secret, network, watchers, .. } = credentials;
+        let groups = group_links(network).into_iter().map(|link| (link.group, Some(link)));
+        let peers = network.peers.values().flatten().map(|&address| (address, None));
+        let route = |(address, link)| {
+            Ok(Route { outlet: Outlet::new(address)?, link, next_aim: Time::ZERO })
+        };
+        Ok(Remote {
+            beater: Beater::new(*task, secret, clock::identity()?, wants_receipts),
+            routes: groups.chain(peers).map(route).collect::<io::Result<_>>()?,
+            answers: 0,
+            receipts: Vec::with_capacity(watchers.len()),
+        })
+    }
+
+    /// Fails only if the beat could be sent nowhere.
+    pub fn beat(&mut self, signs_off: bool) -> io::Result<()> {
+        self.read_replies();
+        self.receipts.clear();
+        self.answers = 0;
+        let datagram = self.beater.beat(clock::now(), signs_off);
+        self.send(&datagram)
+    }
+
+    /// Sends the last beat again.
+    pub fn repeat(&mut self) -> io::Result<()> {
+        let datagram = self.beater.repeat(clock::now());
+        self.send(&datagram)
+    }
+
+    pub fn receipts(&self) -> &[NodeId] {
+        &self.receipts
+    }
+
+    /// Waits for replies, at most until then, and answers the challenges among them.
+    pub fn attend(&mut self, until: Time) {
+        let readable = |route| PollFd::new(Route::socket_fd(route), PollFlags::POLLIN);
+        let mut sockets: Vec<_> = self.routes.iter().map(readable).collect();
+        // An interrupted wait is only a shorter one.
+        let _ = ppoll(&mut sockets, Some((until - clock::now()).into()), None);
+        self.read_replies();
+        if self.beater.is_challenged() && self.answers < ANSWERS_PER_BEAT {
+            self.answers += 1;
+            // The next beat reports a dead network.
+            let _ = self.repeat();
+        }
+    }
+
+    fn read_replies(&mut self) {
+        let mut buffer = [0; DATAGRAM_LIMIT];
+        for route in &self.routes {
+            for _ in 0..REPLIES_PER_READ {
+                let Ok(length) = route.outlet.socket().recv(&mut buffer) else { break };
+                let receipt = self.beater.hear(&buffer[..length]);
+                self.receipts.extend(receipt.filter(|node| !self.receipts.contains(node)));
+            }
+        }
+    }
+
+    fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
+        let results = self.routes.iter_mut().map(|route| route.send(datagram));
+        results.reduce(Result::or).unwrap_or(Err(io::ErrorKind::NetworkDown.into()))
+    }
+}
+
+impl Route {
+    fn socket_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+        self.outlet.socket().as_fd()
+    }
+
+    fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
+        let sent = self.outlet.send(datagram);
+        match &self.link {
+            Some(link) if sent.is_err() && clock::now() >= self.next_aim => {
+                self.next_aim = clock::now() + REAIM_AFTER;
+                self.outlet.aim(Some(Interface::find(link)?))?;
+                self.outlet.send(datagram)
+            }
+            _ => sent,
+        }
+    }
+}

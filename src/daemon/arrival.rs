@@ -1,0 +1,127 @@
+//! When a datagram reached this machine, however long it then waited in its socket (S2).
+//!
+//! The kernel stamps arrivals with the wall clock only. That clock runs at the rate of the
+//! monotonic one, so the two differ by a constant until somebody steps it. A stamp is converted
+//! with each constant that was in force lately, and the one that gives a possible time is right.
+
+use std::io::IoSliceMut;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg};
+
+use crate::sys::clock;
+use crate::time::{Time, nanos};
+
+/// How closely the two clocks are read together, and so the error of a converted stamp.
+const PRECISION: Duration = Duration::from_micros(20);
+/// A stamp is made before its datagram is queued, and the kernel may be preempted between the two.
+const QUEUEING: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug)]
+struct Sample {
+    now: Time,
+    wall: Duration,
+}
+
+/// The readings of the last three turns, the newest first. Whatever is still queued came after the
+/// oldest, since the turn after it saw every socket that was readable by then.
+pub struct Arrivals([Sample; 3]);
+
+pub struct Arrival {
+    pub at: Time,
+    pub length: usize,
+    pub source: Option<SockaddrIn>,
+}
+
+impl Arrivals {
+    pub fn new() -> Arrivals {
+        Arrivals([sample(); 3])
+    }
+
+    /// Gives the time at which the turn begins.
+    pub fn begin_turn(&mut self) -> Time {
+        self.0 = [sample(), self.0[0], self.0[1]];
+        self.0[0].now
+    }
+
+    /// Gives nothing if the socket is empty. It must have SO_TIMESTAMPNS set.
+    pub fn receive(&self, socket: impl AsFd, buffer: &mut [u8]) -> Option<Arrival> {
+        /// Room for the stamp alone, so that the kernel closes any descriptors that were sent.
+        #[repr(align(8))]
+        struct Control([u8; nix::sys::socket::cmsg_space::<libc::timespec>()]);
+
+        let (mut control, mut parts) = (Control([0; _]), [IoSliceMut::new(buffer)]);
+        let descriptor = socket.as_fd().as_raw_fd();
+        let message: Result<_, Errno> = recvmsg::<SockaddrIn>(
+            descriptor,
+            &mut parts,
+            Some(&mut control.0),
+            MsgFlags::MSG_DONTWAIT,
+        );
+        let (message, read) = (message.ok()?, clock::now());
+        let at = match message.cmsgs().ok().and_then(|mut all| all.next()) {
+            Some(ControlMessageOwned::ScmTimestampns(stamp)) => self.convert(stamp.into(), read),
+            _ => read,
+        };
+        Some(Arrival { at, length: message.bytes, source: message.address })
+    }
+
+    /// After a step so small that two times are possible, the later one invents no miss.
+    fn convert(&self, stamp: Duration, read: Time) -> Time {
+        let possible = self.0[2].now - QUEUEING..=read + PRECISION;
+        let converted = self.0.iter().filter_map(|sample| {
+            let ahead = sample.now.0.checked_add(nanos(stamp))?;
+            ahead.checked_sub(nanos(sample.wall)).map(Time)
+        });
+        converted.filter(|at| possible.contains(at)).max().map_or(read, |at| at.min(read))
+    }
+}
+
+fn sample() -> Sample {
+    let read = || {
+        let (before, wall, now) = (clock::now(), clock::wall(), clock::now());
+        (now - before <= PRECISION, Sample { now, wall })
+    };
+    (0..3).map(|_| read()).find(|(close, _)| *close).unwrap_or_else(read).1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: u64 = 1_000_000_000;
+
+    /// Turns at 100 s and 110 s, between which the wall clock steps so far.
+    fn stepped_by(seconds: i64) -> Arrivals {
+        let before = Sample { now: Time(100 * SECOND), wall: Duration::from_secs(5_000) };
+        let wall = Duration::from_secs((5_010 + seconds) as u64);
+        Arrivals([Sample { now: Time(110 * SECOND), wall }, before, before])
+    }
+
+    #[test]
+    fn a_datagram_that_waited_keeps_its_time() {
+        let at = stepped_by(0).convert(Duration::from_secs(5_003), Time(110 * SECOND));
+        assert_eq!(at, Time(103 * SECOND));
+    }
+
+    #[test]
+    fn a_step_of_the_wall_clock_moves_no_arrival() {
+        for step in [-3_600, 3_600] {
+            let convert = |wall: i64| {
+                stepped_by(step).convert(Duration::from_secs(wall as u64), Time(110 * SECOND))
+            };
+            assert_eq!(convert(5_003), Time(103 * SECOND), "stamped before the step");
+            assert_eq!(convert(5_008 + step), Time(108 * SECOND), "stamped after it");
+        }
+    }
+
+    #[test]
+    fn a_stamp_that_fits_no_reading_counts_from_when_it_was_read() {
+        assert_eq!(
+            stepped_by(0).convert(Duration::from_secs(1), Time(111 * SECOND)),
+            Time(111 * SECOND)
+        );
+    }
+}

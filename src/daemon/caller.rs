@@ -1,0 +1,57 @@
+//! Who is at the other end of the control socket, as the kernel vouches for it.
+
+use std::fs;
+use std::os::fd::BorrowedFd;
+
+use nix::errno::Errno;
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::{Gid, Uid, User};
+
+use crate::engine::Remark;
+use crate::sys::peer;
+
+pub struct Caller {
+    user: Uid,
+    groups: Vec<Gid>,
+    process: i32,
+}
+
+impl Caller {
+    pub fn of(socket: BorrowedFd) -> Result<Caller, Errno> {
+        let credentials = getsockopt(&socket, sockopt::PeerCredentials)?;
+        let mut groups = peer::groups(socket)?;
+        groups.push(Gid::from_raw(credentials.gid()));
+        Ok(Caller { user: Uid::from_raw(credentials.uid()), groups, process: credentials.pid() })
+    }
+
+    pub fn this_process() -> Caller {
+        Caller { user: Uid::effective(), groups: Vec::new(), process: std::process::id() as i32 }
+    }
+
+    /// Anyone who can reach the socket may read.
+    pub fn may_act(&self, operators: Option<Gid>) -> bool {
+        self.user.is_root()
+            || self.user == Uid::effective()
+            || operators.is_some_and(|group| self.groups.contains(&group))
+    }
+
+    /// For the record only. Behind sudo, it names who logged in as well.
+    pub fn name(&self) -> Remark {
+        let login = fs::read_to_string(format!("/proc/{}/loginuid", self.process)).ok();
+        let login = login
+            .and_then(|text| text.parse().ok())
+            .filter(|&uid| uid != u32::MAX)
+            .map(Uid::from_raw);
+        let name = match login.filter(|&login| login != self.user) {
+            Some(login) => format!("{} (as {})", user_name(login), user_name(self.user)),
+            None => user_name(self.user),
+        };
+        Remark::new(&name)
+            .or_else(|_| Remark::new(&format!("uid {}", self.user)))
+            .unwrap_or_default()
+    }
+}
+
+fn user_name(uid: Uid) -> String {
+    User::from_uid(uid).ok().flatten().map_or_else(|| format!("uid {uid}"), |user| user.name)
+}

@@ -1,0 +1,46 @@
+//! Why the daemon could not start, or could not stop in order.
+
+use std::io;
+use std::net::SocketAddrV4;
+use std::path::PathBuf;
+
+use crate::device::gpio::GpioError;
+use crate::device::watchdog::ChipError;
+use crate::id::Name;
+use crate::store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("another daemon is running in {}: stop it first, or set another node.run_dir", .0.display())]
+    AlreadyRunning(PathBuf),
+    #[error("cannot create {}: {}; set node.run_dir to a directory that this user may write", .0.display(), .1)]
+    RunDir(PathBuf, io::Error),
+    #[error("there is no group {0:?}: create it, or correct node.operators")]
+    NoGroup(String),
+    #[error("cannot listen on {0}: {1}; check this node's addresses in [cluster]")]
+    Listen(SocketAddrV4, io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Gpio(#[from] GpioError),
+    #[error(transparent)]
+    Chip(#[from] ChipError),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+impl From<nix::errno::Errno> for StartError {
+    fn from(errno: nix::errno::Errno) -> StartError {
+        StartError::System(errno.into())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StopError {
+    #[error("output {0} could not be put in its safe position, so the chip is left armed")]
+    Unsafe(Name),
+    #[error("the state could not be stored, so the next start will take this for an unclean end")]
+    Unrecorded,
+    #[error(transparent)]
+    Chip(#[from] ChipError),
+}

@@ -1,0 +1,265 @@
+//! The node's history as it grows: each event is put into words, logged, and kept for the store.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::caller::Caller;
+use crate::device::watchdog::ChipFacts;
+use crate::engine::{Event, Loss, Memory, Past, ResetBy};
+use crate::id::{Name, TaskId};
+use crate::plan::Plan;
+use crate::report::{Ending, EndingKind, Entry, History, Record, Severity, words};
+use crate::store::{self, Contents, EVENT_LIMIT, Found, Store, StoreError};
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+/// Events held in memory, which is more than the store holds.
+const KEPT: usize = 1000;
+
+pub struct Journal {
+    record: Record,
+    entries: VecDeque<Entry>,
+    /// Not yet handed to the store.
+    unstored: Vec<Vec<u8>>,
+    /// The last that was handed to the store.
+    stored: Option<Record>,
+}
+
+/// What the store should be given.
+pub struct Changes {
+    pub events: Vec<Vec<u8>>,
+    pub state: Option<Vec<u8>>,
+    /// More than a count of misses has changed.
+    pub urgent: bool,
+}
+
+impl Journal {
+    /// Takes up what was stored, works out how the last run ended, and marks this one as running.
+    pub fn open(contents: &Contents, boot: String) -> (Journal, Past) {
+        let History { record, events } = History::from_store(contents);
+        let (past, ending) = match &record {
+            None if contents.state == Found::New => (Past::Clean, None),
+            None => (Past::Lost, Some(EndingKind::StateLost)),
+            Some(last) if !last.running => (Past::Clean, None),
+            Some(last) if last.boot == boot => (Past::Unclean, Some(EndingKind::DaemonDied)),
+            Some(_) => (Past::Unclean, Some(EndingKind::Unknown)),
+        };
+        let last = record.unwrap_or_default();
+        let record = Record {
+            running: true,
+            chip_asked: last.chip_asked && last.boot == boot,
+            boot,
+            ..last
+        };
+        let mut journal = Journal::resume(record, events);
+        journal.note(
+            Severity::Info,
+            "start",
+            format!("plantwd {} started", env!("CARGO_PKG_VERSION")),
+        );
+        for remark in &contents.remarks {
+            journal.note(Severity::Warning, "store", remark.clone());
+        }
+        if let Some(kind) = ending {
+            journal.record.last_ending =
+                Some(Ending { kind, noticed: words::timestamp(clock::wall()) });
+        }
+        if past == Past::Unclean {
+            let how = if ending == Some(EndingKind::DaemonDied) { "daemon" } else { "machine" };
+            journal.note(
+                Severity::Error,
+                "unclean_end",
+                format!("the {how} went down without an orderly stop"),
+            );
+        }
+        (journal, past)
+    }
+
+    fn resume(record: Record, events: Vec<Entry>) -> Journal {
+        Journal { record, entries: events.into(), unstored: Vec::new(), stored: None }
+    }
+
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// The record as the store holds it.
+    pub fn state(&self) -> Vec<u8> {
+        serde_json::to_vec(&self.record).expect("a record is plain data")
+    }
+
+    pub fn history(&self, after: u64) -> History {
+        let events = self.entries.iter().filter(|entry| entry.number > after);
+        History { record: Some(self.record.clone()), events: events.cloned().collect() }
+    }
+
+    pub fn remember(&mut self, memory: Memory) {
+        if memory.counters.trips != self.record.memory.counters.trips {
+            self.record.tripped_at = Some(words::timestamp(clock::wall()));
+        }
+        self.record.memory = memory;
+    }
+
+    pub fn chip_armed(&mut self, chip: &ChipFacts) {
+        if chip.caused_boot && !self.record.chip_asked {
+            let kind = EndingKind::WatchdogReset;
+            self.record.watchdog_resets += 1;
+            self.record.last_ending =
+                Some(Ending { kind, noticed: words::timestamp(clock::wall()) });
+            self.note(Severity::Error, "watchdog_reset", words::ending(kind).into());
+        }
+        self.record.chip_asked = true;
+        let ChipFacts { device, identity, timeout, .. } = chip;
+        self.note(
+            Severity::Info,
+            "chip",
+            format!("armed {device} ({identity}) with a timeout of {}", Pretty(*timeout)),
+        );
+    }
+
+    pub fn stopped(&mut self) {
+        self.record.running = false;
+        self.note(Severity::Info, "stop", "stopped in order, with the outputs safe".into());
+    }
+
+    pub fn event(&mut self, plan: &Plan, at: Time, event: &Event) {
+        let (severity, kind, task, message) = describe(plan, event);
+        self.add(clock::wall().saturating_sub(clock::now() - at), severity, kind, task, message);
+    }
+
+    pub fn note(&mut self, severity: Severity, kind: &str, message: String) {
+        self.add(clock::wall(), severity, kind, None, message);
+    }
+
+    fn add(
+        &mut self,
+        wall: Duration,
+        severity: Severity,
+        kind: &str,
+        task: Option<Name>,
+        message: String,
+    ) {
+        let message = crate::source::escape(&message);
+        match severity {
+            Severity::Info => log::info!("{message}"),
+            Severity::Warning => log::warn!("{message}"),
+            Severity::Error => log::error!("{message}"),
+        }
+        let number = self.entries.back().map_or(1, |last| last.number + 1);
+        let entry = Entry {
+            number,
+            time: words::timestamp(wall),
+            severity,
+            kind: kind.into(),
+            task,
+            message,
+        };
+        self.unstored.push(encode_to_fit(entry.clone()));
+        if self.entries.len() == KEPT {
+            self.entries.pop_front();
+        }
+        self.entries.push_back(entry);
+    }
+
+    /// What has changed since the last call, if anything.
+    pub fn changes(&mut self) -> Option<Changes> {
+        let changed = self.stored.as_ref() != Some(&self.record);
+        if !changed && self.unstored.is_empty() {
+            return None;
+        }
+        let urgent = self.stored.replace(self.record.clone()).is_none_or(|mut stored| {
+            stored.memory.counters.misses = self.record.memory.counters.misses;
+            stored != self.record
+        });
+        let state = changed.then(|| self.state());
+        Some(Changes { events: std::mem::take(&mut self.unstored), state, urgent })
+    }
+}
+
+/// Adds an operator's action to the stored events while no daemon holds them. The state is left as
+/// it is, and where there is none, nothing is created.
+pub fn record_without_daemon(plan: &Plan, kind: &str, action: &str) -> Result<(), StoreError> {
+    if !matches!(store::read(&plan.node.state)?.state, Found::State(_)) {
+        return Ok(());
+    }
+    let (mut store, contents) = Store::open(&plan.node.state, &plan.node.run_dir)?;
+    let Found::State(state) = &contents.state else { return Ok(()) };
+    let mut journal = Journal::resume(Record::default(), History::from_store(&contents).events);
+    journal.note(
+        Severity::Warning,
+        kind,
+        format!("{} {action}", Caller::this_process().name().as_str()),
+    );
+    journal.unstored.iter().try_for_each(|event| store.append(event))?;
+    store.commit(state)
+}
+
+fn encode_to_fit(mut entry: Entry) -> Vec<u8> {
+    loop {
+        let bytes = serde_json::to_vec(&entry).expect("an entry is plain data");
+        if bytes.len() <= EVENT_LIMIT {
+            return bytes;
+        }
+        entry.message =
+            entry.message.chars().take(entry.message.chars().count() * 3 / 4).collect::<String>()
+                + "…";
+    }
+}
+
+fn describe(plan: &Plan, event: &Event) -> (Severity, &'static str, Option<Name>, String) {
+    use Severity::{Error, Info, Warning};
+    let about = |severity, kind, task: TaskId, what: &str| {
+        (severity, kind, Some(plan[task].name), format!("task {} {what}", plan[task].name))
+    };
+    match event {
+        &Event::Missed { task, ever_heard: true } => about(
+            Warning,
+            "miss",
+            task,
+            &format!("missed its deadline of {}", Pretty(plan[task].deadline)),
+        ),
+        &Event::Missed { task, .. } => {
+            about(Warning, "miss", task, "was not heard in time after the start")
+        }
+        &Event::Returned { task, late } => {
+            about(Info, "return", task, &format!("is heard again, {} late", Pretty(late)))
+        }
+        &Event::SignedOff { task } => about(Info, "sign_off", task, "signed off"),
+        &Event::Warned { task } => {
+            about(Warning, "warn", task, "has failed its vote; its rule only warns")
+        }
+        Event::Running => (Info, "running", None, "running".into()),
+        Event::Tripped { trip, scope } => (
+            Error,
+            "trip",
+            trip.task(),
+            format!("trip of {}: {}", words::scope(*scope), words::cause(trip)),
+        ),
+        Event::Confined => (
+            Warning,
+            "confined",
+            None,
+            "no majority joined that trip, so it holds for this node alone".into(),
+        ),
+        Event::Reset(by) => {
+            let message = match by {
+                ResetBy::Operator { by, alone: false } => format!("reset by {}", by.as_str()),
+                ResetBy::Operator { by, alone: true } => {
+                    format!("reset by {}, to start with no majority", by.as_str())
+                }
+                ResetBy::Peer(node) => format!("reset elsewhere, as node {node} reports"),
+                ResetBy::Rejoining => "rejoining by itself, since a majority kept running".into(),
+            };
+            (Info, "reset", None, message)
+        }
+        Event::PeerFound { node } => (Info, "peer_found", None, format!("node {node} is heard")),
+        Event::PeerLost { node, how } => {
+            let how = match how {
+                Loss::Silent => "is lost",
+                Loss::Departed => "has stopped in order",
+                Loss::Restarted => "has restarted",
+            };
+            (Warning, "peer_lost", None, format!("node {node} {how}"))
+        }
+    }
+}

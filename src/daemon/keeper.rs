@@ -1,0 +1,99 @@
+//! Keeps the node in its multicast group while interfaces come, go and are recreated.
+//!
+//! Joining can wait on the kernel's network lock, so it has a thread of its own.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
+};
+
+use super::lanes::worker;
+use super::links::Membership;
+use super::notice::{Notice, Notices, Part};
+use crate::net::Interface;
+use crate::sys::{clock, realtime};
+
+/// A snooping switch that hears no querier forgets a member after 260 s.
+const REJOIN_EVERY: Duration = Duration::from_secs(60);
+
+struct Keeper {
+    links: Vec<(Membership, Option<Interface>)>,
+    changes: OwnedFd,
+    notices: Notices,
+}
+
+/// Joins wherever it can before it returns.
+pub fn start(memberships: Vec<Membership>, notices: Notices) -> io::Result<()> {
+    if memberships.is_empty() {
+        return Ok(());
+    }
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let changes = socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkRoute)?;
+    let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE;
+    bind(changes.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
+    let links = memberships.into_iter().map(|membership| (membership, None)).collect();
+    let mut keeper = Keeper { links, changes, notices };
+    keeper.tend(true);
+    worker("keeper", move || keeper.run()).map(drop)
+}
+
+impl Keeper {
+    fn run(&mut self) {
+        // The node is deaf between leaving and joining, so no ordinary process should come between.
+        // Where this is refused, the loop's own refusal says so.
+        let _ = realtime::set_fifo(1);
+        let mut rejoin = clock::now() + REJOIN_EVERY;
+        loop {
+            let mut changes = [PollFd::new(self.changes.as_fd(), PollFlags::POLLIN)];
+            // An interrupted wait is only a shorter one.
+            let _ = ppoll(&mut changes, Some((rejoin - clock::now()).into()), None);
+            let anew = self.read_changes() || clock::now() >= rejoin;
+            if anew {
+                rejoin = clock::now() + REJOIN_EVERY;
+            }
+            self.tend(anew);
+        }
+    }
+
+    /// Tells whether an interface of ours may have been deleted. One that is made again can look
+    /// the same, index and all, and yet has forgotten its groups.
+    fn read_changes(&self) -> bool {
+        // A netlink header, then the start of an ifinfomsg.
+        const KIND: usize = 4;
+        const INDEX: usize = 20;
+        let (mut message, mut deleted) = ([0; 24], false);
+        loop {
+            match recv(self.changes.as_raw_fd(), &mut message, MsgFlags::empty()) {
+                Ok(_) => {
+                    let mut ours = self.links.iter().filter_map(|(_, joined)| *joined);
+                    deleted |= message[KIND..][..2] == libc::RTM_DELLINK.to_ne_bytes()
+                        && ours.any(|joined| message[INDEX..] == joined.index.to_ne_bytes());
+                }
+                Err(Errno::ENOBUFS) => deleted = true,
+                Err(_) => return deleted,
+            }
+        }
+    }
+
+    fn tend(&mut self, anew: bool) {
+        let mut faults = Vec::new();
+        for (Membership { link, listener, outlet }, joined) in &mut self.links {
+            let found = Interface::find(link);
+            let wanted = found.as_ref().ok().copied();
+            let mut moved = Ok(());
+            if anew || wanted != *joined {
+                moved = listener.rejoin(joined.take(), wanted);
+                *joined = wanted.filter(|_| moved.is_ok());
+                moved = moved.and(outlet.aim(*joined));
+            }
+            faults
+                .extend(found.and(moved).err().map(|error| format!("cannot use {link}: {error}")));
+        }
+        self.notices.post(Notice::Faults(Part::Network, faults));
+    }
+}

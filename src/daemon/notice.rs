@@ -1,0 +1,47 @@
+//! How the workers, which may block and allocate, tell the office what they find.
+
+use std::sync::{Arc, mpsc};
+
+use mio::Waker;
+
+use crate::device::watchdog::ChipFacts;
+use crate::engine::Memory;
+
+pub enum Notice {
+    /// All that is wrong with that part now.
+    Faults(Part, Vec<String>),
+    ChipArmed(ChipFacts),
+    /// The loop has ended with this memory, and with the outputs safe or not.
+    Stopped {
+        memory: Box<Memory>,
+        in_order: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Part {
+    Chip,
+    Store,
+    Network,
+    Realtime,
+}
+
+#[derive(Clone)]
+pub struct Notices {
+    sender: mpsc::Sender<Notice>,
+    office: Arc<Waker>,
+}
+
+impl Notices {
+    pub fn open(office: Arc<Waker>) -> (Notices, mpsc::Receiver<Notice>) {
+        let (sender, receiver) = mpsc::channel();
+        (Notices { sender, office }, receiver)
+    }
+
+    /// Once the office has closed there is nobody left to tell.
+    pub fn post(&self, notice: Notice) {
+        if self.sender.send(notice).is_ok() {
+            let _ = self.office.wake();
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! The one thread that writes to the store, so that a slow or dead disk holds up nothing else.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::lanes::worker;
+use super::notice::{Notice, Notices, Part};
+use crate::store::Store;
+use crate::sys::clock;
+use crate::time::Time;
+
+/// A task that misses all the time must not wear out an SD card, so what is not urgent is made
+/// durable no more often than this.
+const PACE: Duration = Duration::from_secs(10);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// More than the store's ring holds.
+const QUEUED_EVENTS: usize = 512;
+
+#[derive(Clone)]
+pub struct Recorder(Arc<(Mutex<Desk>, Condvar)>);
+
+#[derive(Default)]
+struct Desk {
+    state: Vec<u8>,
+    events: VecDeque<Vec<u8>>,
+    /// Counts the changes handed in, and those that are durable.
+    handed_in: u64,
+    durable: u64,
+    /// No commit is made before then.
+    not_before: Time,
+    /// The commit in hand is to be followed at once by another.
+    urgent: bool,
+    writing_since: Option<Time>,
+}
+
+impl Recorder {
+    /// `state` is what the store holds.
+    pub fn start(store: Store, state: Vec<u8>, notices: Notices) -> io::Result<Recorder> {
+        let recorder =
+            Recorder(Arc::new((Mutex::new(Desk { state, ..Desk::default() }), Condvar::new())));
+        let own = recorder.clone();
+        worker("recorder", move || own.run(store, &notices))?;
+        Ok(recorder)
+    }
+
+    fn desk(&self) -> MutexGuard<'_, Desk> {
+        self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn wait<'a>(&self, desk: MutexGuard<'a, Desk>, limit: Duration) -> MutexGuard<'a, Desk> {
+        self.0.1.wait_timeout(desk, limit).unwrap_or_else(PoisonError::into_inner).0
+    }
+
+    /// Takes new events, and the state if that has changed.
+    pub fn hand_in(&self, events: Vec<Vec<u8>>, state: Option<Vec<u8>>, urgent: bool) {
+        let mut desk = self.desk();
+        desk.events.extend(events);
+        let excess = desk.events.len().saturating_sub(QUEUED_EVENTS);
+        desk.events.drain(..excess);
+        if let Some(state) = state {
+            desk.state = state;
+        }
+        desk.handed_in += 1;
+        desk.urgent |= urgent;
+        self.0.1.notify_all();
+    }
+
+    /// Whether all that was handed in is durable, or becomes so within `limit`.
+    pub fn settles_within(&self, limit: Duration) -> bool {
+        let (mut desk, until) = (self.desk(), clock::now() + limit);
+        while desk.durable != desk.handed_in && clock::now() < until {
+            desk = self.wait(desk, until - clock::now());
+        }
+        desk.durable == desk.handed_in
+    }
+
+    /// How long the write in hand has taken so far.
+    pub fn writing_for(&self) -> Duration {
+        self.desk().writing_since.map_or(Duration::ZERO, |since| clock::now() - since)
+    }
+
+    fn run(&self, mut store: Store, notices: &Notices) {
+        let mut desk = self.desk();
+        loop {
+            let now = clock::now();
+            let due = match (desk.durable == desk.handed_in, desk.urgent) {
+                (true, _) => Time::NEVER,
+                (false, true) => now,
+                (false, false) => desk.not_before,
+            };
+            if due > now && desk.events.is_empty() {
+                desk = self.wait(desk, due - now);
+                continue;
+            }
+            let (events, handed_in) = (std::mem::take(&mut desk.events), desk.handed_in);
+            let state = (due <= now).then(|| desk.state.clone());
+            (desk.writing_since, desk.urgent) = (Some(now), false);
+            drop(desk);
+
+            for event in &events {
+                // The store keeps it for the next commit, and lists what failed among its faults.
+                let _ = store.append(event);
+            }
+            let committed = state.map(|state| store.commit(&state).is_ok());
+            notices.post(Notice::Faults(Part::Store, store.faults()));
+
+            desk = self.desk();
+            desk.writing_since = None;
+            match committed {
+                Some(true) => (desk.durable, desk.not_before) = (handed_in, clock::now() + PACE),
+                Some(false) => desk.not_before = clock::now() + RETRY_AFTER,
+                None => {}
+            }
+            self.0.1.notify_all();
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Turns a snapshot of the loop into a status, naming all that is wrong or weakened (S10).
+
+use std::time::Duration;
+
+use super::lanes::Snapshot;
+use super::links;
+use crate::device::watchdog::ChipFacts;
+use crate::engine::{Phase, State};
+use crate::id::{NodeId, OutputId, ReplicaId};
+use crate::plan::{AfterCrash, Cluster, GpioChip, Plan, Task, Then, WatchdogDevice};
+use crate::report::{
+    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Record, ReplicaStatus, Status,
+    TaskStatus, TripStatus, words,
+};
+use crate::time::{Pretty, Time};
+
+/// Refused datagrams are a fault for so long after the last.
+const RECENT: Duration = Duration::from_secs(5);
+/// An SD card can take seconds over a sync and be none the worse.
+const SLOW_DISK: Duration = Duration::from_secs(5);
+
+pub struct Survey<'a> {
+    pub plan: &'a Plan,
+    pub seen: &'a Snapshot,
+    pub record: &'a Record,
+    pub chip: Option<&'a ChipFacts>,
+    pub writing_for: Duration,
+}
+
+impl Survey<'_> {
+    pub fn status<'a>(&self, workers_faults: impl Iterator<Item = &'a String>) -> Status {
+        let Survey { plan, seen, record, .. } = *self;
+        let mut faults: Vec<String> = workers_faults.cloned().collect();
+        self.own_faults(&mut faults);
+        plan.cluster.iter().for_each(|cluster| self.cluster_faults(cluster, &mut faults));
+        plan.tasks.iter().for_each(|task| self.task_faults(task, &mut faults));
+        let last_trip = seen.memory.last_trip.as_ref();
+        Status {
+            node: plan.node.id,
+            state: seen.state,
+            faults,
+            notes: self.notes(),
+            waiting_for: self.waiting_for(),
+            latches: seen
+                .memory
+                .latch
+                .trips()
+                .map(|(scope, trip)| TripStatus::new(scope, trip, None))
+                .collect(),
+            counters: CounterStatus {
+                lasting: seen.memory.counters,
+                watchdog_resets: record.watchdog_resets,
+                refused_datagrams: seen.wire.refused,
+            },
+            tasks: plan.tasks.iter().map(|task| self.task(task)).collect(),
+            peers: self.peers(),
+            outputs: (0..plan.outputs.len())
+                .map(|place| self.output(OutputId::at(place)))
+                .collect(),
+            hardware: self.chip.map(|chip| ChipStatus {
+                device: chip.device.clone(),
+                identity: chip.identity.clone(),
+                simulated: chip.simulated,
+                timeout_seconds: chip.timeout.as_secs_f64(),
+                nowayout: chip.nowayout,
+            }),
+            last_trip: last_trip
+                .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
+            last_ending: record.last_ending.clone(),
+            worst_delay_seconds: seen.vitals.worst_delay.as_secs_f64(),
+        }
+    }
+
+    fn replica(&self, id: ReplicaId) -> ReplicaStatus {
+        let replica = &self.seen.replicas[id.index()];
+        ReplicaStatus { node: self.plan[id].node, phase: replica.phase, misses: replica.misses }
+    }
+
+    /// The node of each of the task's replicas that is in that phase.
+    fn nodes_in(&self, task: &Task, phase: Phase) -> Vec<NodeId> {
+        let replicas = task.replicas.iter().map(|&id| self.replica(id));
+        replicas.filter(|replica| replica.phase == phase).map(|replica| replica.node).collect()
+    }
+
+    fn task(&self, task: &Task) -> TaskStatus {
+        const BEST_FIRST: [Phase; 5] =
+            [Phase::Ok, Phase::Off, Phase::Expired, Phase::Waiting, Phase::Lost];
+        let replicas: Vec<_> = task.replicas.iter().map(|&id| self.replica(id)).collect();
+        let chosen = replicas.iter().min_by_key(|replica| {
+            (
+                replica.node != self.plan.node.id,
+                BEST_FIRST.iter().position(|&phase| phase == replica.phase),
+            )
+        });
+        let (phase, misses) =
+            chosen.map_or((Phase::Lost, 0), |replica| (replica.phase, replica.misses));
+        let (deadline_seconds, vote) = (task.deadline.as_secs_f64(), task.vote.to_string());
+        TaskStatus { name: task.name, phase, misses, deadline_seconds, vote, replicas }
+    }
+
+    fn peers(&self) -> Vec<PeerStatus> {
+        let peers = self.seen.peers.iter().map(|peer| PeerStatus {
+            id: peer.id,
+            alive: peer.contact.is_some(),
+            state: peer.contact.as_ref().map(|contact| contact.state),
+            hears: peer.contact.iter().flat_map(|contact| contact.hears.clone()).collect(),
+        });
+        peers.collect()
+    }
+
+    fn output(&self, id: OutputId) -> OutputStatus {
+        OutputStatus {
+            name: self.plan[id].name,
+            position: if self.seen.vitals.running.contains(id) {
+                Position::Run
+            } else {
+                Position::Safe
+            },
+            simulated: matches!(self.plan[id].chip, GpioChip::Simulated(_)),
+        }
+    }
+
+    fn own_faults(&self, faults: &mut Vec<String>) {
+        let vitals = &self.seen.vitals;
+        faults.extend(vitals.output_failure.map(|failure| {
+            format!("output {} cannot be driven: {}", self.plan[failure.output].name, failure.errno)
+        }));
+        faults.extend(
+            vitals
+                .feed_failure
+                .map(|errno| format!("the hardware watchdog cannot be fed: {errno}")),
+        );
+        if self.writing_for > SLOW_DISK {
+            faults.push(format!(
+                "storing the state has taken {} so far: check the disk",
+                Pretty(self.writing_for)
+            ));
+        }
+    }
+
+    fn cluster_faults(&self, cluster: &Cluster, faults: &mut Vec<String>) {
+        let Snapshot { now, peers, wire, .. } = self.seen;
+        let (digest, names) =
+            (self.plan.digest(), links::names(&cluster.network, self.plan.node.id));
+        for peer in peers.iter() {
+            let node = peer.id;
+            let Some(contact) = &peer.contact else {
+                faults.push(format!("node {node} is not heard"));
+                continue;
+            };
+            if contact.digest != digest {
+                faults.push(format!(
+                    "node {node} has a different plant description: compare the digests that `plantwd check` prints"
+                ));
+            }
+            if contact.local.is_some() {
+                faults.push(format!("node {node} is excluded on its own"));
+            }
+            let links =
+                wire.links.iter().filter(|(id, _)| *id == node).flat_map(|(_, links)| links);
+            for (name, _) in
+                names.iter().zip(links).filter(|&(_, &heard)| *now - heard > cluster.lost_after)
+            {
+                faults.push(format!(
+                    "node {node} is not heard on {name}: check that network's cables and switches"
+                ));
+            }
+        }
+        if peers.iter().count() > 1 && peers.heard().next().is_none() {
+            faults.push(
+                "no other node is heard, so the fault is likely here: check the cable, the firewall, and that \
+                 a switch that snoops multicast has a querier"
+                    .into(),
+            );
+        }
+        let recent = |seen: Option<Time>| seen.is_some_and(|seen| *now - seen < RECENT);
+        if recent(wire.wrong_key) {
+            faults.push("datagrams fail authentication: a node or a task has another key, or they are forged".into());
+        }
+        if recent(wire.other_version) {
+            faults.push("datagrams come in a wire format of another version".into());
+        }
+        if recent(wire.twin) {
+            faults.push(format!(
+                "another daemon also calls itself node {}: give each its own node.id",
+                self.plan.node.id
+            ));
+        }
+        if let Some((_, node)) = wire.stranger.filter(|&(seen, _)| recent(Some(seen))) {
+            faults.push(format!(
+                "node {node} has a different plant description: it is not in cluster.nodes here"
+            ));
+        }
+    }
+
+    fn task_faults(&self, task: &Task, faults: &mut Vec<String>) {
+        let (name, expired) = (task.name, self.nodes_in(task, Phase::Expired));
+        if !expired.is_empty() {
+            faults.push(format!("task {name} is silent for {}", words::nodes(expired)));
+        }
+        let lost = self.nodes_in(task, Phase::Lost);
+        if !task.vote.can_trip(lost.len()) {
+            faults.push(format!(
+                "task {name} CANNOT TRIP: its vote is {} with on_lost = \"ignore\", and it has no replica on {}",
+                task.vote,
+                words::nodes(lost)
+            ));
+        }
+    }
+
+    fn waiting_for(&self) -> Vec<String> {
+        if self.seen.state != State::Starting {
+            return Vec::new();
+        }
+        let majority = (!self.seen.peers.hears_majority())
+            .then(|| "a majority of the nodes, or `plantwd reset --alone`".to_owned());
+        let unheard = |task: &&Task| {
+            task.then != Then::Warn && !self.nodes_in(task, Phase::Waiting).is_empty()
+        };
+        let tasks = self
+            .plan
+            .tasks
+            .iter()
+            .filter(unheard)
+            .map(|task| format!("a beat from task {}", task.name));
+        majority.into_iter().chain(tasks).collect()
+    }
+
+    fn notes(&self) -> Vec<String> {
+        let mut notes = Vec::new();
+        match self.plan.hardware.device {
+            WatchdogDevice::None => {
+                notes.push("no hardware watchdog is fed: nothing resets a hung machine".into())
+            }
+            WatchdogDevice::Simulated(_) => notes
+                .push("the hardware watchdog is simulated: nothing resets a hung machine".into()),
+            _ => notes.extend(self.chip.iter().flat_map(|chip| chip.remarks.clone())),
+        }
+        let simulated =
+            self.plan.outputs.iter().filter(|output| matches!(output.chip, GpioChip::Simulated(_)));
+        notes.extend(
+            simulated
+                .map(|output| format!("output {} is simulated: it drives no pin", output.name)),
+        );
+        if self.plan.node.after_crash == AfterCrash::Arm {
+            notes.push("after_crash is \"arm\": a crash does not latch, and can lose a trip that was not yet stored".into());
+        }
+        if self.seen.vitals.dropped_events > 0 {
+            notes.push(format!(
+                "{} came too fast to be recorded",
+                words::count(self.seen.vitals.dropped_events, "event")
+            ));
+        }
+        notes
+    }
+}

@@ -1,0 +1,206 @@
+//! The loop. It sleeps until a deadline or a datagram, and neither blocks nor allocates.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::SignalFd;
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+
+use super::arrival::Arrivals;
+use super::feeder::Feeder;
+use super::hands::Hands;
+use super::lanes::{Answer, Order};
+use super::links::Links;
+use super::task_sockets::TaskSockets;
+use crate::engine::Engine;
+use crate::time::Time;
+use crate::wire::Endpoint;
+
+/// The timer and the workers need only wake the loop, which then looks at all that may be due.
+pub const WAKE: Token = Token(0);
+const SIGNALS: Token = Token(1);
+const FIRST_LINK: usize = 2;
+const FIRST_TASK: usize = FIRST_LINK + 2 * crate::plan::MAX_NETWORKS;
+
+/// What the loop waits on.
+pub struct Sources {
+    poll: Poll,
+    events: Events,
+    timer: TimerFd,
+    /// When the timer is set for.
+    alarm: Time,
+    signals: SignalFd,
+    arrivals: Arrivals,
+    links: Links,
+    tasks: TaskSockets,
+}
+
+impl Sources {
+    pub fn new(
+        poll: Poll,
+        arrivals: Arrivals,
+        signals: SignalFd,
+        links: Links,
+        tasks: TaskSockets,
+    ) -> io::Result<Sources> {
+        let timer = TimerFd::new(
+            ClockId::CLOCK_MONOTONIC,
+            TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC,
+        )?;
+        let fixed = [(WAKE.0, timer.as_fd()), (SIGNALS.0, signals.as_fd())];
+        let listeners = (FIRST_LINK..).zip(links.listeners().map(|link| link.socket().as_fd()));
+        let sockets = (FIRST_TASK..).zip(tasks.sockets().map(AsFd::as_fd));
+        // With room for the waker too, one poll always tells of every source that is ready.
+        let mut count = 1;
+        for (token, source) in fixed.into_iter().chain(listeners).chain(sockets) {
+            poll.registry().register(
+                &mut SourceFd(&source.as_raw_fd()),
+                Token(token),
+                Interest::READABLE,
+            )?;
+            count += 1;
+        }
+        let events = Events::with_capacity(count);
+        Ok(Sources { poll, events, timer, alarm: Time::NEVER, signals, arrivals, links, tasks })
+    }
+
+    /// Notes which sockets are readable, and tells whether the daemon has been asked to stop.
+    fn poll(&mut self, wait: bool) -> bool {
+        let timeout = (!wait).then_some(Duration::ZERO);
+        while let Err(error) = self.poll.poll(&mut self.events, timeout) {
+            // A stop and a continue interrupt the wait. Anything else is a bug, best met by dying.
+            assert_eq!(error.kind(), io::ErrorKind::Interrupted, "epoll_wait failed");
+        }
+        let mut stop = false;
+        for event in &self.events {
+            match event.token() {
+                WAKE => {}
+                SIGNALS => {
+                    while let Ok(Some(signal)) = self.signals.read_signal() {
+                        stop |= signal.ssi_signo != Signal::SIGHUP as u32;
+                    }
+                }
+                Token(token @ FIRST_TASK..) => self.tasks.mark_readable(token - FIRST_TASK),
+                Token(token) => self.links.mark_readable(token - FIRST_LINK),
+            }
+        }
+        stop
+    }
+
+    /// Setting the timer also clears its last expiry, so it is never read.
+    fn set_alarm(&mut self, due: Time) {
+        if due != self.alarm {
+            // Zero would disarm it, and NEVER is beyond the seconds of a 32-bit machine.
+            let at = Duration::from_nanos(due.0)
+                .clamp(Duration::from_nanos(1), Duration::from_secs(i32::MAX as u64));
+            let set = self
+                .timer
+                .set(Expiration::OneShot(at.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME);
+            set.expect("the time is valid");
+            self.alarm = due;
+        }
+    }
+}
+
+pub struct Watch {
+    pub sources: Sources,
+    pub engine: Engine,
+    /// Absent on a single machine.
+    pub endpoint: Option<Endpoint>,
+    pub hands: Hands,
+    pub feeder: Feeder,
+}
+
+impl Watch {
+    /// Returns once it has been told to stop, the outputs are safe and the peers know.
+    pub fn run(&mut self) {
+        let mut wait = false;
+        while !self.engine.has_stopped() {
+            let now = self.turn(wait);
+            let due = self.next_due();
+            self.sources.set_alarm(due);
+            wait =
+                due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
+        }
+    }
+
+    fn next_due(&self) -> Time {
+        let announcement = self.endpoint.as_ref().map_or(Time::NEVER, Endpoint::next_due);
+        self.engine
+            .next_due()
+            .min(announcement)
+            .min(self.feeder.next_due())
+            .min(self.hands.next_due())
+    }
+
+    fn turn(&mut self, wait: bool) -> Time {
+        let mut stop = self.sources.poll(wait);
+        let now = self.sources.arrivals.begin_turn();
+        if now >= self.engine.next_due() {
+            // A beat that came after the poll and before `now` may have been just in time.
+            stop |= self.sources.poll(false);
+        }
+        let Watch { sources, engine, endpoint, hands, feeder } = self;
+        if wait {
+            hands.vitals.worst_delay = hands.vitals.worst_delay.max(now - sources.alarm);
+        }
+
+        sources.tasks.drain(&sources.arrivals, now, engine, hands);
+        if let Some(endpoint) = endpoint {
+            let take =
+                |arrival, datagram: &[u8]| endpoint.receive(arrival, datagram, engine, hands);
+            sources.links.drain(&sources.arrivals, now, take);
+        }
+        engine.advance(now, hands);
+        if stop {
+            engine.stop(now, hands);
+        }
+        let answer =
+            hands.lanes.orders.pop().ok().map(|order| obey(order, now, engine, endpoint, hands));
+        hands.retry_outputs(now);
+        engine.output_failed(now, hands.vitals.output_failure.map(|failure| failure.output), hands);
+
+        if let Some(endpoint) = endpoint {
+            endpoint.announce(now, engine, |datagram| sources.links.broadcast(datagram));
+        }
+        if let Some(fed) = feeder.feed(now) {
+            hands.vitals.feed_failure = fed.err();
+        }
+        hands.remember(now, engine.memory());
+        if let Some(answer) = answer {
+            hands.has_mail |= hands.lanes.answers.push(answer).is_ok();
+        }
+        hands.wake_office();
+        now
+    }
+}
+
+fn obey(
+    order: Order,
+    now: Time,
+    engine: &mut Engine,
+    endpoint: &Option<Endpoint>,
+    hands: &mut Hands,
+) -> Answer {
+    match order {
+        Order::Observe(mut snapshot) => {
+            snapshot.replicas.clear();
+            snapshot.replicas.extend_from_slice(engine.replicas());
+            (snapshot.now, snapshot.state, snapshot.vitals) = (now, engine.state(), hands.vitals);
+            snapshot.memory.clone_from(engine.memory());
+            snapshot.peers.clone_from(engine.peers());
+            endpoint.iter().for_each(|endpoint| snapshot.wire.clone_from(endpoint.health()));
+            Answer::Observed(snapshot)
+        }
+        Order::Trip { by, reason } => {
+            engine.trip(now, by, reason, hands).map_or_else(Answer::Refused, |()| Answer::Tripped)
+        }
+        Order::Reset { by, alone } => {
+            engine.reset(now, by, alone, hands).map_or_else(Answer::Refused, Answer::Reset)
+        }
+    }
+}

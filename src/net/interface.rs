@@ -1,0 +1,49 @@
+//! Finds the interface that a link stands for at present.
+
+use std::io;
+use std::net::{Ipv4Addr, UdpSocket};
+
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::{InterfaceFlags, if_nametoindex};
+
+use super::GroupLink;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub index: u32,
+    /// Needed as the source: receivers drop multicast that comes from 0.0.0.0.
+    pub address: Ipv4Addr,
+}
+
+impl Interface {
+    /// The error says in plain words what is lacking.
+    pub fn find(link: &GroupLink) -> io::Result<Interface> {
+        let lacking = |what: String| io::Error::new(io::ErrorKind::NotFound, what);
+        let mut all = getifaddrs()?.filter_map(|entry| {
+            let address = entry.address?.as_sockaddr_in()?.ip();
+            Some((entry.interface_name, entry.flags, address))
+        });
+        let (name, flags, address) = match &link.interface {
+            Some(name) => {
+                if_nametoindex(name.as_str())
+                    .map_err(|_| lacking(format!("there is no interface {name}")))?;
+                let found = all.find(|(other, ..)| other == name);
+                found.ok_or_else(|| lacking(format!("{name} has no IPv4 address")))?
+            }
+            None => {
+                // Connecting sends nothing; it asks the routing table.
+                let probe = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+                let source = probe.connect(link.group).and_then(|()| probe.local_addr()).ok();
+                let found =
+                    all.find(|&(.., address)| source.is_some_and(|source| source.ip() == address));
+                found.ok_or_else(|| {
+                    lacking("no route leads to it; name the interface in cluster.interfaces".into())
+                })?
+            }
+        };
+        if !flags.contains(InterfaceFlags::IFF_UP) {
+            return Err(lacking(format!("{name} is down")));
+        }
+        Ok(Interface { index: if_nametoindex(name.as_str())?, address })
+    }
+}

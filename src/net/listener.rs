@@ -1,0 +1,55 @@
+//! A socket on which a daemon hears the group on one interface, or one unicast address.
+
+use std::io;
+use std::net::{SocketAddrV4, UdpSocket};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{InterfaceIndexOrAddress, SockRef};
+
+use super::{Interface, udp_socket};
+
+/// The kernel doubles this, and charges some 800 bytes for a beat: a quarter of a second of 1,000
+/// tasks at 100 ms. It also bounds the work that one turn of the loop can find waiting.
+const RECEIVE_BUFFER: usize = 1 << 20;
+
+#[derive(Debug)]
+pub struct Listener {
+    socket: UdpSocket,
+    address: SocketAddrV4,
+}
+
+impl Listener {
+    pub fn new(address: SocketAddrV4) -> io::Result<Listener> {
+        let socket = udp_socket()?;
+        if address.ip().is_multicast() {
+            socket.set_reuse_address(true)?;
+            // Or it would also get the group from interfaces where other sockets have joined it.
+            socket.set_multicast_all_v4(false)?;
+        } else {
+            // The address may come later than the daemon.
+            socket.set_freebind_v4(true)?;
+        }
+        if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
+            socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+        }
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        socket.bind(&address.into())?;
+        Ok(Listener { socket: socket.into(), address })
+    }
+
+    /// Moves the membership. Leaving first also drops the stale entry of a deleted interface, and
+    /// makes the kernel report to the switches anew. This may block on the kernel's network lock.
+    pub fn rejoin(&self, old: Option<Interface>, new: Option<Interface>) -> io::Result<()> {
+        let (socket, group) = (SockRef::from(&self.socket), self.address.ip());
+        let by_index = |interface: Interface| InterfaceIndexOrAddress::Index(interface.index);
+        if let Some(old) = old {
+            // It fails only where there is nothing to leave.
+            let _ = socket.leave_multicast_v4_n(group, &by_index(old));
+        }
+        new.map_or(Ok(()), |new| socket.join_multicast_v4_n(group, &by_index(new)))
+    }
+
+    pub fn socket(&self) -> &UdpSocket {
+        &self.socket
+    }
+}

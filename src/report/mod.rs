@@ -1,0 +1,12 @@
+//! What a daemon tells people and programs: its status and its history, as they are stored, sent
+//! over the control socket and printed as JSON.
+
+mod history;
+mod status;
+pub mod words;
+
+pub use history::{Ending, EndingKind, Entry, History, Record, Severity};
+pub use status::{
+    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, ReplicaStatus, Status,
+    TaskStatus, TripStatus,
+};

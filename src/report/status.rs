@@ -1,0 +1,120 @@
+//! The fields of `status --json`. Programs rely on them: add, but never rename or remove.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Ending, words};
+use crate::engine::{Ballot, Cause, Counters, Phase, Scope, State, Trip};
+use crate::id::{Name, NodeId};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub node: NodeId,
+    pub state: State,
+    /// What is wrong. With any of these a running node is degraded.
+    pub faults: Vec<String>,
+    /// Protection that is simulated, off or weakened on purpose.
+    pub notes: Vec<String>,
+    /// What a starting node is waiting for.
+    pub waiting_for: Vec<String>,
+    /// The trips that exclude the node now.
+    pub latches: Vec<TripStatus>,
+    pub counters: CounterStatus,
+    pub tasks: Vec<TaskStatus>,
+    pub peers: Vec<PeerStatus>,
+    pub outputs: Vec<OutputStatus>,
+    /// Absent while no chip is being fed.
+    pub hardware: Option<ChipStatus>,
+    pub last_trip: Option<TripStatus>,
+    pub last_ending: Option<Ending>,
+    /// The most by which the loop has been late since the daemon started.
+    pub worst_delay_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct CounterStatus {
+    #[serde(flatten)]
+    pub lasting: Counters,
+    pub watchdog_resets: u64,
+    /// Since the daemon started.
+    pub refused_datagrams: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TaskStatus {
+    pub name: Name,
+    /// As this node's replica has it; with none here, the best of the others.
+    pub phase: Phase,
+    /// Of the same replica, since its daemon started.
+    pub misses: u32,
+    pub deadline_seconds: f64,
+    pub vote: String,
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    pub node: NodeId,
+    pub phase: Phase,
+    pub misses: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub id: NodeId,
+    pub alive: bool,
+    pub state: Option<State>,
+    pub hears: Vec<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct OutputStatus {
+    pub name: Name,
+    pub position: Position,
+    pub simulated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Position {
+    Run,
+    Safe,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ChipStatus {
+    pub device: String,
+    pub identity: String,
+    pub simulated: bool,
+    pub timeout_seconds: f64,
+    pub nowayout: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TripStatus {
+    /// In plain words.
+    pub cause: String,
+    /// The same for programs.
+    pub kind: String,
+    pub task: Option<Name>,
+    pub votes: Vec<Ballot>,
+    /// The node that decided it.
+    pub node: NodeId,
+    pub scope: Scope,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<String>,
+}
+
+impl TripStatus {
+    pub fn new(scope: Scope, trip: &Trip, time: Option<String>) -> TripStatus {
+        let (kind, task, votes) = match &trip.cause {
+            Cause::Vote { task, votes } => ("vote", Some(*task), votes.to_vec()),
+            Cause::Operator { .. } => ("operator", None, Vec::new()),
+            Cause::UncleanEnd => ("unclean_end", None, Vec::new()),
+            Cause::StateLost => ("state_lost", None, Vec::new()),
+            Cause::OutputFailed { .. } => ("output_failed", None, Vec::new()),
+            Cause::Unknown => ("unknown", None, Vec::new()),
+        };
+        let cause = words::cause(trip);
+        TripStatus { cause, kind: kind.into(), task, votes, node: trip.node, scope, time }
+    }
+}

@@ -1,0 +1,95 @@
+//! Plain words for what several commands, and the log, have to say.
+
+use std::fmt::Display;
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::EndingKind;
+use crate::engine::{Ballot, Cause, Phase, Scope, Trip};
+use crate::id::NodeId;
+
+/// UTC in RFC 3339, to the millisecond.
+pub fn timestamp(since_1970: Duration) -> String {
+    /// The format has four digits for the year.
+    const LAST: Duration = Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_millis(UNIX_EPOCH + since_1970.min(LAST)).to_string()
+}
+
+/// `a`, `a and b`, `a, b and c`.
+pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let mut items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    let last = items.pop().unwrap_or_default();
+    if items.is_empty() { last } else { format!("{} and {last}", items.join(", ")) }
+}
+
+/// `node 1`, `nodes 1 and 2`. Neighbours that are equal count once.
+pub fn nodes(ids: impl IntoIterator<Item = NodeId>) -> String {
+    let mut ids: Vec<NodeId> = ids.into_iter().collect();
+    ids.dedup();
+    format!("{} {}", if ids.len() == 1 { "node" } else { "nodes" }, list(ids))
+}
+
+/// `1 trip`, `2 trips`, `0 misses`.
+pub fn count(number: u64, noun: &str) -> String {
+    let ending = if number == 1 {
+        ""
+    } else if noun.ends_with('s') {
+        "es"
+    } else {
+        "s"
+    };
+    format!("{number} {noun}{ending}")
+}
+
+pub fn scope(scope: Scope) -> &'static str {
+    match scope {
+        Scope::Plant => "the whole plant",
+        Scope::Node => "this node alone",
+    }
+}
+
+pub fn cause(trip: &Trip) -> String {
+    match &trip.cause {
+        Cause::Vote { task, votes } => {
+            let having = |phase| {
+                let nodes = votes.iter().filter(move |vote: &&Ballot| vote.phase == phase);
+                nodes.map(|vote| vote.node).collect::<Vec<_>>()
+            };
+            let (expired, lost) = (having(Phase::Expired), having(Phase::Lost));
+            match (expired.is_empty(), lost.is_empty()) {
+                (false, true) if votes.len() == 1 => format!("task {task} fell silent"),
+                (false, true) => format!("task {task} fell silent for {}", nodes(expired)),
+                (false, false) => {
+                    format!(
+                        "task {task} fell silent for {}, with {} lost",
+                        nodes(expired),
+                        nodes(lost)
+                    )
+                }
+                (true, false) => format!("task {task} lost its replicas on {}", nodes(lost)),
+                (true, true) => format!("a rule on task {task} chose to exclude"),
+            }
+        }
+        Cause::Operator { by, reason } => {
+            let colon = if reason.as_str().is_empty() { "" } else { ": " };
+            format!("{} asked for it at node {}{colon}{}", by.as_str(), trip.node, reason.as_str())
+        }
+        Cause::UncleanEnd => "the daemon's last run did not end in order".into(),
+        Cause::StateLost => "the stored state was lost, and a latch may have gone with it".into(),
+        Cause::OutputFailed { output } => format!("output {output} could not be driven"),
+        Cause::Unknown => format!("node {} gave no cause that this version knows", trip.node),
+    }
+}
+
+pub fn ending(kind: EndingKind) -> &'static str {
+    match kind {
+        EndingKind::WatchdogReset => "the hardware watchdog reset the machine",
+        EndingKind::DaemonDied => "the daemon was killed or crashed while the machine kept running",
+        EndingKind::StateLost => {
+            "the stored state was blank or damaged, so how the last run ended is unknown"
+        }
+        EndingKind::Unknown => {
+            "the machine went down for an unknown reason, such as a loss of power, a kernel crash, \
+             or a reset that the chip does not report"
+        }
+    }
+}

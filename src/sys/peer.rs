@@ -1,0 +1,30 @@
+//! What the kernel noted of the process at the other end of a Unix socket when it connected.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use nix::errno::Errno;
+use nix::unistd::Gid;
+
+/// Its supplementary groups.
+pub fn groups(socket: BorrowedFd) -> Result<Vec<Gid>, Errno> {
+    let mut groups: Vec<libc::gid_t> = Vec::new();
+    loop {
+        let mut length = size_of_val(groups.as_slice()) as libc::socklen_t;
+        let (level, option) = (libc::SOL_SOCKET, libc::SO_PEERGROUPS);
+        // SAFETY: the kernel writes at most `length` bytes, which is the size of `groups`.
+        let result = Errno::result(unsafe {
+            libc::getsockopt(
+                socket.as_raw_fd(),
+                level,
+                option,
+                groups.as_mut_ptr().cast(),
+                &mut length,
+            )
+        });
+        // With ERANGE, too, `length` is now the size of the whole list, which never changes.
+        groups.resize(length as usize / size_of::<libc::gid_t>(), 0);
+        if result != Err(Errno::ERANGE) {
+            return result.map(|_| groups.into_iter().map(Gid::from_raw).collect());
+        }
+    }
+}

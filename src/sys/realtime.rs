@@ -1,0 +1,21 @@
+//! Scheduling and memory settings for a thread that must not be kept waiting.
+
+use nix::errno::Errno;
+
+/// Puts the calling thread at SCHED_FIFO. Threads and processes that it starts do not inherit that.
+pub fn set_fifo(priority: u8) -> Result<(), Errno> {
+    let parameters = libc::sched_param { sched_priority: priority.into() };
+    let policy = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
+    // SAFETY: the kernel only reads `parameters`, which outlives the call.
+    Errno::result(unsafe { libc::sched_setscheduler(0, policy, &parameters) }).map(drop)
+}
+
+/// glibc would reserve 64 MiB for each thread that allocates, all of which counts against the limit
+/// on locked memory.
+pub fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: takes no pointer, and may be called at any time.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
