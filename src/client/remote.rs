@@ -38,14 +38,14 @@ struct Route {
 impl Remote {
     /// With `wants_receipts`, every daemon confirms every beat.
     pub fn new(credentials: &Credentials, wants_receipts: bool) -> io::Result<Remote> {
-        let Credentials { task, secret, network, watchers, .. } = credentials;
+        let Credentials { task, secret, deadline, network, watchers } = credentials;
         let groups = group_links(network).into_iter().map(|link| (link.group, Some(link)));
         let peers = network.peers.values().flatten().map(|&address| (address, None));
         let route = |(address, link)| {
             Ok(Route { outlet: Outlet::new(address)?, link, next_aim: Time::ZERO })
         };
         Ok(Remote {
-            beater: Beater::new(*task, secret, clock::identity()?, wants_receipts),
+            beater: Beater::new(*task, *deadline, secret, clock::identity()?, wants_receipts),
             routes: groups.chain(peers).map(route).collect::<io::Result<_>>()?,
             answers: 0,
             receipts: Vec::with_capacity(watchers.len()),

@@ -5,19 +5,27 @@ use std::time::Duration;
 use super::beat::{BeatFrame, Reply};
 use super::frame::{Datagram, Frame, Kind};
 use super::key::{Key, Secret};
+use super::task_gate::ANSWER_SLACK;
 use super::ticket::Echoes;
 use crate::id::{Name, NodeId, Tag};
 use crate::time::Time;
 
 pub struct Beater {
     key: Key,
+    deadline: Duration,
     /// The last beat, with the tickets that have come since it was sent.
     frame: BeatFrame,
 }
 
 impl Beater {
     /// `clock` names the clock that all times will be read from.
-    pub fn new(task: Name, secret: &Secret, clock: u64, wants_receipt: bool) -> Beater {
+    pub fn new(
+        task: Name,
+        deadline: Duration,
+        secret: &Secret,
+        clock: u64,
+        wants_receipt: bool,
+    ) -> Beater {
         let frame = BeatFrame {
             task: Tag::of(task.as_str()),
             clock,
@@ -27,7 +35,7 @@ impl Beater {
             wants_receipt,
             echoes: Echoes::default(),
         };
-        Beater { key: Key::new(secret), frame }
+        Beater { key: Key::new(secret), deadline, frame }
     }
 
     pub fn beat(&mut self, now: Time, signs_off: bool) -> Datagram {
@@ -52,21 +60,20 @@ impl Beater {
     }
 
     /// Takes in a datagram, and gives the node that has accepted the last beat, if it says so.
-    /// Replies to earlier beats may be played back, and are ignored.
     pub fn hear(&mut self, datagram: &[u8]) -> Option<NodeId> {
+        // On a slow path a challenge comes after the next beat has left. One that is older than
+        // this is of no use, and may be played back.
+        let recent = self.frame.sent - self.deadline - ANSWER_SLACK..=self.frame.sent;
         let frame = Frame::parse(datagram).ok()?;
         let reply = Reply::read(frame.body).filter(|reply| {
             frame.kind == Kind::Reply
                 && reply.clock == self.frame.clock
-                && (self.frame.made..=self.frame.sent).contains(&reply.sent)
+                && recent.contains(&reply.sent)
                 && frame.is_sealed_by(&self.key)
         })?;
         if let Some(ticket) = reply.challenge {
-            let echoes = &mut self.frame.echoes.0;
-            echoes.retain(|(node, _)| *node != reply.node);
-            // A node that finds no room challenges again.
-            let _ = echoes.try_push((reply.node, ticket));
+            self.frame.echoes.keep_later(reply.node, ticket);
         }
-        reply.accepted.then_some(reply.node)
+        (reply.accepted && reply.sent >= self.frame.made).then_some(reply.node)
     }
 }

@@ -83,8 +83,7 @@ impl Endpoint {
             key: Key::new(&secret.for_task(plan[id].name)),
             gate: TaskGate::default(),
         };
-        let mut tasks: Vec<_> =
-            (0..plan.tasks.len()).map(TaskId::at).filter(watched).map(task).collect();
+        let mut tasks: Vec<_> = plan.task_ids().filter(watched).map(task).collect();
         tasks.sort_by_key(|task| task.tag);
         let peer = |&id| Peer { id, gate: PeerGate::default(), greeted: Time::ZERO };
         let links = cluster.nodes.iter().map(|&id| (id, Links::default())).collect();

@@ -39,6 +39,15 @@ impl Echoes {
         self.0.iter().find(|(id, _)| *id == node).map(|&(_, ticket)| ticket)
     }
 
+    pub fn keep_later(&mut self, node: NodeId, ticket: Ticket) {
+        match self.0.iter_mut().find(|(id, _)| *id == node) {
+            Some((_, kept)) if ticket.0.wrapping_sub(kept.0).cast_signed() > 0 => *kept = ticket,
+            Some(_) => {}
+            // A node that finds no room challenges again.
+            None => drop(self.0.try_push((node, ticket))),
+        }
+    }
+
     pub fn write(&self, writer: &mut Writer) {
         writer.list(&self.0, |writer, (node, ticket)| {
             writer.u8(node.0).u64(ticket.0);
