@@ -12,6 +12,8 @@ mod net;
 mod plan;
 mod rcode;
 mod report;
+#[cfg(test)]
+mod sim;
 mod source;
 mod store;
 mod sys;

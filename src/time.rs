@@ -108,7 +108,7 @@ impl fmt::Display for Pretty {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scale, unit) = match nanos(self.0) {
             0 => (SECOND, "s"),
-            ..MILLISECOND => (MICROSECOND, "us"),
+            1..MILLISECOND => (MICROSECOND, "us"),
             MILLISECOND..SECOND => (MILLISECOND, "ms"),
             whole if whole % HOUR == 0 => (HOUR, "h"),
             whole if whole % MINUTE == 0 && whole > MINUTE => (MINUTE, "min"),

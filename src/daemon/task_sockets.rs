@@ -35,7 +35,7 @@ impl TaskSockets {
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
         let mut sockets = Vec::new();
-        for task in (0..plan.tasks.len()).map(TaskId::at) {
+        for task in plan.task_ids() {
             if plan[task].node == plan.node.id && !plan.is_replicated(task) {
                 let socket =
                     run_dir.bind(plan.node.task_socket(plan[task].name), 0o600, |path| {

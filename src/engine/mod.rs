@@ -264,7 +264,7 @@ impl Engine {
     fn end_start_grace(&mut self, step: &Step) {
         self.hurried = true;
         let plan = step.plan;
-        let tasks = (0..plan.tasks.len()).map(TaskId::at);
+        let tasks = plan.task_ids();
         for task in tasks.filter(|&task| self.rules.can_exclude_for(plan, task)) {
             for id in plan.own_replicas(task) {
                 self.backbone.update(plan, id, |replica| {

@@ -209,6 +209,10 @@ impl Plan {
         self.cluster.is_some() || !self.outputs.is_empty()
     }
 
+    pub fn task_ids(&self) -> impl Iterator<Item = TaskId> + use<> {
+        (0..self.tasks.len()).map(TaskId::at)
+    }
+
     pub fn task_named(&self, name: &str) -> Option<TaskId> {
         let place = self.tasks.iter().position(|task| task.name.as_str() == name);
         place.map(TaskId::at)

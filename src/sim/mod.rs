@@ -1,0 +1,170 @@
+//! A whole plant on a simulated clock and network, running the real engine and wire code.
+//!
+//! Nothing here depends on the machine or on chance, so a run repeats exactly. Every node and task
+//! reads a clock of its own, far from the others', as real machines do.
+
+mod network;
+mod node;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use network::{Network, Packet, Party};
+pub use node::Node;
+
+use crate::engine::Beat;
+use crate::id::{Name, NodeId};
+use crate::plan::Plan;
+use crate::time::Time;
+use crate::wire::{Beater, Secret};
+
+const SECRET: Secret = Secret([7; 32]);
+
+pub struct World {
+    now: Time,
+    pub network: Network,
+    nodes: BTreeMap<NodeId, Node>,
+    tasks: BTreeMap<Name, Task>,
+    /// Stands in for the random number of each daemon's run.
+    incarnations: u64,
+}
+
+struct Task {
+    node: NodeId,
+    /// Absent if it beats through its node's socket.
+    beater: Option<Beater>,
+    period: Duration,
+    next: Time,
+}
+
+/// What the node's clock reads at the world's time.
+fn clock_of(node: NodeId, now: Time) -> Time {
+    now + Duration::from_secs(1_000 * (u64::from(node.0) + 1))
+}
+
+impl World {
+    /// Takes the plan of each node. No daemon runs and no task beats yet.
+    pub fn new(plans: impl IntoIterator<Item = Plan>) -> World {
+        let mut world = World {
+            now: Time::ZERO,
+            network: Network::default(),
+            nodes: BTreeMap::new(),
+            tasks: BTreeMap::new(),
+            incarnations: 0,
+        };
+        for plan in plans {
+            for id in plan.task_ids() {
+                let crate::plan::Task { name, node, deadline, .. } = plan[id];
+                let beater =
+                    || Beater::new(name, deadline, &SECRET.for_task(name), node.0.into(), false);
+                let beater = plan.is_replicated(id).then(beater);
+                world
+                    .tasks
+                    .insert(name, Task { node, beater, period: Duration::ZERO, next: Time::NEVER });
+            }
+            world.nodes.insert(plan.node.id, Node::new(Arc::new(plan)));
+        }
+        world
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values()
+    }
+
+    /// The node, with its clock set to now. What is done to it takes effect on the next run.
+    pub fn node(&mut self, id: NodeId) -> &mut Node {
+        let node = self.nodes.get_mut(&id).expect("the world has this node");
+        node.set_clock(self.now);
+        node
+    }
+
+    pub fn start(&mut self, id: NodeId) {
+        self.incarnations += 1;
+        let incarnation = self.incarnations.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        self.node(id).start(incarnation);
+    }
+
+    /// The task beats now, and then with this period.
+    pub fn beat_every(&mut self, name: Name, period: Duration) {
+        self.tasks.entry(name).and_modify(|task| (task.period, task.next) = (period, self.now));
+    }
+
+    pub fn hang(&mut self, name: Name) {
+        self.tasks.entry(name).and_modify(|task| task.next = Time::NEVER);
+    }
+
+    pub fn beat(&mut self, name: Name, signs_off: bool) {
+        let Some(task) = self.tasks.get_mut(&name) else { return };
+        match &mut task.beater {
+            Some(beater) => {
+                let datagram = beater.beat(clock_of(task.node, self.now), signs_off);
+                self.send(Party::Task(name), &datagram);
+            }
+            None => {
+                let node = task.node;
+                self.node(node).beat(name, Beat { stamp: None, signs_off });
+            }
+        }
+    }
+
+    /// Sends to the group.
+    pub fn send(&mut self, from: Party, bytes: &[u8]) {
+        for to in self.nodes.keys().map(|&id| Party::Node(id)).filter(|&to| to != from) {
+            self.network.send(self.now, Packet { from, to, bytes: bytes.to_vec() });
+        }
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        loop {
+            self.step();
+            let nodes = self.nodes.values().map(Node::next_due);
+            let tasks = self.tasks.values().map(|task| task.next);
+            let next = nodes.chain(tasks).fold(self.network.next_due(), Time::min);
+            self.now = next.clamp(self.now, end);
+            if next > end {
+                return;
+            }
+        }
+    }
+
+    fn step(&mut self) {
+        let due = self.tasks.iter_mut().filter(|(_, task)| task.next <= self.now);
+        let due: Vec<Name> =
+            due.map(|(&name, task)| (task.next = self.now + task.period, name).1).collect();
+        due.into_iter().for_each(|name| self.beat(name, false));
+        while let Some(packet) = self.network.arrival(self.now) {
+            self.deliver(packet);
+        }
+        for id in self.nodes.keys().copied().collect::<Vec<_>>() {
+            for datagram in self.node(id).turn() {
+                self.send(Party::Node(id), &datagram);
+            }
+        }
+    }
+
+    /// A task answers a challenge only with its next beat, which is the slowest way allowed.
+    fn deliver(&mut self, Packet { from, to, bytes }: Packet) {
+        match to {
+            Party::Node(id) => {
+                if let Some(bytes) = self.node(id).receive(&bytes) {
+                    self.network.send(self.now, Packet { from: to, to: from, bytes });
+                }
+            }
+            Party::Task(name) => {
+                if let Some(beater) =
+                    self.tasks.get_mut(&name).and_then(|task| task.beater.as_mut())
+                {
+                    beater.hear(&bytes);
+                }
+            }
+        }
+    }
+}

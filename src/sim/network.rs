@@ -1,0 +1,73 @@
+//! Datagrams in flight, and what befalls them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::id::{Name, NodeId};
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Party {
+    Node(NodeId),
+    Task(Name),
+}
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub from: Party,
+    pub to: Party,
+    pub bytes: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Network {
+    /// By time of arrival, then in the order of sending.
+    in_flight: BTreeMap<(Time, u64), Packet>,
+    sent: u64,
+    /// The paths that are not as they should be: slow or, with no delay given, cut.
+    faults: BTreeMap<(Party, Party), Option<Duration>>,
+    /// While this is present, it gets a copy of all that is sent.
+    pub recording: Option<Vec<(Time, Packet)>>,
+}
+
+impl Network {
+    /// What a switched network takes.
+    pub const HOP: Duration = Duration::from_micros(100);
+
+    /// Sets the time that datagrams take one way, or drops them.
+    pub fn set_path(&mut self, from: Party, to: Party, delay: Option<Duration>) {
+        self.faults.insert((from, to), delay);
+    }
+
+    pub fn heal(&mut self) {
+        self.faults.clear();
+    }
+
+    pub fn send(&mut self, now: Time, packet: Packet) {
+        if let Some(recording) = &mut self.recording {
+            recording.push((now, packet.clone()));
+        }
+        if let Some(delay) =
+            *self.faults.get(&(packet.from, packet.to)).unwrap_or(&Some(Network::HOP))
+        {
+            self.inject(now + delay, packet);
+        }
+    }
+
+    /// Has it arrive then, whatever the state of its path.
+    pub fn inject(&mut self, arrival: Time, packet: Packet) {
+        self.sent += 1;
+        self.in_flight.insert((arrival, self.sent), packet);
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.in_flight.first_key_value().map_or(Time::NEVER, |(&(arrival, _), _)| arrival)
+    }
+
+    pub fn arrival(&mut self, now: Time) -> Option<Packet> {
+        self.in_flight
+            .first_entry()
+            .filter(|first| first.key().0 <= now)
+            .map(|first| first.remove())
+    }
+}

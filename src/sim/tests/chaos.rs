@@ -1,0 +1,93 @@
+//! Faults and operators in any order.
+
+use proptest::prelude::*;
+
+use super::*;
+
+#[derive(Clone, Debug)]
+enum Act {
+    Run(u64),
+    Stall(u64),
+    Crash(u8),
+    Restart(u8),
+    Cut(u8, u8),
+    Slow(u8, u8, u64),
+    Deafen(u8),
+    Heal,
+    Trip(u8),
+    Reset(u8),
+}
+
+fn act() -> impl Strategy<Value = Act> {
+    let id = || 1..=3u8;
+    prop_oneof![
+        (0..1500u64).prop_map(Act::Run),
+        (0..200u64).prop_map(Act::Run),
+        (0..300u64).prop_map(Act::Stall),
+        id().prop_map(Act::Crash),
+        id().prop_map(Act::Restart),
+        (id(), id()).prop_map(|(from, to)| Act::Cut(from, to)),
+        (id(), id(), 0..400u64).prop_map(|(from, to, delay)| Act::Slow(from, to, delay)),
+        id().prop_map(Act::Deafen),
+        Just(Act::Heal),
+        id().prop_map(Act::Trip),
+        id().prop_map(Act::Reset),
+    ]
+}
+
+fn perform(plant: &mut Plant, act: &Act) {
+    match *act {
+        Act::Run(time) => plant.run(time),
+        Act::Stall(time) => (plant.stall(time), plant.resume()).1,
+        Act::Crash(id) => plant.boot(id),
+        Act::Restart(id) => (plant.stop(id), plant.boot(id)).1,
+        Act::Cut(from, to) => plant.cut(node(from), node(to)),
+        Act::Slow(from, to, delay) => plant.network.set_path(node(from), node(to), Some(ms(delay))),
+        Act::Deafen(id) => plant.cut(task(), node(id)),
+        Act::Heal => plant.network.heal(),
+        Act::Trip(id) => plant.trip(id),
+        Act::Reset(id) => drop(plant.reset(id)),
+    }
+}
+
+fn plant(needed: u8, on_lost: &str) -> Plant {
+    Plant::running(3, &format!("vote = '{needed}oo3'\non_lost = '{on_lost}'"))
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(150))]
+
+    /// S1
+    #[test]
+    fn whatever_came_before_a_silent_task_ends_with_every_output_safe_in_time(
+        needed in 1..=3u8,
+        on_lost in prop::sample::select(&["degrade", "trip"][..]),
+        acts in prop::collection::vec(act(), 0..25),
+    ) {
+        let mut plant = plant(needed, on_lost);
+        acts.iter().for_each(|act| perform(&mut plant, act));
+        let plan = plant.node(NodeId(1)).plan.clone();
+        plant.hang(control());
+        plant.run_for(plan.bound(&plan.tasks[0]).with_lost.unwrap());
+        prop_assert!(!plant.states().contains(&Running), "{:?}", plant.states());
+    }
+
+    /// S4
+    #[test]
+    fn whatever_came_before_the_last_trip_holds_everywhere_and_one_reset_clears_all(
+        needed in 1..=3u8,
+        on_lost in prop::sample::select(&["degrade", "trip", "ignore"][..]),
+        acts in prop::collection::vec(act(), 0..25),
+        (tripper, resetter) in (1..=3u8, 1..=3u8),
+    ) {
+        let mut plant = plant(needed, on_lost);
+        acts.iter().for_each(|act| perform(&mut plant, act));
+        plant.trip(tripper);
+        plant.network.heal();
+        plant.run(3000);
+        prop_assert!(plant.all_are(Excluded), "{:?}", plant.states());
+        prop_assert!(plant.reset(resetter).is_ok());
+        plant.run(3000);
+        prop_assert!(plant.all_are(Running), "{:?}", plant.states());
+    }
+}

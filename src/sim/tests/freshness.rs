@@ -1,0 +1,176 @@
+//! S8: recordings, forgeries and damage.
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::sim::{Packet, SECRET};
+use crate::wire::{Beater, Secret};
+
+type Recording = Vec<(Time, Packet)>;
+
+fn record(plant: &mut Plant, scene: impl FnOnce(&mut Plant)) -> Recording {
+    plant.network.recording = Some(Vec::new());
+    scene(plant);
+    plant.network.recording.take().unwrap()
+}
+
+/// At the pace at which it was made, from now on.
+fn play(plant: &mut Plant, recording: &Recording) {
+    let (now, first) = (plant.now(), recording[0].0);
+    for (time, packet) in recording {
+        plant.network.inject(now + (*time - first), packet.clone());
+    }
+}
+
+/// S8
+#[test]
+fn a_recording_keeps_no_dead_task_alive() {
+    let mut plant = Plant::described(3, "", "");
+    let recording = record(&mut plant, |plant| {
+        (1..=3).for_each(|id| plant.boot(id));
+        plant.resume();
+        plant.run(3000);
+    });
+    let last_beat = plant.now();
+    play(&mut plant, &recording);
+    plant.stall(3000);
+    assert!(plant.went_safe(1) - last_beat < ms(DEADLINE + 1));
+
+    // Nor does it start a plant whose daemons have forgotten everything.
+    let mut plant = Plant::described(3, "", "");
+    (0..2).for_each(|_| (1..=3).for_each(|id| (plant.boot(id), plant.stop(id)).0));
+    (1..=3).for_each(|id| plant.boot(id));
+    play(&mut plant, &recording);
+    plant.run(3000);
+    assert!(plant.all_are(Starting));
+}
+
+/// S8
+#[test]
+fn beats_that_were_withheld_from_a_replica_are_worthless_later() {
+    let mut plant = Plant::running(3, "vote = '3oo3'");
+    plant.cut(task(), node(3));
+    let recording = record(&mut plant, |plant| plant.run(3000));
+    play(&mut plant, &recording);
+    plant.stall(DEADLINE + 1);
+    assert!(plant.all_are(Excluded));
+}
+
+/// S8
+#[test]
+fn a_recording_casts_no_vote_and_resets_nothing_even_after_restarts() {
+    let mut plant = Plant::running(3, "");
+    let recording = record(&mut plant, |plant| {
+        plant.stall(300);
+        plant.resume();
+        plant.run(100);
+        plant.reset(1).unwrap();
+        plant.run(100);
+    });
+    for restart in [false, true] {
+        if restart {
+            // With empty stores, the recorded trip would be news to all.
+            (1..=3).for_each(|id| plant.stop(id));
+            (1..=3).for_each(|id| plant.node(NodeId(id)).stored.0 = Default::default());
+            (1..=3).for_each(|id| plant.boot(id));
+        }
+        play(&mut plant, &recording);
+        plant.run(1000);
+        assert!(plant.all_are(Running));
+        assert_eq!(plant.trips(2), 1 + usize::from(restart));
+        plant.trip(2);
+        play(&mut plant, &recording);
+        plant.run(1000);
+        assert!(plant.all_are(Excluded));
+        plant.reset(2).unwrap();
+    }
+}
+
+/// S8
+#[test]
+fn a_recording_keeps_no_dead_node_alive() {
+    let mut plant = Plant::running(3, "vote = '1oo3'\non_lost = 'trip'");
+    let recording = record(&mut plant, |plant| plant.run(3000));
+    plant.kill(3);
+    play(
+        &mut plant,
+        &recording[..].iter().filter(|(time, _)| *time > Time::ZERO + ms(2700)).cloned().collect(),
+    );
+    plant.run(LOST_AFTER + 1);
+    assert!(plant.all_are(Excluded));
+}
+
+/// S8
+#[test]
+fn only_the_tasks_own_key_beats_for_it() {
+    let other_task = SECRET.for_task(Name::new("other").unwrap());
+    let other_plant = Secret([8; 32]).for_task(control());
+    for (secret, expected) in
+        [(other_task, Starting), (other_plant, Starting), (SECRET.for_task(control()), Running)]
+    {
+        let mut plant = Plant::described(3, "", "");
+        (1..=3).for_each(|id| plant.boot(id));
+        let mut beater = Beater::new(control(), ms(DEADLINE), &secret, 1, false);
+        for _ in 0..5 {
+            let beat = beater.beat(plant.now(), false);
+            for (_, packet) in
+                record(&mut plant, |plant| (plant.send(task(), &beat), plant.run(PERIOD)).1)
+            {
+                beater.hear(&packet.bytes);
+            }
+        }
+        assert!(plant.all_are(expected));
+    }
+}
+
+/// S8
+#[test]
+fn no_damaged_datagram_is_taken() {
+    let mut plant = Plant::running(3, "");
+    plant.sever(node(1), node(2));
+    plant.sever(node(1), node(3));
+    let recording = record(&mut plant, |plant| plant.trip(1));
+    let (_, news) = recording
+        .iter()
+        .find(|(_, packet)| (packet.from, packet.to) == (node(1), node(2)))
+        .unwrap();
+    let now = plant.now();
+    for place in 0..news.bytes.len() {
+        let mut damaged = news.clone();
+        damaged.bytes[place] ^= 1;
+        plant.network.inject(now, damaged.clone());
+        damaged.bytes.truncate(place);
+        plant.network.inject(now, damaged);
+    }
+    plant.run(1);
+    assert_eq!(plant.states(), [Excluded, Running, Running]);
+    plant.network.inject(now, news.clone());
+    plant.run(1);
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn a_path_that_gets_slower_and_slower_costs_no_beat() {
+    let mut plant = Plant::running(3, "watchers = [3]");
+    for step in 0..350 {
+        plant.network.set_path(task(), node(3), Some(Duration::from_micros(200 * step)));
+        plant.run(2000);
+    }
+    assert!(plant.all_are(Running));
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(50))]
+
+    #[test]
+    fn junk_behind_a_true_header_changes_nothing(
+        bodies in prop::collection::vec((1..=3u8, prop::collection::vec(any::<u8>(), 0..200)), 40),
+    ) {
+        let mut plant = Plant::running(3, "vote = '1oo3'");
+        for (kind, body) in bodies {
+            plant.send(task(), &[b"PWD\x01".as_slice(), &[kind], &body].concat());
+        }
+        plant.run(200);
+        prop_assert!(plant.all_are(Running));
+    }
+}

@@ -1,0 +1,193 @@
+//! The engine and the wire, tested together on the simulated clock.
+
+mod chaos;
+mod freshness;
+mod latch;
+mod partition;
+mod start;
+mod timing;
+mod vote;
+
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use super::{Party, World};
+use crate::config;
+use crate::engine::State::{Excluded, Running, Starting};
+use crate::engine::{Engine, Event, Refusal, Released, Remark, State};
+use crate::id::{Name, NodeId};
+use crate::plan::OutputSet;
+use crate::time::Time;
+
+const DEADLINE: u64 = 100;
+const PERIOD: u64 = 20;
+const LOST_AFTER: u64 = 1000;
+const OUTPUT: &str = "[[output]]\nname = 'permit'\nchip = 'sim:pins'\nline = 1\nsafe = 'low'";
+
+fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+fn control() -> Name {
+    Name::new("control").unwrap()
+}
+
+fn task() -> Party {
+    Party::Task(control())
+}
+
+fn node(id: u8) -> Party {
+    Party::Node(NodeId(id))
+}
+
+/// Nodes 1 to N, each with an output, that watch the task `control`.
+struct Plant(World);
+
+impl Plant {
+    /// `cluster` and `task` are further lines for those tables.
+    fn described(nodes: u8, cluster: &str, task: &str) -> Plant {
+        let ids: Vec<u8> = (1..=nodes).collect();
+        let cluster = if nodes == 1 {
+            String::new()
+        } else {
+            format!("[cluster]\nnodes = {ids:?}\n{cluster}")
+        };
+        Plant(World::new(ids.iter().map(|id| {
+            config::plan(&format!(
+                "[node]\nid = {id}\n{cluster}\n{OUTPUT}\n[[task]]\nname = 'control'\nnode = 1\ndeadline = '{DEADLINE}ms'\n{task}"
+            ))
+        })))
+    }
+
+    fn running(nodes: u8, task: &str) -> Plant {
+        Plant::described(nodes, "", task).started()
+    }
+
+    fn started(mut self) -> Plant {
+        self.ids().into_iter().for_each(|id| self.boot(id));
+        self.resume();
+        self.run(500);
+        assert!(self.all_are(Running), "{:?}", self.states());
+        self
+    }
+
+    fn ids(&self) -> Vec<u8> {
+        self.nodes().map(|node| node.plan.node.id.0).collect()
+    }
+
+    fn run(&mut self, milliseconds: u64) {
+        self.run_for(ms(milliseconds));
+    }
+
+    fn boot(&mut self, id: u8) {
+        self.start(NodeId(id));
+    }
+
+    fn kill(&mut self, id: u8) {
+        self.node(NodeId(id)).kill();
+    }
+
+    fn stop(&mut self, id: u8) {
+        self.node(NodeId(id)).ask(Engine::stop);
+        self.run(1);
+    }
+
+    fn resume(&mut self) {
+        self.beat_every(control(), ms(PERIOD));
+    }
+
+    /// The task beats once more, and then not for this long.
+    fn stall(&mut self, milliseconds: u64) {
+        self.hang(control());
+        self.beat(control(), false);
+        self.run(milliseconds);
+    }
+
+    fn cut(&mut self, from: Party, to: Party) {
+        self.network.set_path(from, to, None);
+    }
+
+    fn sever(&mut self, one: Party, other: Party) {
+        self.cut(one, other);
+        self.cut(other, one);
+    }
+
+    fn unplug(&mut self, id: u8) {
+        for other in self.ids().into_iter().map(node).chain([task()]) {
+            self.sever(node(id), other);
+        }
+    }
+
+    fn trip(&mut self, id: u8) {
+        let nobody = Remark::default();
+        self.node(NodeId(id))
+            .ask(|engine, now, effects| engine.trip(now, nobody, nobody, effects))
+            .unwrap()
+            .unwrap();
+        self.run(1);
+    }
+
+    fn reset(&mut self, id: u8) -> Result<Released, Refusal> {
+        self.reset_with(id, false)
+    }
+
+    fn reset_with(&mut self, id: u8, alone: bool) -> Result<Released, Refusal> {
+        let node = self.node(NodeId(id));
+        let result =
+            node.ask(|engine, now, effects| engine.reset(now, Remark::default(), alone, effects));
+        self.run(1);
+        result.unwrap()
+    }
+
+    /// Of the daemons that are running, each checked against its output.
+    fn states(&self) -> Vec<State> {
+        let states = self.nodes().filter_map(|node| {
+            let state = node.engine()?.state();
+            let runs =
+                node.trace.edges.last().is_some_and(|&(_, running)| running != OutputSet::EMPTY);
+            assert!(
+                state != Running || runs,
+                "node {} runs with its output safe",
+                node.plan.node.id
+            );
+            Some(state)
+        });
+        states.collect()
+    }
+
+    fn all_are(&self, state: State) -> bool {
+        self.states().iter().all(|&each| each == state)
+    }
+
+    fn edges(&mut self, id: u8) -> Vec<(Time, OutputSet)> {
+        self.node(NodeId(id)).trace.edges.clone()
+    }
+
+    fn went_safe(&mut self, id: u8) -> Time {
+        let (time, running) = *self.edges(id).last().unwrap();
+        assert_eq!(running, OutputSet::EMPTY);
+        time
+    }
+
+    fn count(&mut self, id: u8, kind: fn(&Event) -> bool) -> usize {
+        self.node(NodeId(id)).trace.events.iter().filter(|(_, event)| kind(event)).count()
+    }
+
+    fn trips(&mut self, id: u8) -> usize {
+        self.count(id, |event| matches!(event, Event::Tripped { .. }))
+    }
+}
+
+impl Deref for Plant {
+    type Target = World;
+
+    fn deref(&self) -> &World {
+        &self.0
+    }
+}
+
+impl DerefMut for Plant {
+    fn deref_mut(&mut self) -> &mut World {
+        &mut self.0
+    }
+}

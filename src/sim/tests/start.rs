@@ -1,0 +1,102 @@
+//! When a node may leave `starting`, and how long it waits.
+
+use super::*;
+
+#[test]
+fn a_task_that_is_never_heard_expires_at_the_end_of_its_start_grace() {
+    let mut plant = Plant::described(3, "", "start_grace = '5s'");
+    (1..=3).for_each(|id| plant.boot(id));
+    plant.run(4999);
+    assert!(plant.all_are(Starting));
+    plant.run(2);
+    assert!(plant.all_are(Excluded));
+    assert_eq!(plant.edges(1), []);
+}
+
+#[test]
+fn a_plant_that_would_trip_at_once_never_starts() {
+    let mut plant = Plant::described(3, "", "vote = '1oo3'");
+    plant.cut(task(), node(3));
+    (1..=3).for_each(|id| plant.boot(id));
+    plant.resume();
+    plant.run(61_000);
+    assert!(plant.all_are(Excluded));
+    assert_eq!(plant.edges(1), []);
+}
+
+#[test]
+fn a_node_starts_only_with_a_majority_or_on_an_operators_word() {
+    let mut plant = Plant::described(3, "", "");
+    plant.boot(1);
+    plant.resume();
+    plant.run(100_000);
+    plant.reset(1).unwrap();
+    assert_eq!(plant.states(), [Starting]);
+    plant.reset_with(1, true).unwrap();
+    assert_eq!(plant.states(), [Running]);
+}
+
+#[test]
+fn starting_alone_still_needs_the_task() {
+    let mut plant = Plant::described(3, "", "on_lost = 'ignore'");
+    plant.boot(1);
+    plant.run(2000);
+    plant.reset_with(1, true).unwrap();
+    assert_eq!(plant.states(), [Starting]);
+}
+
+#[test]
+fn machines_that_boot_one_after_another_latch_nothing_even_if_a_lost_replica_trips() {
+    let mut plant = Plant::described(3, "", "vote = '1oo3'\non_lost = 'trip'");
+    plant.resume();
+    for id in 1..=3 {
+        assert!(plant.all_are(Starting));
+        plant.boot(id);
+        plant.run(10_000);
+    }
+    assert!(plant.all_are(Running));
+}
+
+#[test]
+fn a_machine_that_never_comes_is_lost_after_the_start_grace() {
+    let mut plant = Plant::described(3, "", "vote = '1oo3'\non_lost = 'trip'");
+    plant.resume();
+    (1..=2).for_each(|id| plant.boot(id));
+    plant.run(60_001);
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn a_replica_that_joins_a_running_plant_allows_only_the_deadline() {
+    let mut plant = Plant::running(3, "vote = '1oo3'");
+    plant.stop(3);
+    plant.cut(task(), node(3));
+    plant.boot(3);
+    plant.run(DEADLINE - 1);
+    assert_eq!(plant.states(), [Running, Running, Starting]);
+    plant.run(3);
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn a_task_that_barely_keeps_its_deadline_has_time_to_prove_itself_to_a_new_replica() {
+    for offset in (0..DEADLINE).step_by(7) {
+        let mut plant = Plant::running(3, "vote = '1oo3'");
+        plant.beat_every(control(), ms(DEADLINE - 1));
+        plant.stop(3);
+        plant.run(offset);
+        plant.boot(3);
+        plant.run(1000);
+        assert!(plant.all_are(Running), "{offset}");
+    }
+}
+
+#[test]
+fn a_new_replica_of_an_optional_task_expects_it_if_the_others_do() {
+    let mut plant = Plant::running(3, "vote = '3oo3'\noptional = true");
+    plant.stop(3);
+    plant.stall(1);
+    plant.boot(3);
+    plant.run(3 * DEADLINE);
+    assert!(plant.all_are(Excluded));
+}

@@ -1,0 +1,138 @@
+//! Deadlines and outputs on one node.
+
+use super::*;
+use crate::engine::{Beat, Cause};
+use crate::id::{OutputId, TaskId};
+
+const BEAT: Beat = Beat { stamp: None, signs_off: false };
+
+/// S1
+#[test]
+fn a_silent_task_puts_the_output_safe_at_its_deadline() {
+    let mut plant = Plant::running(1, "");
+    let last_beat = plant.now();
+    plant.stall(5000);
+    assert_eq!(plant.went_safe(1) - last_beat, ms(DEADLINE));
+}
+
+/// S1
+#[test]
+fn every_vote_trips_within_the_bound_that_check_prints() {
+    for (vote, on_lost) in ["1oo3", "2oo3", "3oo3"]
+        .into_iter()
+        .flat_map(|vote| ["degrade", "trip"].map(|on_lost| (vote, on_lost)))
+    {
+        for dying in [&[][..], &[2], &[2, 3]] {
+            let mut plant = Plant::running(3, &format!("vote = '{vote}'\non_lost = '{on_lost}'"));
+            let (last_beat, plan) = (plant.now(), plant.node(NodeId(1)).plan.clone());
+            plant.stall(DEADLINE - 1);
+            dying.iter().for_each(|&id| plant.kill(id));
+            plant.run(5000);
+            let bound = plan.bound(&plan.tasks[0]);
+            let bound = if dying.is_empty() { bound.all_present } else { bound.with_lost };
+            assert!(plant.went_safe(1) - last_beat <= bound.unwrap(), "{vote} {on_lost} {dying:?}");
+        }
+    }
+}
+
+/// S2
+#[test]
+fn a_gap_is_a_miss_even_if_the_next_beat_comes_before_the_timer_is_served() {
+    for (gap, expected) in
+        [(ms(DEADLINE), Running), (ms(DEADLINE) + Duration::from_nanos(1), Excluded)]
+    {
+        let mut plant = Plant::running(1, "");
+        plant.node(NodeId(1)).ask(|engine, now, effects| {
+            engine.beat(now, TaskId(0), BEAT, effects);
+            engine.beat(now + gap, TaskId(0), BEAT, effects);
+        });
+        assert_eq!(plant.states(), [expected]);
+    }
+}
+
+/// S2
+#[test]
+fn beats_that_waited_in_a_queue_are_no_misses() {
+    let mut plant = Plant::running(1, "");
+    plant.node(NodeId(1)).ask(|engine, now, effects| {
+        (0..50).for_each(|beat| engine.beat(now + ms(beat * PERIOD), TaskId(0), BEAT, effects));
+        engine.advance(now + ms(50 * PERIOD), effects);
+    });
+    assert_eq!(plant.states(), [Running]);
+}
+
+#[test]
+fn each_stall_is_one_miss_and_one_warning() {
+    for nodes in [1, 3] {
+        let mut plant = Plant::running(nodes, "then = 'warn'");
+        for _ in 0..100 {
+            plant.stall(DEADLINE + 1);
+            plant.resume();
+            plant.run(50);
+        }
+        assert_eq!(plant.count(1, |event| matches!(event, Event::Missed { .. })), 100);
+        assert_eq!(plant.count(1, |event| matches!(event, Event::Warned { .. })), 100);
+        assert!(plant.all_are(Running));
+    }
+}
+
+/// S1
+#[test]
+fn signing_off_trips_at_once_unless_the_task_is_optional() {
+    for (optional, expected) in [(false, Excluded), (true, Running)] {
+        let mut plant = Plant::running(3, &format!("optional = {optional}"));
+        plant.hang(control());
+        plant.beat(control(), true);
+        plant.run(1);
+        assert!(plant.all_are(expected));
+        plant.run(5000);
+        assert!(plant.all_are(expected));
+    }
+}
+
+const SLOW_OUTPUT: &str =
+    "[[output]]\nname = 'brake'\nchip = 'sim:pins'\nline = 2\nsafe = 'low'\ndelay = '200ms'";
+
+#[test]
+fn outputs_go_safe_in_order_and_a_reset_does_not_cut_that_short() {
+    let mut plant = Plant::running(1, SLOW_OUTPUT);
+    let tripped = plant.now();
+    plant.trip(1);
+    plant.reset(1).unwrap();
+    plant.run(500);
+    let [brake, both] = [&[1][..], &[0, 1]].map(|ids| ids.iter().copied().map(OutputId).collect());
+    let later = tripped + ms(200);
+    assert_eq!(plant.edges(1)[1..], [(tripped, brake), (later, OutputSet::EMPTY), (later, both)]);
+}
+
+#[test]
+fn a_stop_keeps_the_order_and_latches_nothing() {
+    let mut plant = Plant::running(1, SLOW_OUTPUT);
+    let asked = plant.now();
+    plant.stop(1);
+    plant.run(500);
+    assert_eq!(plant.went_safe(1) - asked, ms(200));
+    plant.boot(1);
+    plant.run(50);
+    assert_eq!(plant.states(), [Running]);
+}
+
+#[test]
+fn an_output_that_cannot_be_driven_excludes_its_node_alone_until_it_can() {
+    let mut plant = Plant::running(3, "");
+    let report = |plant: &mut Plant, output| {
+        plant
+            .node(NodeId(2))
+            .ask(|engine, now, effects| engine.output_failed(now, output, effects));
+        plant.run(10);
+    };
+    report(&mut plant, Some(OutputId(0)));
+    assert_eq!(plant.reset(2), Err(Refusal::OutputFailed(OutputId(0))));
+    plant.reset(1).unwrap();
+    assert_eq!(plant.states(), [Running, Excluded, Running]);
+    let (_, trip) = plant.node(NodeId(2)).engine().unwrap().memory().last_trip.clone().unwrap();
+    assert!(matches!(trip.cause, Cause::OutputFailed { .. }));
+    report(&mut plant, None);
+    plant.reset(2).unwrap();
+    assert!(plant.all_are(Running));
+}
