@@ -1,0 +1,34 @@
+"""How a scenario states what must be so. Each check that holds is printed as a step."""
+
+import time
+from collections.abc import Callable
+
+# Emulation on a busy machine is slow, and no check is about speed.
+PATIENCE = 90.0
+
+
+class Failure(Exception):
+    """plantwd, or the guest around it, did not do what a scenario expects."""
+
+
+def check(step: str, holds: bool, seen: object) -> None:
+    if not holds:
+        raise Failure(f"not so: {step}\nseen: {seen}")
+    print(f"  ok  {step}")
+
+
+def check_says(step: str, text: str, *words: str) -> None:
+    check(step, all(word in text for word in words), text)
+
+
+def wait_for(what: str, holds: Callable[[], object]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not holds():
+        if time.monotonic() > deadline:
+            raise Failure(f"not so after {PATIENCE:.0f} s: {what}")
+        time.sleep(0.1)
+
+
+def eventually(step: str, holds: Callable[[], object]) -> None:
+    wait_for(step, holds)
+    print(f"  ok  {step}")

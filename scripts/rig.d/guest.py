@@ -1,0 +1,130 @@
+"""One running QEMU guest of any kind: a shell inside it, and its events seen from outside.
+
+QEMU inherits its ends of two socket pairs, so nothing listens anywhere.
+"""
+
+import base64
+import json
+import socket
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from checks import PATIENCE, Failure
+from image import Image, blank_disk
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: int
+    output: str
+
+
+class Channel:
+    """Lines of text, to and from QEMU."""
+
+    def __init__(self, name: str, end: socket.socket) -> None:
+        end.settimeout(PATIENCE)
+        self.name = name
+        self.end = end
+        self.lines = end.makefile("r", encoding="utf-8")
+
+    def send(self, line: str) -> None:
+        try:
+            self.end.sendall(f"{line}\n".encode())
+        except OSError as error:
+            raise Failure(f"{self.name} takes no request: {error}") from None
+
+    def receive(self) -> str:
+        try:
+            line = self.lines.readline()
+        except OSError as error:
+            raise Failure(f"{self.name} does not answer: {error}") from None
+        if not line:
+            raise Failure("QEMU has ended: see qemu.log")
+        return line.rstrip("\n")
+
+
+class Guest:
+    def __init__(self, directory: Path, monitor: Channel, agent: Channel) -> None:
+        self.directory = directory
+        self.monitor = monitor
+        self.agent = agent
+        self.events: list[str] = []
+        monitor.receive()
+        self.ask_qemu("qmp_capabilities")
+        self.await_boot()
+
+    def await_boot(self) -> None:
+        greeting = self.agent.receive()
+        if greeting != "ready":
+            raise Failure(f"the guest said {greeting!r} where it should have booted")
+
+    def attempt(self, command: str) -> Outcome:
+        """Runs a shell command in the guest."""
+        self.agent.send(base64.b64encode(command.encode()).decode())
+        status, _, encoded = self.agent.receive().partition(" ")
+        if status == "ready":
+            raise Failure(f"the guest was reset before or during `{command}`")
+        outcome = Outcome(int(status), base64.b64decode(encoded).decode(errors="replace").strip())
+        with (self.directory / "commands.log").open("a") as log:
+            log.write(f"$ {command}\n{outcome.output}\n[{outcome.status}]\n")
+        return outcome
+
+    def run(self, command: str) -> str:
+        """Runs a shell command that must succeed."""
+        outcome = self.attempt(command)
+        if outcome.status != 0:
+            raise Failure(f"`{command}` ended with {outcome.status}:\n{outcome.output}")
+        return outcome.output
+
+    def ask_qemu(self, command: str) -> None:
+        """Sends a QMP command, and collects the events that came before its answer."""
+        self.monitor.send(json.dumps({"execute": command}))
+        while True:
+            message: dict[str, Any] = json.loads(self.monitor.receive())
+            if "return" in message:
+                return
+            if "error" in message:
+                raise Failure(f"QEMU refuses {command}: {message['error']}")
+            self.events.append(message["event"])
+
+    def watchdog_expiries(self) -> int:
+        """How often the emulated chip has run out. One reset may send several RESET events."""
+        self.ask_qemu("query-status")
+        return self.events.count("WATCHDOG")
+
+
+@contextmanager
+def boot(machine: list[str], image: Image, directory: Path) -> Iterator[Guest]:
+    """Starts the QEMU command `machine` with a blank disk, and ends it afterwards."""
+    monitor, their_monitor = socket.socketpair()
+    agent, their_agent = socket.socketpair()
+    blank_disk(directory / "disk")
+    command = [
+        *machine,
+        *("-accel", "tcg", "-display", "none", "-nic", "none"),
+        *("-kernel", str(image.kernel), "-initrd", str(image.initramfs)),
+        *("-serial", "file:console.log", "-drive", "file=disk,format=raw,if=virtio"),
+        *("-chardev", f"socket,id=monitor,fd={their_monitor.fileno()}"),
+        *("-mon", "chardev=monitor,mode=control"),
+        *("-chardev", f"socket,id=agent,fd={their_agent.fileno()}"),
+        *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent"),
+    ]
+    with their_monitor, their_agent, (directory / "qemu.log").open("w") as log:
+        qemu = subprocess.Popen(
+            command,
+            cwd=directory,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            pass_fds=[their_monitor.fileno(), their_agent.fileno()],
+        )
+    with qemu, monitor, agent:
+        try:
+            yield Guest(directory, Channel("QEMU", monitor), Channel("the guest", agent))
+        finally:
+            qemu.kill()

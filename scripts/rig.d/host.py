@@ -1,0 +1,83 @@
+"""The machine that runs the rig: its commands, its packages and the cache."""
+
+import fcntl
+import os
+import shlex
+import shutil
+import subprocess
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+SOURCES = Path(__file__).resolve().parent
+REPOSITORY = SOURCES.parent.parent
+# What depends on this checkout: the build, the images and the logs.
+WORK = REPOSITORY / "target" / "rig"
+# What does not, and so may be shared.
+CACHE = Path(os.environ.get("PLANTWD_RIG_CACHE") or WORK / "cache").resolve()
+
+# An ordinary user's PATH lacks depmod and mkfs.
+PATH = os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+
+
+class RigError(Exception):
+    """The rig itself cannot go on, which says nothing of plantwd."""
+
+
+def run(
+    *command: str | Path,
+    directory: Path | None = None,
+    environment: Mapping[str, str] | None = None,
+    given: str = "",
+) -> str:
+    """Runs a command that must succeed, and returns what it printed."""
+    words = [str(word) for word in command]
+    try:
+        done = subprocess.run(
+            words,
+            cwd=directory,
+            env={**os.environ, "PATH": PATH, "LC_ALL": "C", **(environment or {})},
+            input=given,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+    except FileNotFoundError:
+        raise RigError(f"{words[0]} is missing: the rig needs Debian 12 and cargo") from None
+    if done.returncode != 0:
+        raise RigError(f"`{shlex.join(words)}` failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def install(packages: list[str]) -> None:
+    """Installs those of the Debian packages that are missing."""
+    listing = run("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n")
+    present = set(listing.splitlines())
+    missing = [package for package in packages if f"installed {package}" not in present]
+    if not missing:
+        return
+    if os.geteuid() != 0 and not shutil.which("sudo"):
+        raise RigError(f"as root, run: apt-get install {' '.join(missing)}")
+    print(f"installing {' '.join(missing)}")
+    as_root = [] if os.geteuid() == 0 else ["sudo"]
+    apt = [*as_root, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get"]
+    run(*apt, "update")
+    run(*apt, "install", "--yes", "--no-install-recommends", *missing)
+
+
+def emptied(directory: Path) -> Path:
+    shutil.rmtree(directory, ignore_errors=True)
+    directory.mkdir(parents=True)
+    return directory
+
+
+def cached(name: str, fill: Callable[[Path], None]) -> Path:
+    """A directory of the cache, filled once. An interrupted filling is never taken for done."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (CACHE / name).exists():
+            print(f"fetching {name}")
+            partial = emptied(CACHE / f"{name}.partial")
+            fill(partial)
+            partial.rename(CACHE / name)
+    return CACHE / name

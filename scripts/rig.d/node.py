@@ -1,0 +1,96 @@
+"""plantwd in a guest, driven by its commands as an operator would drive it."""
+
+import json
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+from checks import Failure, wait_for
+from guest import Guest
+
+TIMEOUT = 5
+STATE_FILE = "/var/state"
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    chip: str
+    line: int | str
+    safe: str
+
+
+class Node:
+    """A single machine with one task, `control`. Its limits are loose, for emulation's sake."""
+
+    def __init__(self, guest: Guest) -> None:
+        self.guest = guest
+
+    def configure(self, device: str, outputs: list[Output], state: str = STATE_FILE) -> None:
+        """Writes the file that `init` names in PLANTWD_CONFIG. It outlives a reset."""
+        tables: list[tuple[str, dict[str, object]]] = [
+            ("[node]", {"state": state, "stall_limit": "2s"}),
+            ("[hardware]", {"device": device, "timeout": f"{TIMEOUT}s"}),
+            ("[[task]]", {"name": "control", "deadline": "3s", "start_grace": "10min"}),
+            *(("[[output]]", vars(output)) for output in outputs),
+        ]
+        lines = []
+        for header, keys in tables:
+            lines += [header, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        self.guest.run(f'printf "%s\\n" {shlex.join(lines)} >"$PLANTWD_CONFIG" && sync')
+
+    def start(self) -> None:
+        self.spawn("daemon", "plantwd run")
+        wait_for("the daemon answers", self.answers)
+
+    def answers(self) -> bool:
+        if self.guest.attempt("test -s /run/daemon.status").status == 0:
+            raise Failure(f"the daemon has ended:\n{self.log()}")
+        return self.guest.attempt("plantwd status").status != 3
+
+    def stop(self, signal: str = "TERM") -> int:
+        return self.end("daemon", signal)
+
+    def start_beats(self) -> None:
+        self.spawn("beats", "plantwd beat control --every 100ms")
+
+    def stop_beats(self) -> None:
+        # Killed, so that it cannot sign off: the deadline has to do the work.
+        self.end("beats", "KILL")
+
+    def status(self) -> dict[str, Any]:
+        output = self.guest.attempt("plantwd status --json").output
+        try:
+            status: dict[str, Any] = json.loads(output)
+        except json.JSONDecodeError:
+            raise Failure(f"`plantwd status --json` printed no JSON:\n{output}") from None
+        return status
+
+    def state(self) -> str:
+        return str(self.status()["state"])
+
+    def log(self) -> str:
+        return self.guest.run("cat /run/daemon.log")
+
+    def spawn(self, name: str, command: str) -> None:
+        """Starts a command in the background, keeping its id, output and exit status in /run."""
+        files = f"/run/{name}"
+        self.guest.run(
+            f"rm -f {files}.*\n"
+            f"({command} & echo $! >{files}.pid; wait $!; echo $? >{files}.status) "
+            f">{files}.log 2>&1 &\n"
+            f"until [ -s {files}.pid ]; do sleep 0.1; done"
+        )
+
+    def process(self, name: str) -> int:
+        return int(self.guest.run(f"cat /run/{name}.pid"))
+
+    def end(self, name: str, signal: str) -> int:
+        """Returns the exit status."""
+        self.guest.run(f"kill -{signal} {self.process(name)}")
+        wait_for(
+            f"{name} ends", lambda: not self.guest.attempt(f"test -s /run/{name}.status").status
+        )
+        # The guest's own copy is gone after a reset; this leaves one in commands.log.
+        self.guest.run(f"cat /run/{name}.log")
+        return int(self.guest.run(f"cat /run/{name}.status"))

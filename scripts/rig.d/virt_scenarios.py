@@ -1,0 +1,233 @@
+"""What plantwd must do on the `virt` guest. Each scenario has a fresh guest and a blank disk.
+
+Pins and resets are judged from outside, by QEMU, and never by what plantwd says of them.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from checks import check, check_says, eventually
+from node import STATE_FILE, TIMEOUT, Node, Output
+from virt import GPIO_LABEL, RESERVED_ADDRESS, WATCHDOG_IDENTITY, Pin, Virt
+
+PERMIT_LINE = 0
+BRAKE_LINE = 1
+PERMIT = Output("permit", chip=GPIO_LABEL, line=PERMIT_LINE, safe="low")
+BRAKE = Output("brake", chip="/dev/gpiochip0", line="BRAKE", safe="high")
+
+
+def prepare(virt: Virt, state: str = STATE_FILE, driver: str = "i6300esb") -> Node:
+    virt.guest.run(f"modprobe {driver}")
+    node = Node(virt.guest)
+    node.configure(WATCHDOG_IDENTITY, [PERMIT, BRAKE], state)
+    return node
+
+
+def pins_safe(virt: Virt) -> bool:
+    return (virt.pin(PERMIT_LINE), virt.pin(BRAKE_LINE)) == (Pin.LOW, Pin.HIGH)
+
+
+def pins_running(virt: Virt) -> bool:
+    return (virt.pin(PERMIT_LINE), virt.pin(BRAKE_LINE)) == (Pin.HIGH, Pin.LOW)
+
+
+def check_safe(step: str, virt: Virt) -> None:
+    check(step, pins_safe(virt), (virt.pin(PERMIT_LINE), virt.pin(BRAKE_LINE)))
+
+
+def run_plant(virt: Virt, node: Node) -> None:
+    node.start_beats()
+    eventually("beats start, and the pins go to run", lambda: pins_running(virt))
+
+
+def chip_says(virt: Virt, attribute: str, number: int = 0) -> str:
+    return virt.guest.run(f"cat /sys/class/watchdog/watchdog{number}/{attribute}")
+
+
+def armed(virt: Virt, number: int = 0) -> bool:
+    return chip_says(virt, "state", number) == "active"
+
+
+def check_no_reset(step: str, virt: Virt) -> None:
+    before = virt.guest.watchdog_expiries()
+    time.sleep(TIMEOUT + 2)
+    check(step, virt.guest.watchdog_expiries() == before, virt.guest.events)
+
+
+def await_reset(step: str, virt: Virt) -> None:
+    eventually(step, virt.guest.watchdog_expiries)
+    virt.guest.await_boot()
+
+
+def trip_then_freeze(virt: Virt, node: Node) -> None:
+    """The main job, from a node that is starting."""
+    check_safe("the pins are safe before the first beat", virt)
+    run_plant(virt, node)
+    check_no_reset("the chip is fed for longer than its timeout", virt)
+    node.stop_beats()
+    eventually("beats stop, and the pins go to safe", lambda: pins_safe(virt))
+    eventually("the node is excluded", lambda: node.state() == "excluded")
+    trip = node.status()["last_trip"]
+    check("the trip is laid to the task", trip["task"] == "control", trip)
+    node.start_beats()
+    check_no_reset("an excluded node goes on feeding", virt)
+    check_safe("returning beats move no pin", virt)
+    virt.guest.run("plantwd reset")
+    eventually("after a reset the pins go to run", lambda: pins_running(virt))
+    before = node.status()["counters"]
+
+    virt.guest.run("kill -STOP $(pidof plantwd)")
+    await_reset("with every plantwd process frozen, the chip resets the guest", virt)
+    moves = len(virt.pin_history(PERMIT_LINE))
+    virt.guest.run("modprobe i6300esb")
+    node.start()
+    eventually("after that boot the node is excluded", lambda: node.state() == "excluded")
+    after = node.status()["counters"]
+    gone_on = all(
+        after[name] == before[name] + 1 for name in ["starts", "trips", "watchdog_resets"]
+    )
+    check("the counters have gone on", gone_on, (before, after))
+    check_says(
+        "`why` names the watchdog reset",
+        virt.guest.run("plantwd why"),
+        "the hardware watchdog reset",
+    )
+    check_says("`events` still has the earlier trip", virt.guest.run("plantwd events"), "control")
+    node.start_beats()
+    eventually("the task is heard again", lambda: node.status()["tasks"][0]["phase"] == "ok")
+    since = virt.pin_history(PERMIT_LINE)[moves:]
+    check("the pins have stayed safe", pins_safe(virt) and Pin.HIGH not in since, since)
+    virt.guest.run("plantwd reset")
+    eventually("after a reset the pins go to run", lambda: pins_running(virt))
+
+
+def watchdog_reset_with_state_on_disk(virt: Virt) -> None:
+    node = prepare(virt)
+    node.start()
+    trip_then_freeze(virt, node)
+
+
+def watchdog_reset_with_state_in_ram(virt: Virt) -> None:
+    node = prepare(virt, state=f"mem:{RESERVED_ADDRESS:#x}+64K")
+    node.start()
+    eventually("blank RAM starts excluded", lambda: node.state() == "excluded")
+    virt.guest.run("plantwd reset")
+    trip_then_freeze(virt, node)
+
+
+def devices_are_found_by_name(virt: Virt) -> None:
+    node = prepare(virt, driver="-a softdog i6300esb")
+    report = virt.guest.run("plantwd check")
+    check_says("`check` finds the second watchdog by identity", report, "/dev/watchdog1")
+    chip = f"/dev/gpiochip0 ({GPIO_LABEL})"
+    check_says("and lines by label, offset and name", report, f"{chip} line 0", f"{chip} line 1")
+    untouched = virt.pin_history(PERMIT_LINE) == [Pin.UNDRIVEN] and not armed(virt, 1)
+    check("`check` arms nothing and drives nothing", untouched, virt.pin_history(PERMIT_LINE))
+    node.start()
+    eventually("the daemon arms that watchdog alone", lambda: armed(virt, 1) and not armed(virt, 0))
+    eventually("its timeout is set", lambda: chip_says(virt, "timeout", 1) == str(TIMEOUT))
+
+
+def wrong_lines_are_refused(virt: Virt) -> None:
+    node = prepare(virt, driver="-a i6300esb gpio_keys")
+    for step, wrong, words in [
+        ("a busy line names its consumer", replace(BRAKE, line=3), "GPIO Key Poweroff"),
+        ("a name that fits twice is refused", replace(BRAKE, line="SPARE"), "one of 6, 7"),
+        ("a wrong name lists the right ones", replace(BRAKE, line="BREAK"), "BRAKE, POWER_KEY"),
+        ("one line cannot be two outputs", replace(BRAKE, line=0), 'already output "permit"'),
+    ]:
+        node.configure(WATCHDOG_IDENTITY, [PERMIT, wrong])
+        outcome = virt.guest.attempt("plantwd run")
+        check(step, outcome.status != 0 and words in outcome.output, outcome)
+    untouched = virt.pin_history(PERMIT_LINE) == [Pin.UNDRIVEN] and not armed(virt)
+    check("nothing was armed or driven", untouched, virt.pin_history(PERMIT_LINE))
+
+
+def a_start_never_asks_for_the_run_level(virt: Virt) -> None:
+    node = prepare(virt)
+    node.start()
+    written = virt.levels_written(PERMIT_LINE), virt.levels_written(BRAKE_LINE)
+    check("only the safe levels are written", written == ({Pin.LOW}, {Pin.HIGH}), written)
+    # The PL061 drops what is written for an input, so its driver cannot set a level beforehand.
+    first = virt.pin_history(BRAKE_LINE)
+    own_dip = [Pin.UNDRIVEN, Pin.LOW, Pin.HIGH]
+    check("safe = high dips only as the PL061 turns the pin round", first == own_dip, first)
+    node.stop()
+    node.start()
+    again = virt.pin_history(BRAKE_LINE)
+    check("it does not move across a restart", again == first, again)
+    low = virt.pin_history(PERMIT_LINE)
+    check("safe = low never moves at all", low == [Pin.UNDRIVEN, Pin.LOW], low)
+
+
+def a_busy_chip_names_its_holder(virt: Virt) -> None:
+    node = prepare(virt)
+    node.spawn("feeder", "watchdog -F -T 60 -t 1 /dev/watchdog")
+    eventually("another feeder takes /dev/watchdog", lambda: armed(virt))
+    holder = f"/dev/watchdog0 is held by watchdog (process {node.process('feeder')})"
+    check_says("`check` names it", virt.guest.attempt("plantwd check").output, holder)
+    outcome = virt.guest.attempt("plantwd run")
+    check("`run` fails and names it", outcome.status != 0 and holder in outcome.output, outcome)
+
+
+def a_late_driver_is_picked_up(virt: Virt) -> None:
+    node = Node(virt.guest)
+    node.configure("/dev/watchdog", [PERMIT, BRAKE])
+    node.start()
+    eventually("the missing chip is a fault", lambda: "watchdog" in str(node.status()["faults"]))
+    virt.guest.run("modprobe i6300esb")
+    eventually("the driver is loaded, and the chip is armed", lambda: armed(virt))
+    eventually("the fault clears", lambda: "watchdog" not in str(node.status()["faults"]))
+    check_no_reset("the chip is fed", virt)
+
+
+def a_clean_stop_disarms(virt: Virt) -> None:
+    node = prepare(virt)
+    node.start()
+    run_plant(virt, node)
+    check("the chip is armed", armed(virt), node.status())
+    check("SIGTERM ends the daemon cleanly", node.stop() == 0, node.log())
+    check_safe("the pins are safe", virt)
+    check_no_reset("no reset follows", virt)
+    node.start()
+    eventually("the next start is not excluded", lambda: pins_running(virt))
+
+
+def nowayout_is_reported(virt: Virt) -> None:
+    node = prepare(virt, driver="i6300esb nowayout=1")
+    node.start()
+    run_plant(virt, node)
+    check_says("`status` shows nowayout", virt.guest.attempt("plantwd status").output, "nowayout")
+    node.stop()
+    check_safe("SIGTERM puts the pins safe", virt)
+    check_says("the daemon says that the chip stays armed", node.log(), "stays armed")
+    await_reset("the chip resets the guest", virt)
+
+
+def safe_works_after_a_kill(virt: Virt) -> None:
+    node = prepare(virt)
+    node.start()
+    run_plant(virt, node)
+    virt.guest.run("kill -STOP $(pidof plantwd); kill -KILL $(pidof plantwd)")
+    virt.guest.run("while pidof plantwd; do sleep 0.1; done")
+    check(
+        "with every process killed, the PL061 keeps the run levels", pins_running(virt), "a change"
+    )
+    virt.guest.run("plantwd safe")
+    check_safe("`safe` puts the pins safe", virt)
+    await_reset("the chip is still armed, and resets the guest", virt)
+
+
+SCENARIOS: list[Callable[[Virt], None]] = [
+    watchdog_reset_with_state_on_disk,
+    watchdog_reset_with_state_in_ram,
+    devices_are_found_by_name,
+    wrong_lines_are_refused,
+    a_start_never_asks_for_the_run_level,
+    a_busy_chip_names_its_holder,
+    a_late_driver_is_picked_up,
+    a_clean_stop_disarms,
+    nowayout_is_reported,
+    safe_works_after_a_kill,
+]
