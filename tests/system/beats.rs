@@ -1,0 +1,135 @@
+//! The ways in which a task beats, starts and ends.
+
+use std::fs;
+
+use crate::harness::{Config, Node, Plant, Process, cases, outlast_the_deadline};
+
+#[test]
+fn a_task_on_a_fourth_machine_needs_only_its_key_file() {
+    let Some(plant) = Plant::new(&Config::cluster().set("task.control.node", 4)) else { return };
+    let (one, fourth) = (&plant.nodes[0], plant.outsider());
+    fourth.run("run").fails(2, "it runs tasks and no daemon");
+    fs::remove_file(fourth.path("plantwd.toml")).unwrap();
+    one.run("keygen --task control control.key").succeeds();
+    fs::rename(one.path("control.key"), fourth.path("control.key")).unwrap();
+
+    plant.start();
+    let task = fourth.spawn("beat control --key control.key --every 100ms");
+    plant.await_running();
+    outlast_the_deadline();
+    plant.assert_never_tripped();
+
+    drop(task);
+    plant.await_trip("vote");
+}
+
+/// Each beat is a new process, with nothing left of the one before.
+fn shell_loop(node: &Node) -> Process {
+    let script = r#"while "$0" beat control; do sleep 0.05; done"#;
+    Process::spawn(&mut node.command(&["sh", "-c", script, Node::PLANTWD]))
+}
+
+#[test]
+fn a_shell_loop_of_single_beats_keeps_one_machine_running() {
+    let node = Node::new(&Config::single());
+    node.start();
+    let script = shell_loop(&node);
+    node.await_running();
+    outlast_the_deadline();
+    node.assert_never_tripped();
+    drop(script);
+    node.await_trip();
+}
+
+/// S9: waiting for a dead daemon's receipt does not make the script late for the others.
+#[test]
+fn a_shell_loop_of_single_beats_keeps_a_plant_running_with_a_daemon_dead() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    plant.start();
+    let script = shell_loop(one);
+    plant.await_running();
+    one.kill();
+    for node in [two, three] {
+        node.await_phases(&["lost", "ok", "ok"]);
+        node.assert_never_tripped();
+    }
+    drop(script);
+    two.await_trip();
+}
+
+#[test]
+fn the_outputs_wait_for_every_task_that_could_trip_them() {
+    let config = Config::single().task("drive").task("logger").set("task.logger.then", "warn");
+    let node = Node::new(&config);
+    node.start();
+    let _control = node.keep_beating("control");
+    assert!(node.await_phases(&["ok"]).mentions("waiting_for", "task drive"));
+    node.assert_is("starting", &[0]);
+    let _drive = node.keep_beating("drive");
+    node.await_running();
+}
+
+#[test]
+fn a_task_that_never_beats_trips_when_its_start_grace_ends() {
+    let node = Node::new(&Config::single().set("task.control.start_grace", "200ms"));
+    node.start();
+    assert_eq!(node.await_trip()["task"], "control");
+    node.assert_is("excluded", &[0]);
+}
+
+// S1: a task that signs off puts the outputs safe, unless it is optional.
+cases! {
+    signing_off_trips_one_machine => on_one_machine(signing_off_trips, unhurried);
+    signing_off_trips_a_plant => in_a_plant(signing_off_trips, unhurried);
+    an_optional_task_may_come_and_go_on_one_machine => on_one_machine(comes_and_goes, optional);
+    an_optional_task_may_come_and_go_in_a_plant => in_a_plant(comes_and_goes, optional);
+}
+
+fn on_one_machine(test: fn(&[Node]), adapt: fn(Config) -> Config) {
+    let node = Node::new(&adapt(Config::single()));
+    node.start();
+    test(&[node]);
+}
+
+fn in_a_plant(test: fn(&[Node]), adapt: fn(Config) -> Config) {
+    let Some(plant) = Plant::new(&adapt(Config::cluster())) else { return };
+    plant.start();
+    test(&plant.nodes);
+}
+
+/// No test waits so long, so a trip cannot be for the deadline.
+fn unhurried(config: Config) -> Config {
+    config.set("task.control.deadline", "1h")
+}
+
+fn optional(config: Config) -> Config {
+    config.set("task.control.optional", true)
+}
+
+fn signing_off_trips(nodes: &[Node]) {
+    nodes[0].run("beat control").succeeds();
+    nodes.iter().for_each(|node| _ = node.await_running());
+    nodes[0].run("beat control --sign-off").succeeds();
+    for node in nodes {
+        assert_eq!(node.await_trip()["task"], "control");
+    }
+}
+
+fn comes_and_goes(nodes: &[Node]) {
+    let await_phase = |phase| {
+        nodes.iter().for_each(|node| _ = node.await_phases(&vec![phase; nodes.len()]));
+    };
+    nodes.iter().for_each(|node| _ = node.await_running());
+    let task = nodes[0].keep_beating("control");
+    await_phase("ok");
+    drop(task);
+    nodes[0].run("beat control --sign-off").succeeds();
+    await_phase("off");
+    outlast_the_deadline();
+    nodes.iter().for_each(Node::assert_never_tripped);
+
+    // Once it has beaten, falling silent is a failure as for any other task.
+    nodes[0].run("beat control").succeeds();
+    nodes.iter().for_each(|node| _ = node.await_trip());
+}

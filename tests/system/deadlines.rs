@@ -1,0 +1,148 @@
+//! When a silence is a miss, and how soon the outputs follow.
+
+use std::io::Write;
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::harness::{
+    Config, DEADLINE, Node, PERMIT, Plant, Process, announce, cases, now, outlast_the_deadline,
+};
+
+/// The kernel took the message at some time between these two.
+struct Sent {
+    earliest: Duration,
+    latest: Duration,
+}
+
+fn send(socket: &UnixDatagram, message: &str) -> Sent {
+    let earliest = now();
+    socket.send(message.as_bytes()).unwrap();
+    Sent { earliest, latest: now() }
+}
+
+fn printed_bound(node: &Node, field: &str) -> Duration {
+    Duration::from_secs_f64(node.report("check")["tasks"][0][field].as_f64().unwrap())
+}
+
+/// S1: a silent task puts the outputs safe within the bound that `check` prints, and no client can
+/// lengthen it.
+#[test]
+fn the_outputs_are_safe_within_the_printed_bound_whatever_clients_send() {
+    let node = Node::new(&Config::single().set("node.stall_limit", "500ms"));
+    let bound = printed_bound(&node, "bound_seconds");
+    node.start();
+    let mut stuck = UnixStream::connect(node.path("run/control.sock")).unwrap();
+    stuck.write_all(b"{").unwrap();
+
+    let socket = node.task_socket("control");
+    let beat = send(&socket, "WATCHDOG=1");
+    while node.devices().levels(PERMIT) != [0, 1, 0] && now() < beat.latest + bound * 2 {
+        send(&socket, "WATCHDOG_USEC=60000000\nEXTEND_TIMEOUT_USEC=60000000\nREADY=1");
+        sleep(Duration::from_millis(1));
+    }
+    node.assert_is("excluded", &[0, 1, 0]);
+    let safe = node.devices().last_change(PERMIT);
+    assert!(safe >= beat.earliest + DEADLINE, "early: {:?}", safe - beat.earliest);
+    assert!(safe <= beat.latest + bound, "{:?} is over {bound:?}", safe - beat.latest);
+}
+
+/// S1: the other daemons hang at the worst moment, just before they would have voted.
+#[test]
+fn the_outputs_are_safe_within_the_printed_bound_for_lost_nodes() {
+    let config = Config::cluster().set("node.stall_limit", "500ms");
+    let Some((plant, task)) = Plant::running(&config) else { return };
+    let [one, two, three] = &plant.nodes;
+    let bound = printed_bound(one, "bound_with_lost_nodes_seconds");
+    task.freeze();
+    let silent = now();
+    sleep(DEADLINE / 2);
+    two.daemon().freeze();
+    three.daemon().freeze();
+    one.await_trip();
+    let taken = one.devices().last_change(PERMIT) - silent;
+    assert!(taken <= bound, "{taken:?} is over {bound:?}");
+}
+
+/// S2: no stall unseen, none invented. A busy machine adds stalls of its own, so the count is held
+/// against the gaps that the test really left.
+#[test]
+fn a_hundred_stalls_of_50ms_against_a_deadline_of_10ms_are_each_a_miss() {
+    const STALLS: usize = 100;
+    const LIMIT: Duration = Duration::from_millis(10);
+    const CLOCK_ERROR: Duration = Duration::from_micros(100);
+    // It signs off at the end, or the last silence would be one more miss.
+    let config = Config::single()
+        .set("task.control.deadline", "10ms")
+        .set("task.control.then", "warn")
+        .set("task.control.optional", true);
+    let node = Node::new(&config);
+    node.start();
+    let (socket, mut sent) = (node.task_socket("control"), Vec::new());
+    for _ in 0..STALLS {
+        for pause in [2, 50] {
+            sent.push(send(&socket, "WATCHDOG=1"));
+            sleep(Duration::from_millis(pause));
+        }
+    }
+    sent.push(send(&socket, "WATCHDOG=1"));
+    sent.push(send(&socket, "STOPPING=1"));
+
+    let pairs = || sent.iter().zip(&sent[1..]);
+    let certain = pairs().filter(|(a, b)| b.earliest - a.latest > LIMIT + CLOCK_ERROR).count();
+    let possible = pairs().filter(|(a, b)| b.latest - a.earliest > LIMIT - CLOCK_ERROR).count();
+    let status = node.await_phases(&["off"]);
+    let misses = status.counter("misses") as usize;
+    announce(format_args!("{misses} misses, for {certain} to {possible} real gaps"));
+    assert!(certain >= STALLS && (certain..=possible).contains(&misses));
+    assert_eq!(status.task("control")["misses"], misses);
+    node.assert_never_tripped();
+}
+
+// S2: a beat counts from when it reached the machine, and not from when the daemon read it.
+cases! {
+    local_beats_that_queued_on_time_are_no_miss => locally(queued_on_time);
+    udp_beats_that_queued_on_time_are_no_miss => over_udp(queued_on_time);
+    a_gap_among_queued_local_beats_is_a_miss => locally(gap_in_the_queue);
+    a_gap_among_queued_udp_beats_is_a_miss => over_udp(gap_in_the_queue);
+}
+
+/// The freeze is to be no fault in itself.
+fn tolerant(config: Config) -> Config {
+    config.set("node.stall_limit", "1min")
+}
+
+fn locally(test: fn(&Node, &Process)) {
+    let (node, task) = Node::running(&tolerant(Config::single()));
+    test(&node, &task);
+}
+
+/// The frozen daemon holds the only replica, so no other can make up for its mistake.
+fn over_udp(test: fn(&Node, &Process)) {
+    let config = tolerant(Config::cluster())
+        .set("task.control.watchers", [2])
+        .set("cluster.lost_after", "5s");
+    let Some((plant, task)) = Plant::running(&config) else { return };
+    test(&plant.nodes[1], &task);
+}
+
+fn queued_on_time(node: &Node, _task: &Process) {
+    node.daemon().freeze();
+    outlast_the_deadline();
+    node.daemon().thaw();
+    assert_eq!(node.status().counter("misses"), 0);
+    node.assert_never_tripped();
+}
+
+fn gap_in_the_queue(node: &Node, task: &Process) {
+    node.daemon().freeze();
+    // A beat on time comes first, so that the gap is neither at the queue's head nor at its end.
+    sleep(DEADLINE / 3);
+    task.freeze();
+    outlast_the_deadline();
+    task.thaw();
+    sleep(DEADLINE / 3);
+    node.daemon().thaw();
+    assert_eq!(node.await_trip()["task"], "control");
+    assert_eq!(node.await_phases(&["ok"]).counter("misses"), 1);
+}

@@ -1,0 +1,157 @@
+//! The outputs and the chip: their order, and what happens when they are not there.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
+use crate::harness::{Config, Node, PERMIT, Plant, cases, eventually, now};
+
+/// S6: outputs safe, then the chip armed; on the way out, outputs safe and the chip disarmed last.
+#[test]
+fn the_outputs_are_safe_before_the_chip_is_armed_and_before_it_is_disarmed() {
+    let (node, _task) = Node::running(&Config::single());
+    node.stop();
+    assert_eq!(node.devices().steps(), ["17 0", "open", "17 1", "17 0", "disarm"]);
+}
+
+/// S6: with no glitch.
+#[test]
+fn an_output_that_is_safe_when_high_is_never_low_before_the_task_is_heard() {
+    let node = Node::new(&Config::single().set("output.permit.safe", "high"));
+    node.start();
+    node.assert_is("starting", &[1]);
+    let _task = node.keep_beating("control");
+    node.await_level(PERMIT, 0);
+    node.stop();
+    assert_eq!(node.devices().levels(PERMIT), [1, 0, 1]);
+}
+
+#[test]
+fn a_daemon_that_is_killed_leaves_the_chip_armed() {
+    let (node, _task) = Node::running(&Config::single());
+    node.kill();
+    assert!(!node.devices().steps().contains(&"disarm"));
+}
+
+#[test]
+fn an_excluded_node_keeps_feeding_the_chip() {
+    let (node, _task) = Node::running(&Config::single().set("hardware.timeout", "1s"));
+    node.run("trip").succeeds();
+    node.await_trip();
+    let fed = node.devices().feeds();
+    eventually(|| (node.devices().feeds() > fed + 1).then_some(()).ok_or("two feeds".into()));
+}
+
+cases! {
+    outputs_go_safe_in_their_order_on_a_trip => in_order(|node| _ = node.run("trip").succeeds());
+    outputs_go_safe_in_their_order_on_sigterm => in_order(Node::stop);
+}
+
+fn in_order(cause: fn(&Node)) {
+    let config = Config::single()
+        .output("air", 5)
+        .set("output.air.delay", "600ms")
+        .output("power", 27)
+        .set("output.power.delay", "300ms");
+    let (node, _task) = Node::running(&config);
+    let (before, began) = (node.devices().steps().len(), now());
+    cause(&node);
+    node.await_level(5, 0);
+    let devices = node.devices();
+    assert_eq!(devices.steps()[before..][..3], ["17 0", "27 0", "5 0"]);
+    for (line, delay) in [(27, 300), (5, 600)] {
+        assert!(devices.last_change(line) >= began + Duration::from_millis(delay), "{devices:?}");
+    }
+}
+
+#[track_caller]
+fn assert_arms_nothing(node: &Node, code: i32, saying: &str) {
+    node.run("run").fails(code, saying);
+    assert_eq!(node.devices().steps(), [""; 0]);
+}
+
+/// S6: everything is checked first.
+#[test]
+fn a_bad_configuration_arms_nothing() {
+    let node = Node::new(&Config::single().set("task.control.deadline", 100));
+    assert_arms_nothing(&node, 2, "task.deadline");
+    node.configure(&Config::single().set("node.operators", "no-such-group"));
+    assert_arms_nothing(&node, 1, "no-such-group");
+    node.configure(&Config::single().set("node.state", "plantwd.toml"));
+    assert_arms_nothing(&node, 1, "plantwd.toml");
+}
+
+/// S6: the key too.
+#[test]
+fn a_bad_key_arms_nothing() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    fs::remove_file(one.path("key")).unwrap();
+    assert_arms_nothing(one, 2, "there is no key file");
+    two.write("key", "key = 1234\n");
+    assert_arms_nothing(two, 2, "line 1");
+    fs::set_permissions(three.path("key"), Permissions::from_mode(0o644)).unwrap();
+    assert_arms_nothing(three, 2, "every user can read");
+}
+
+/// S6: `check` arms nothing.
+#[test]
+fn check_creates_nothing() {
+    let node = Node::new(&Config::single());
+    node.run("check").succeeds();
+    assert_eq!(fs::read_dir(node.path("")).unwrap().count(), 1);
+}
+
+/// S10: a missing device is never replaced by a simulated one.
+#[test]
+fn a_missing_gpio_chip_is_an_error() {
+    let node = Node::new(&Config::single().set("output.permit.chip", "./gpiochip9"));
+    assert_arms_nothing(&node, 1, "there is no GPIO chip");
+    assert!(!node.path("gpiochip9").exists());
+}
+
+/// S10: its driver may come later, so the daemon goes on, and says that it is unprotected.
+#[test]
+fn a_missing_watchdog_is_a_fault() {
+    let (node, _task) = Node::running(&Config::single().set("hardware.device", "./watchdog9"));
+    assert!(node.await_fault("there is no watchdog")["hardware"].is_null());
+    assert_eq!(node.run("status").code, Some(1));
+    assert!(!node.path("watchdog9").exists());
+}
+
+/// S10: so is all that protects less than it seems to.
+#[test]
+fn simulated_devices_and_an_absent_chip_are_flagged() {
+    let (node, _task) = Node::running(&Config::single());
+    let (status, shown) = (node.status(), node.run("status").stdout);
+    assert_eq!(status["hardware"]["simulated"], true);
+    assert_eq!(status["outputs"][0]["simulated"], true);
+    for note in ["the hardware watchdog is simulated", "output permit is simulated"] {
+        assert!(status.mentions("notes", note) && shown.contains(note), "{shown}");
+    }
+    node.configure(&Config::single().without("hardware"));
+    node.restart();
+    assert!(node.status().mentions("notes", "no hardware watchdog"));
+}
+
+#[test]
+fn hardware_alone_feeds_the_chip_and_opens_no_network_socket() {
+    let node = Node::new(&Config::single().without("task.control").without("output.permit"));
+    node.start();
+    eventually(|| (node.devices().feeds() > 0).then_some(()).ok_or("a feed".into()));
+
+    let process = format!("/proc/{}", node.daemon().id());
+    let links = fs::read_dir(format!("{process}/fd")).unwrap();
+    let links = links.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+    let sockets: Vec<String> = links
+        .filter_map(|link| Some(link.to_str()?.strip_prefix("socket:[")?.replace(']', "")))
+        .collect();
+    assert!(!sockets.is_empty(), "the control socket should be among them");
+    for protocol in ["udp", "udp6", "tcp", "tcp6", "raw", "raw6"] {
+        const INODE: usize = 9;
+        let table = fs::read_to_string(format!("{process}/net/{protocol}")).unwrap_or_default();
+        for inode in table.lines().filter_map(|line| line.split_whitespace().nth(INODE)) {
+            assert!(!sockets.contains(&inode.into()), "it has a {protocol} socket: {table}");
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Switches and cables, in namespaces that no packet can leave and that any user may make.
+//!
+//! One user namespace owns a network namespace for the switches and one for each machine. Each
+//! lasts as long as the process that holds it, and has no name that could be left behind.
+
+use std::process::Command;
+use std::rc::Rc;
+use std::sync::OnceLock;
+
+use super::sandbox::Sandbox;
+use super::{Node, Process, skip};
+
+/// Network 0 is on every machine's eth0, and network 1 on its eth1.
+const PREFIXES: [&str; 2] = ["192.0.2", "198.51.100"];
+
+const UNSHARE: [&str; 4] = ["unshare", "--user", "--map-root-user", "--net"];
+const HOLD: [&str; 3] = ["sh", "-c", "echo ready; exec sleep 3600"];
+
+/// A datagram's kind is in byte 4 of the UDP payload, and 1 is a beat.
+const DROP_BEATS: &str = "nft 'add table ip deaf
+    add chain ip deaf input { type filter hook input priority 0; }
+    add rule ip deaf input meta l4proto udp @th,96,8 1 drop'";
+
+pub struct Namespace {
+    holder: Process,
+    sandbox: Rc<Sandbox>,
+}
+
+impl Namespace {
+    fn held_by(mut command: Command, sandbox: &Rc<Sandbox>) -> Namespace {
+        let holder = Process::spawn(command.args(HOLD));
+        // Until then, entering its namespaces would be entering the real ones.
+        holder.await_stdout("ready");
+        Namespace { holder, sandbox: sandbox.clone() }
+    }
+
+    pub fn command(&self, words: &[&str]) -> Command {
+        let holder = self.holder.id().to_string();
+        let enter = ["nsenter", "--user", "--net", "--preserve-credentials", "--target", &holder];
+        self.sandbox.command(&[&enter, words].concat())
+    }
+}
+
+pub struct Network {
+    switches: Namespace,
+}
+
+impl Network {
+    /// Skips the test where the kernel or a missing tool forbids it.
+    pub fn new(sandbox: &Rc<Sandbox>) -> Option<Network> {
+        static OBSTACLE: OnceLock<Option<String>> = OnceLock::new();
+        if let Some(obstacle) = OBSTACLE.get_or_init(|| obstacle(sandbox)) {
+            skip(format_args!(
+                "needs user namespaces, util-linux, iproute2 and nftables: {obstacle}"
+            ));
+            return None;
+        }
+        let network = Network { switches: Namespace::held_by(sandbox.command(&UNSHARE), sandbox) };
+        network.at_switches(&(add_switch(0) + &add_switch(1)));
+        Some(network)
+    }
+
+    pub fn address(id: u8, network: usize) -> String {
+        format!("{}.{id}", PREFIXES[network])
+    }
+
+    /// For a machine, with no interface yet.
+    pub(super) fn namespace(&self) -> Namespace {
+        Namespace::held_by(self.switches.command(&["unshare", "--net"]), &self.switches.sandbox)
+    }
+
+    /// Gives the machine an interface on that network.
+    pub fn add_interface(&self, node: &Node, network: usize) {
+        let (port, address) = (port(node, network), Network::address(node.id, network));
+        let switches = self.switches.holder.id();
+        let script = format!(
+            "ip link set dev lo up
+             ip link add name eth{network} type veth peer name {port} netns {switches}
+             ip address add {address}/24 dev eth{network}
+             ip link set dev eth{network} up"
+        );
+        shell(node.command(&["sh"]), &script);
+        self.mend(node, network);
+    }
+
+    pub fn delete_interface(&self, node: &Node, network: usize) {
+        shell(node.command(&["sh"]), &format!("ip link delete dev eth{network}"));
+    }
+
+    /// Nothing passes either way, and the machine still sees a carrier.
+    pub fn cut(&self, node: &Node, network: usize) {
+        self.at_switches(&format!("ip link set dev {} nomaster", port(node, network)));
+    }
+
+    pub fn mend(&self, node: &Node, network: usize) {
+        let port = port(node, network);
+        self.at_switches(&format!("ip link set dev {port} master switch{network} up"));
+    }
+
+    /// The machine hears no beat, not even from its own tasks, and still hears its peers.
+    pub fn drop_beats(&self, node: &Node) {
+        shell(node.command(&["sh"]), DROP_BEATS);
+    }
+
+    pub fn pass_beats(&self, node: &Node) {
+        shell(node.command(&["sh"]), "nft delete table ip deaf");
+    }
+
+    fn at_switches(&self, script: &str) {
+        shell(self.switches.command(&["sh"]), script);
+    }
+}
+
+fn port(node: &Node, network: usize) -> String {
+    format!("port{}-{network}", node.id)
+}
+
+fn add_switch(network: usize) -> String {
+    format!("ip link add name switch{network} up type bridge mcast_snooping 0\n")
+}
+
+fn shell(mut shell: Command, script: &str) {
+    Process::spawn(shell.args(["-ec", script])).await_end().succeeds();
+}
+
+/// Tries one of everything, so that any later failure is a failure and no reason to skip.
+fn obstacle(sandbox: &Sandbox) -> Option<String> {
+    let script = format!("{}ip link add type veth\nnsenter --version\n{DROP_BEATS}", add_switch(0));
+    match sandbox.command(&UNSHARE).args(["sh", "-ec", &script]).output() {
+        Ok(output) if output.status.success() => None,
+        Ok(output) => Some(String::from_utf8_lossy(&output.stderr).trim().into()),
+        Err(error) => Some(format!("unshare: {error}")),
+    }
+}

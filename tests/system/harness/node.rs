@@ -1,0 +1,257 @@
+//! One machine: a directory with a configuration, perhaps a daemon, and the commands run there.
+
+use std::cell::{Ref, RefCell};
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::process::Command;
+use std::rc::Rc;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::config::DEVICES;
+use super::network::Namespace;
+use super::process::Outcome;
+use super::sandbox::Sandbox;
+use super::trace::Trace;
+use super::{Config, PERMIT, Process, Status, eventually};
+
+const CONFIG: &str = "plantwd.toml";
+
+pub struct Node {
+    pub id: u8,
+    daemon: RefCell<Option<Process>>,
+    /// Absent on a single machine, which needs no network.
+    namespace: Option<Namespace>,
+    sandbox: Rc<Sandbox>,
+}
+
+/// Setting up, and running things.
+impl Node {
+    pub const PLANTWD: &str = env!("CARGO_BIN_EXE_plantwd");
+
+    /// A single machine on which nothing runs yet.
+    pub fn new(config: &Config) -> Node {
+        Node::within(Sandbox::new(), None, 1, config)
+    }
+
+    /// A single machine that is running, and its task `control`.
+    #[track_caller]
+    pub fn running(config: &Config) -> (Node, Process) {
+        let node = Node::new(config);
+        node.start();
+        let task = node.keep_beating("control");
+        node.await_running();
+        (node, task)
+    }
+
+    pub(super) fn within(
+        sandbox: Rc<Sandbox>,
+        namespace: Option<Namespace>,
+        id: u8,
+        config: &Config,
+    ) -> Node {
+        let node = Node { id, daemon: RefCell::default(), namespace, sandbox };
+        fs::create_dir(node.path("")).unwrap();
+        // Some tests come as another user, whatever the umask.
+        for directory in [node.sandbox.directory(), &node.path("")] {
+            fs::set_permissions(directory, Permissions::from_mode(0o755)).unwrap();
+        }
+        node.configure(config);
+        node
+    }
+
+    pub fn configure(&self, config: &Config) {
+        self.write(CONFIG, config.clone().set("node.id", self.id).to_string());
+        fs::set_permissions(self.path(CONFIG), Permissions::from_mode(0o644)).unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.sandbox.directory().join(format!("node{}", self.id)).join(name)
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// Any program, on this machine and in its directory.
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = match &self.namespace {
+            Some(namespace) => namespace.command(words),
+            None => self.sandbox.command(words),
+        };
+        command.current_dir(self.path("")).env("PLANTWD_CONFIG", self.path(CONFIG));
+        command
+    }
+
+    /// Starts `plantwd` with these arguments, which are split at blanks.
+    pub fn spawn(&self, arguments: &str) -> Process {
+        Process::spawn(self.command(&[Node::PLANTWD]).args(arguments.split_whitespace()))
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> Outcome {
+        self.spawn(arguments).await_end()
+    }
+
+    /// The report of a command that must succeed.
+    #[track_caller]
+    pub fn report(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("{arguments} --json")).succeeds()).unwrap()
+    }
+
+    /// A healthy task. Freeze it to hang it, and drop it to kill it.
+    pub fn keep_beating(&self, task: &str) -> Process {
+        self.spawn(&format!("beat {task} --every 100ms"))
+    }
+
+    /// For a test that plays a local task itself, in the sd_notify protocol.
+    pub fn task_socket(&self, task: &str) -> UnixDatagram {
+        let socket = UnixDatagram::unbound().unwrap();
+        socket.connect(self.path(&format!("run/tasks/{task}.sock"))).unwrap();
+        socket
+    }
+}
+
+/// The daemon's life.
+impl Node {
+    #[track_caller]
+    pub fn start(&self) {
+        self.adopt(self.spawn("run"));
+    }
+
+    /// Takes a daemon that was just started, and returns once it answers.
+    #[track_caller]
+    pub fn adopt(&self, mut daemon: Process) {
+        eventually(|| {
+            assert!(!daemon.has_ended(), "the daemon of node {} did not start", self.id);
+            self.try_status()
+        });
+        assert!(self.daemon.replace(Some(daemon)).is_none());
+    }
+
+    pub fn daemon(&self) -> Ref<'_, Process> {
+        Ref::map(self.daemon.borrow(), |daemon| daemon.as_ref().unwrap())
+    }
+
+    /// In order, with SIGTERM.
+    #[track_caller]
+    pub fn stop(&self) {
+        self.daemon().signal(Signal::SIGTERM);
+        let outcome = self.daemon.take().unwrap().await_end();
+        println!("--- node {}, until it was stopped\n{}", self.id, outcome.stderr);
+        outcome.succeeds();
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&self) {
+        drop(self.daemon.take().unwrap());
+    }
+
+    #[track_caller]
+    pub fn restart(&self) {
+        self.stop();
+        self.start();
+    }
+}
+
+/// Looking, and waiting.
+impl Node {
+    pub fn devices(&self) -> Trace {
+        self.trace(DEVICES)
+    }
+
+    pub fn trace(&self, name: &str) -> Trace {
+        Trace::read(&self.path(name))
+    }
+
+    /// The kind of each event, oldest first.
+    #[track_caller]
+    pub fn events(&self) -> Vec<String> {
+        let kind = |event: &Value| event["kind"].as_str().unwrap().to_owned();
+        self.report("events").as_array().unwrap().iter().map(kind).collect()
+    }
+
+    fn try_status(&self) -> Result<Status, String> {
+        let outcome = self.run("status --json");
+        match outcome.code {
+            Some(0..=2) => Ok(Status(outcome.json())),
+            _ => Err(format!("an answer from node {}: {}", self.id, outcome.stderr)),
+        }
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Status {
+        self.try_status().unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_status(&self, what: &str, holds: impl Fn(&Status) -> bool) -> Status {
+        eventually(|| match self.try_status()? {
+            status if holds(&status) => Ok(status),
+            status => Err(format!("{what} at node {}: {:#}", self.id, *status)),
+        })
+    }
+
+    /// Of the replicas of `control`, as this node sees them.
+    #[track_caller]
+    pub fn await_phases(&self, phases: &[&str]) -> Status {
+        self.await_status(&format!("{phases:?}"), |status| status.phases("control") == phases)
+    }
+
+    #[track_caller]
+    pub fn await_peers(&self, peers: &[u8]) -> Status {
+        self.await_status(&format!("peers {peers:?}"), |status| status.live_peers() == peers)
+    }
+
+    #[track_caller]
+    pub fn await_fault(&self, text: &str) -> Status {
+        self.await_status(&format!("the fault {text:?}"), |status| status.mentions("faults", text))
+    }
+
+    #[track_caller]
+    pub fn await_mended(&self, text: &str) -> Status {
+        self.await_status(&format!("no fault {text:?}"), |status| !status.mentions("faults", text))
+    }
+
+    #[track_caller]
+    pub fn await_running(&self) -> Status {
+        let status = self.await_status("running", |status| status["state"] == "running");
+        self.await_level(PERMIT, 1);
+        status
+    }
+
+    /// Waits until it is excluded with its permit safe, and gives the last trip.
+    #[track_caller]
+    pub fn await_trip(&self) -> Value {
+        let status = self.await_status("a trip", |status| status["state"] == "excluded");
+        self.await_level(PERMIT, 0);
+        status["last_trip"].clone()
+    }
+
+    #[track_caller]
+    pub fn await_level(&self, line: u32, level: u8) {
+        eventually(|| match self.devices().levels(line) {
+            levels if levels.last() == Some(&level) => Ok(()),
+            levels => Err(format!("line {line} of node {} to be {level}: {levels:?}", self.id)),
+        });
+    }
+
+    /// Asserts the state, and every level that the permit has had.
+    #[track_caller]
+    pub fn assert_is(&self, state: &str, permit: &[u8]) {
+        let (status, levels) = (self.status(), self.devices().levels(PERMIT));
+        assert_eq!((status["state"].as_str(), &*levels), (Some(state), permit), "{:#}", *status);
+    }
+
+    #[track_caller]
+    pub fn assert_never_tripped(&self) {
+        self.assert_is("running", &[0, 1]);
+    }
+}

@@ -1,0 +1,123 @@
+//! A child process, which is killed when it is dropped, and what it leaves when it ends by itself.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::process::{Child, Command};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use super::eventually;
+
+pub struct Process {
+    command: String,
+    child: Child,
+    stdout: File,
+    stderr: File,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Process {
+        let (stdout, stderr) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+        command.stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap());
+        let place = command.get_current_dir().and_then(|path| path.file_name()).unwrap_or_default();
+        let words: Vec<_> = command.get_args().map(|word| word.to_string_lossy()).collect();
+        let name =
+            format!("{}$ {} {}", place.display(), command.get_program().display(), words.join(" "));
+        let child = command.spawn().unwrap_or_else(|error| panic!("{name}: {error}"));
+        Process { command: name, child, stdout, stderr }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+    }
+
+    /// Returns once it has stopped.
+    pub fn freeze(&self) {
+        self.signal(Signal::SIGSTOP);
+        eventually(|| {
+            let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+            status.contains("State:\tT").then_some(()).ok_or(format!("a stop: {status}"))
+        });
+    }
+
+    pub fn thaw(&self) {
+        self.signal(Signal::SIGCONT);
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    #[track_caller]
+    pub fn await_stdout(&self, text: &str) {
+        eventually(|| match read(&self.stdout) {
+            said if said.contains(text) => Ok(()),
+            said => Err(format!("{text:?} from {}: {said}{}", self.command, read(&self.stderr))),
+        });
+    }
+
+    #[track_caller]
+    pub fn await_end(mut self) -> Outcome {
+        let end = eventually(|| {
+            self.child.try_wait().unwrap().ok_or_else(|| format!("the end of {}", self.command))
+        });
+        let (stdout, stderr) = (read(&self.stdout), read(&self.stderr));
+        // The outcome has it now, so the drop need not show it.
+        self.stderr.set_len(0).unwrap();
+        Outcome { command: self.command.clone(), code: end.code(), stdout, stderr }
+    }
+}
+
+/// Opens the file anew, since moving its offset would move the child's.
+fn read(file: &File) -> String {
+    let bytes = fs::read(format!("/proc/self/fd/{}", file.as_raw_fd())).unwrap();
+    String::from_utf8_lossy(&bytes).into()
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+        // The runner shows this if the test fails.
+        match read(&self.stderr) {
+            log if log.is_empty() => {}
+            log => println!("--- {}\n{log}", self.command),
+        }
+    }
+}
+
+#[derive(Debug)]
+#[must_use = "say how it should have ended"]
+pub struct Outcome {
+    command: String,
+    /// Absent after a fatal signal.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    /// Gives what it printed.
+    #[track_caller]
+    pub fn succeeds(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn fails(&self, code: i32, saying: &str) {
+        assert_eq!(self.code, Some(code), "{self:#?}");
+        assert!(self.stderr.contains(saying), "expected {saying:?} in {self:#?}");
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout)
+            .unwrap_or_else(|error| panic!("{} gave no JSON ({error}): {self:#?}", self.command))
+    }
+}

@@ -1,0 +1,98 @@
+//! Who may take part in a plant: keys, node ids and the plant's description.
+
+use std::fs;
+
+use crate::harness::{Config, Plant};
+
+/// S8: every datagram is authenticated.
+#[test]
+fn a_node_with_another_key_is_not_heard_and_cannot_trip_the_plant() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    fs::remove_file(three.path("key")).unwrap();
+    three.run("keygen key").succeeds();
+    plant.nodes.iter().for_each(|node| node.start());
+    let _task = one.keep_beating("control");
+    one.await_running();
+    two.await_running();
+    assert!(three.await_fault("fail authentication").live_peers().is_empty());
+    three.assert_is("starting", &[0]);
+
+    three.run("trip").succeeds();
+    for node in [one, two] {
+        let refused = node.status().counter("refused_datagrams");
+        node.await_status("refusals", |status| status.counter("refused_datagrams") > refused + 2);
+        assert_eq!(node.await_fault("fail authentication").live_peers().len(), 1);
+        node.assert_never_tripped();
+    }
+}
+
+/// S8: a beat under another key keeps no task alive.
+#[test]
+fn beats_with_another_key_do_not_stand_in_for_a_dead_task() {
+    let Some((plant, task)) = Plant::running(&Config::cluster()) else { return };
+    let outsider = plant.outsider();
+    outsider.configure(&Config::cluster().set("task.control.node", outsider.id));
+    outsider.run("keygen key").succeeds();
+    let _impostor = outsider.keep_beating("control");
+    plant.nodes[1].await_fault("fail authentication");
+    drop(task);
+    plant.await_trip("vote");
+}
+
+/// S8: a task's key can only beat for that task.
+#[test]
+fn a_tasks_key_is_good_for_nothing_else() {
+    let config = Config::cluster().task("historian").set("task.historian.then", "warn");
+    let Some(plant) = Plant::new(&config) else { return };
+    let one = &plant.nodes[0];
+    plant.start();
+    one.run("keygen --task historian task.key").succeeds();
+    one.run("beat historian --key task.key").succeeds();
+    one.run("beat control --key task.key").fails(2, "is the key of task historian");
+
+    let key = String::from_utf8(one.read("task.key")).unwrap();
+    one.write("task.key", key.replace("historian", "control"));
+    one.run("beat control --key task.key").fails(1, "no daemon confirmed the beat");
+    for node in &plant.nodes {
+        assert_eq!(node.await_fault("fail authentication").task("control")["phase"], "waiting");
+        node.assert_is("starting", &[0]);
+    }
+
+    one.stop();
+    one.configure(&config.set("cluster.key_file", "task.key"));
+    one.run("run").fails(2, "this is the key of one task");
+}
+
+#[test]
+fn nodes_whose_plant_descriptions_differ_say_so() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    three.configure(&Config::cluster().set("task.control.deadline", "2s"));
+    // Outputs are each machine's own.
+    two.configure(&Config::cluster().output("lamp", 5));
+    plant.start();
+
+    three.await_fault("node 1 has a different plant description");
+    let status = one.await_fault("node 3 has a different plant description");
+    assert!(!status.mentions("faults", "node 2 has"), "{:#}", *status);
+    let [first, second, third] = [one, two, three].map(|node| node.report("check"));
+    assert_eq!(first["digest"], second["digest"]);
+    assert_ne!(first["digest"], third["digest"]);
+}
+
+#[test]
+fn two_daemons_with_one_id_both_say_so_and_trip_nothing() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    let twin = plant.outsider();
+    for file in ["key", "plantwd.toml"] {
+        fs::copy(three.path(file), twin.path(file)).unwrap();
+    }
+    twin.start();
+    for node in [three, &twin] {
+        node.await_fault("another daemon also calls itself node 3");
+    }
+    one.assert_never_tripped();
+    two.assert_never_tripped();
+}

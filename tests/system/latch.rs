@@ -1,0 +1,115 @@
+//! S4: only a reset ends an exclusion, and a reset is refused while its cause stands.
+
+use crate::harness::{Config, Node, Plant, Process, eventually};
+
+/// Its task is still hung.
+fn tripped(config: &Config) -> (Node, Process) {
+    let (node, task) = Node::running(config);
+    task.freeze();
+    node.await_trip();
+    (node, task)
+}
+
+#[test]
+fn returning_beats_do_not_end_an_exclusion_and_a_reset_does() {
+    let (node, task) = tripped(&Config::single());
+    task.thaw();
+    node.await_phases(&["ok"]);
+    node.assert_is("excluded", &[0, 1, 0]);
+
+    node.run("reset").succeeds();
+    node.await_running();
+    node.assert_is("running", &[0, 1, 0, 1]);
+}
+
+#[test]
+fn a_reset_is_refused_while_the_task_is_silent_even_after_a_restart() {
+    let (node, _task) = tripped(&Config::single());
+    node.run("reset").fails(1, "the cause still stands");
+    node.restart();
+    node.run("reset").fails(1, "the cause still stands");
+    node.run("reset --alone").fails(1, "the cause still stands");
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+}
+
+#[test]
+fn the_latch_outlives_a_restart() {
+    let (node, task) = tripped(&Config::single());
+    task.thaw();
+    node.restart();
+    assert_eq!(node.await_phases(&["ok"])["latches"][0]["task"], "control");
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+}
+
+/// With `after_crash = "arm"`, so that the kill itself is not what excludes.
+#[test]
+fn the_latch_outlives_sigkill() {
+    let config = Config::single().set("node.after_crash", "arm");
+    let (node, task) = tripped(&config);
+    // With no daemon at its run_dir, `why` reads what is stored.
+    node.write("stored.toml", config.set("node.run_dir", "elsewhere").to_string());
+    eventually(|| match node.report("why --config stored.toml") {
+        why if why["latches"][0]["task"] == "control" => Ok(()),
+        why => Err(format!("the trip to be stored: {why:#}")),
+    });
+    node.kill();
+    task.thaw();
+    node.start();
+    assert_eq!(node.await_phases(&["ok"])["latches"][0]["task"], "control");
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+}
+
+#[test]
+fn the_latch_outlives_the_removal_of_its_task() {
+    let (node, _task) = tripped(&Config::single());
+    node.configure(&Config::single().without("task.control"));
+    node.restart();
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+#[test]
+fn a_plants_latch_outlives_all_its_daemons_and_one_reset_clears_it() {
+    let Some((plant, task)) = Plant::running(&Config::cluster()) else { return };
+    task.freeze();
+    plant.await_trip("vote");
+    plant.nodes[2].run("reset").fails(1, "the cause still stands");
+    task.thaw();
+    plant.restart();
+    plant.await_heard();
+    for node in &plant.nodes {
+        node.assert_is("excluded", &[0, 1, 0, 0]);
+    }
+    plant.nodes[2].run("reset").succeeds();
+    plant.await_running();
+}
+
+#[test]
+fn a_node_that_was_down_during_a_trip_adopts_it_and_never_runs() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    three.stop();
+    one.run("trip").succeeds();
+    two.await_trip();
+    three.start();
+    plant.await_trip("operator");
+    plant.await_heard();
+    three.assert_is("excluded", &[0, 1, 0, 0]);
+}
+
+/// An old trip never returns after its reset.
+#[test]
+fn a_node_that_was_down_during_the_reset_does_not_bring_the_trip_back() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    one.run("trip").succeeds();
+    plant.await_trip("operator");
+    three.stop();
+    one.run("reset").succeeds();
+    two.await_running();
+
+    three.start();
+    plant.await_running();
+    one.assert_is("running", &[0, 1, 0, 1]);
+}

@@ -1,0 +1,21 @@
+//! Tests of the real binary. They see only what a user can: the files of simulated devices,
+//! `--json`, exit codes and stderr.
+//!
+//! The test of a safety rule has the rule's number in its comment: try `grep -r 'S4:' tests`.
+//! A test that this machine cannot run prints `SKIPPED` and the reason, and fails if `CI=true`.
+
+mod beats;
+mod commands;
+mod deadlines;
+mod devices;
+mod examples;
+mod harness;
+mod keys;
+mod latch;
+mod lost_nodes;
+mod memory;
+mod networks;
+mod partitions;
+mod recordings;
+mod rights;
+mod votes;

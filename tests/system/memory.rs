@@ -1,0 +1,114 @@
+//! S5: the latch, the counters and recent events survive, and an unclean end is known.
+
+use std::fs;
+
+use crate::harness::{Config, Node, PERMIT, eventually};
+
+#[test]
+fn an_orderly_stop_latches_nothing() {
+    let (node, _task) = Node::running(&Config::single());
+    node.restart();
+    let status = node.await_running();
+    assert_eq!(status.counter("trips"), 0);
+    assert!(status["last_ending"].is_null(), "{:#}", *status);
+}
+
+/// The kill comes as soon as the pin shows run, so the mark of running must have come before.
+#[test]
+fn an_unclean_end_excludes_the_next_start() {
+    let node = Node::new(&Config::single());
+    let (daemon, _task) = (node.spawn("run"), node.keep_beating("control"));
+    node.await_level(PERMIT, 1);
+    drop(daemon);
+
+    node.start();
+    assert_eq!(node.await_trip()["kind"], "unclean_end");
+    assert_eq!(node.await_phases(&["ok"])["last_ending"]["kind"], "daemon_died");
+    node.assert_is("excluded", &[0, 1, 0]);
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+/// S10: protection that is weakened shows in status.
+#[test]
+fn after_crash_arm_starts_as_usual_and_status_says_so() {
+    let (node, _task) = Node::running(&Config::single().set("node.after_crash", "arm"));
+    node.kill();
+    node.start();
+    let status = node.await_running();
+    assert_eq!(status["last_ending"]["kind"], "daemon_died");
+    assert!(status.mentions("notes", "after_crash"), "{:#}", *status);
+}
+
+#[test]
+fn counters_and_events_go_on_across_starts() {
+    let (node, task) = Node::running(&Config::single());
+    task.freeze();
+    node.await_trip();
+    task.thaw();
+    node.await_phases(&["ok"]);
+    node.run("reset").succeeds();
+    node.await_running();
+    let before = node.events();
+
+    node.restart();
+    node.kill();
+    node.start();
+    let status = node.status();
+    let counters = ["starts", "trips", "resets", "misses"].map(|name| status.counter(name));
+    assert_eq!(counters, [3, 2, 1, 1]);
+    let after = node.events();
+    assert!(after.starts_with(&before), "{before:?} became {after:?}");
+}
+
+#[test]
+fn state_damaged_beyond_reading_is_kept_and_starts_excluded() {
+    let (node, _task) = Node::running(&Config::single());
+    node.stop();
+    let damaged: Vec<u8> = node.read("state").iter().map(|byte| byte ^ 0x55).collect();
+    node.write("state", &damaged);
+
+    node.start();
+    assert_eq!(node.await_trip()["kind"], "state_lost");
+    node.await_phases(&["ok"]);
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+    assert!(node.read("state.damaged-1") == damaged);
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+#[test]
+fn a_damaged_byte_in_either_slot_loses_neither_latch_nor_counters() {
+    /// Within each slot's state, by docs/state-format.md.
+    const OFFSETS: [usize; 2] = [50, 49152 + 50];
+    let (node, _task) = Node::running(&Config::single());
+    node.run("trip").succeeds();
+    for (offset, starts) in OFFSETS.into_iter().zip(2..) {
+        node.stop();
+        let mut state = node.read("state");
+        state[offset] ^= 0xff;
+        node.write("state", state);
+        node.start();
+        let status = node.status();
+        assert_eq!(status["latches"][0]["kind"], "operator", "{:#}", *status);
+        assert_eq!((status.counter("starts"), status.counter("trips")), (starts, 1));
+    }
+}
+
+/// The events of the start may be written late, so any stretch of quiet will do.
+#[test]
+fn the_state_file_is_not_written_while_nothing_happens() {
+    const FEEDS: usize = 4;
+    let (node, _task) = Node::running(&Config::single().set("hardware.timeout", "1s"));
+    let look =
+        || (fs::metadata(node.path("state")).unwrap().modified().unwrap(), node.read("state"));
+    let (mut seen, mut since) = (look(), node.devices().feeds());
+    eventually(|| {
+        node.assert_never_tripped();
+        if look() != seen {
+            (seen, since) = (look(), node.devices().feeds());
+        }
+        let quiet = node.devices().feeds() > since + FEEDS;
+        quiet.then_some(()).ok_or("the state file to be left alone".into())
+    });
+}

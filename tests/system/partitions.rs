@@ -1,0 +1,131 @@
+//! A node that is cut off, and what each side learns when the network heals.
+
+use crate::harness::{Config, Node, Plant, Process, cases, outlast_the_deadline};
+
+/// Returns once both sides have lost each other.
+fn cut_off(plant: &Plant, cut: &Node) {
+    plant.network.cut(cut, 0);
+    cut.await_peers(&[]);
+    for node in plant.nodes.iter().filter(|node| node.id != cut.id) {
+        node.await_status("one peer", |status| status.live_peers().len() == 1);
+    }
+}
+
+/// Node 3 hears neither the task nor its peers, and so has tripped alone.
+fn plant_without_node_3(config: &Config) -> Option<(Plant, Process)> {
+    let (plant, task) = Plant::running(config)?;
+    cut_off(&plant, &plant.nodes[2]);
+    assert_eq!(plant.nodes[2].await_trip()["scope"], "node");
+    Some((plant, task))
+}
+
+cases! {
+    a_cut_node_trips_alone_and_that_never_spreads_with_2oo3 => trips_alone("2oo3");
+    a_cut_node_trips_alone_and_that_never_spreads_with_1oo3 => trips_alone("1oo3");
+}
+
+fn trips_alone(vote: &str) {
+    let config = Config::cluster().set("task.control.vote", vote);
+    let Some((plant, _task)) = plant_without_node_3(&config) else { return };
+    let [one, two, three] = &plant.nodes;
+    three.await_fault("no other node is heard");
+
+    plant.network.mend(three, 0);
+    plant.await_heard();
+    for node in [one, two] {
+        node.await_fault("node 3 is excluded on its own");
+    }
+    three.assert_is("excluded", &[0, 1, 0]);
+
+    two.run("reset").succeeds();
+    three.await_running();
+    one.assert_never_tripped();
+    two.assert_never_tripped();
+}
+
+#[test]
+fn a_trip_of_the_plant_reaches_the_node_that_was_away() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    // The task is on node 1, so that node alone goes on hearing it.
+    cut_off(&plant, one);
+    two.await_trip();
+    three.await_trip();
+    one.assert_never_tripped();
+
+    plant.network.mend(one, 0);
+    plant.await_trip("vote");
+    plant.await_heard();
+    one.run("reset").succeeds();
+    plant.await_running();
+}
+
+#[test]
+fn an_operators_trip_at_a_cut_node_spreads_when_it_returns() {
+    let Some((plant, _task)) = plant_without_node_3(&Config::cluster()) else { return };
+    let [one, _, three] = &plant.nodes;
+    three.run("trip --reason smoke").succeeds();
+    one.assert_never_tripped();
+
+    plant.network.mend(three, 0);
+    plant.await_trip("operator");
+    let cause = one.await_trip()["cause"].to_string();
+    assert!(cause.contains("at node 3: smoke"), "{cause}");
+}
+
+#[test]
+fn rejoin_auto_brings_a_cut_node_back_while_the_majority_runs() {
+    let config = Config::cluster().set("cluster.rejoin", "auto");
+    let Some((plant, _task)) = plant_without_node_3(&config) else { return };
+    let [one, two, three] = &plant.nodes;
+    plant.network.mend(three, 0);
+    plant.await_running();
+    three.assert_is("running", &[0, 1, 0, 1]);
+    one.assert_never_tripped();
+    two.assert_never_tripped();
+}
+
+#[test]
+fn rejoin_auto_does_not_pass_over_an_operators_trip_made_meanwhile() {
+    let config = Config::cluster().set("cluster.rejoin", "auto");
+    let Some((plant, _task)) = plant_without_node_3(&config) else { return };
+    let [one, _, three] = &plant.nodes;
+    one.run("trip").succeeds();
+
+    plant.network.mend(three, 0);
+    plant.await_trip("operator");
+    plant.await_heard();
+    three.assert_is("excluded", &[0, 1, 0]);
+}
+
+/// S4: an old reset never clears a newer trip.
+#[test]
+fn a_reset_on_one_side_does_not_clear_a_trip_that_it_never_saw() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let [one, two, three] = &plant.nodes;
+    three.run("trip --reason first").succeeds();
+    plant.await_trip("operator");
+    cut_off(&plant, three);
+    one.run("reset").succeeds();
+    two.await_running();
+    three.run("trip --reason second").succeeds();
+
+    plant.network.mend(three, 0);
+    plant.await_trip("operator");
+    assert!(two.await_trip()["cause"].to_string().contains("second"));
+}
+
+#[test]
+fn a_node_with_no_majority_starts_only_on_reset_alone() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let one = &plant.nodes[0];
+    one.start();
+    let _task = one.keep_beating("control");
+    assert!(one.await_phases(&["ok", "lost", "lost"]).mentions("waiting_for", "reset --alone"));
+    one.run("reset").succeeds();
+    outlast_the_deadline();
+    one.assert_is("starting", &[0]);
+
+    one.run("reset --alone").succeeds();
+    one.await_running();
+}

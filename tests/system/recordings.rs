@@ -1,0 +1,124 @@
+//! S8: a recording played back keeps no dead task alive, casts no vote and resets nothing, even
+//! after either side has restarted.
+
+use crate::harness::{Config, Node, Plant, Process, Recorder, Tape, outlast_the_deadline};
+
+/// Plays until every node given has refused some of it, which shows that it reached them.
+fn play_to(nodes: &[Node], tape: &Tape, outsider: &Node) -> Process {
+    let refused = |node: &Node| node.status().counter("refused_datagrams");
+    let before: Vec<_> = nodes.iter().map(refused).collect();
+    let player = tape.play(outsider);
+    for (node, before) in nodes.iter().zip(before) {
+        node.await_status("refusals", |status| status.counter("refused_datagrams") > before + 10);
+    }
+    player
+}
+
+#[test]
+fn recorded_beats_keep_no_dead_task_alive_before_or_after_a_restart() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let outsider = plant.outsider();
+    // From the very start, so that the tape has the task's answers to the daemons' challenges.
+    let recorder = Recorder::start(&outsider);
+    let task = plant.start_with_task();
+    let tape = recorder.stop().beats();
+
+    let player = tape.play(&outsider);
+    drop(task);
+    plant.await_trip("vote");
+    drop(player);
+
+    plant.restart();
+    let _player = play_to(&plant.nodes, &tape, &outsider);
+    for node in &plant.nodes {
+        assert_ne!(node.status().task("control")["phase"], "ok");
+        node.run("reset").fails(1, "the cause still stands");
+    }
+}
+
+/// These are newer than any beat that the daemons have heard, so their order does not betray them.
+#[test]
+fn beats_that_were_held_back_do_not_revive_a_dead_task() {
+    let Some((plant, task)) = Plant::running(&Config::cluster()) else { return };
+    let outsider = plant.outsider();
+    plant.nodes.iter().for_each(|node| plant.network.drop_beats(node));
+    let recorder = Recorder::start(&outsider);
+    plant.await_trip("vote");
+    let tape = recorder.stop().beats();
+    drop(task);
+    outlast_the_deadline();
+
+    plant.nodes.iter().for_each(|node| plant.network.pass_beats(node));
+    let _player = play_to(&plant.nodes, &tape, &outsider);
+    for node in &plant.nodes {
+        assert_eq!(node.status().phases("control"), ["expired"; 3]);
+        assert!(!node.events().contains(&"return".into()));
+    }
+}
+
+#[test]
+fn recorded_votes_trip_nothing_before_or_after_a_restart() {
+    let Some((plant, task)) = Plant::running(&Config::cluster()) else { return };
+    let outsider = plant.outsider();
+    let recorder = Recorder::start(&outsider);
+    task.freeze();
+    plant.await_trip("vote");
+    let tape = recorder.stop().announcements();
+    task.thaw();
+    plant.await_heard();
+    plant.nodes[0].run("reset").succeeds();
+    plant.await_running();
+
+    for restarts in [false, true] {
+        if restarts {
+            plant.restart();
+            plant.await_running();
+        }
+        let _player = play_to(&plant.nodes, &tape, &outsider);
+        for node in &plant.nodes {
+            let status = node.status();
+            assert_eq!(status["state"], "running", "{:#}", *status);
+            assert_eq!((status.counter("trips"), status.live_peers().len()), (1, 2));
+        }
+    }
+}
+
+#[test]
+fn a_recorded_reset_does_not_clear_the_next_trip() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let (one, outsider) = (&plant.nodes[0], plant.outsider());
+    one.run("trip").succeeds();
+    plant.await_trip("operator");
+    let recorder = Recorder::start(&outsider);
+    one.run("reset").succeeds();
+    plant.await_running();
+    let tape = recorder.stop().announcements();
+
+    one.run("trip").succeeds();
+    plant.await_trip("operator");
+    let _player = play_to(&plant.nodes, &tape, &outsider);
+    for node in &plant.nodes {
+        node.assert_is("excluded", &[0, 1, 0, 1, 0]);
+    }
+}
+
+/// The live announcements would have cleared its latch, so only their age can tell against these.
+#[test]
+fn a_restarted_node_takes_neither_peers_nor_a_reset_from_a_recording() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let ([one, two, three], outsider) = (&plant.nodes, plant.outsider());
+    one.run("trip").succeeds();
+    plant.await_trip("operator");
+    let recorder = Recorder::start(&outsider);
+    three.stop();
+    one.run("reset").succeeds();
+    two.await_running();
+    let tape = recorder.stop().announcements();
+    one.stop();
+    two.stop();
+
+    three.start();
+    let _player = play_to(&plant.nodes[2..], &tape, &outsider);
+    assert!(three.status().live_peers().is_empty());
+    three.assert_is("excluded", &[0, 1, 0, 0]);
+}

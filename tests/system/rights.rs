@@ -1,0 +1,94 @@
+//! What users other than root may do.
+
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
+
+use nix::unistd::{Gid, Group, Uid};
+
+use crate::harness::{Config, Node, Process, skip};
+
+const NOBODY: u32 = 65534;
+/// A group that nothing is granted to.
+const STRANGERS: u32 = 65533;
+
+/// Gives the node a copy of the binary, since other users may not reach the build directory.
+fn install(node: &Node) {
+    let mut install = node.command(&["install", "-m", "755", Node::PLANTWD, "plantwd"]);
+    Process::spawn(&mut install).await_end().succeeds();
+}
+
+fn can_change_user(node: &Node) -> bool {
+    let can = node.command(&["true"]).uid(NOBODY).gid(STRANGERS).status().is_ok();
+    if !can || Uid::effective().as_raw() == NOBODY {
+        skip("only root can come as a second user");
+        return false;
+    }
+    install(node);
+    true
+}
+
+/// `groups` is the primary one and one more.
+fn as_nobody(node: &Node, [primary, other]: [u32; 2], arguments: &str) -> Process {
+    let identity = format!("--reuid {NOBODY} --regid {primary} --groups {other}");
+    let line = format!("setpriv {identity} ./plantwd {arguments}");
+    Process::spawn(&mut node.command(&line.split(' ').collect::<Vec<_>>()))
+}
+
+#[test]
+fn another_user_may_read_but_not_act() {
+    let (node, _task) = Node::running(&Config::single());
+    if !can_change_user(&node) {
+        return;
+    }
+    let run = |arguments| as_nobody(&node, [STRANGERS; 2], arguments).await_end();
+    assert_eq!(run("status --json").json()["state"], "running");
+    assert!(run("events").succeeds().contains("started"));
+    run("why").succeeds();
+    run("trip").fails(1, "permission denied");
+    run("safe").fails(1, "permission denied");
+    run("beat control --sign-off").fails(1, "Permission denied");
+    node.assert_never_tripped();
+
+    node.run("trip").succeeds();
+    run("reset").fails(1, "permission denied");
+    node.assert_is("excluded", &[0, 1, 0]);
+}
+
+#[test]
+fn members_of_the_operators_group_may_act_and_are_named() {
+    let Some(operators) = Group::from_gid(Gid::from_raw(NOBODY)).unwrap() else {
+        return skip(format_args!("there is no group {NOBODY}"));
+    };
+    let (node, _task) = Node::running(&Config::single().set("node.operators", operators.name));
+    if !can_change_user(&node) {
+        return;
+    }
+    as_nobody(&node, [STRANGERS; 2], "trip").await_end().fails(1, "permission denied");
+    as_nobody(&node, [STRANGERS, NOBODY], "trip").await_end().succeeds();
+    let cause = node.await_trip()["cause"].to_string();
+    assert!(cause.contains("nobody"), "{cause}");
+    as_nobody(&node, [NOBODY, STRANGERS], "reset").await_end().succeeds();
+    node.await_running();
+}
+
+/// S10: protection that is weakened shows in status.
+#[test]
+fn an_ordinary_users_daemon_runs_and_shows_what_it_was_refused() {
+    let node = Node::new(&Config::single());
+    // Some systems grant real-time priority and locked memory to ordinary users.
+    let mut run = node.command(&["prlimit", "--rtprio=0", "--memlock=0", "./plantwd", "run"]);
+    if !Uid::effective().is_root() {
+        install(&node);
+    } else if can_change_user(&node) {
+        chown(node.path(""), Some(NOBODY), None).unwrap();
+        run.uid(NOBODY).gid(STRANGERS);
+    } else {
+        return;
+    }
+    node.adopt(Process::spawn(&mut run));
+    let _task = node.keep_beating("control");
+    node.await_running();
+    node.await_fault("real-time priority was refused");
+    node.await_fault("memory is not locked");
+    assert_eq!(node.run("status").code, Some(1));
+}
