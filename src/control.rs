@@ -8,8 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::engine::Remark;
-use crate::id::NodeId;
+use crate::id::{NodeId, Remark};
 use crate::report::{History, Status};
 
 /// A live daemon answers in a millisecond; this is for a machine under great load.

@@ -40,6 +40,12 @@ places! {
     TaskId;
     /// A place in the plan's replicas.
     ReplicaId;
+    /// A place in the plan's watchdogs.
+    WatchdogId;
+    /// A place in the plan's calls.
+    CallId;
+    /// A place in the plan's texts.
+    TextId;
     /// A place in the plan's logicals.
     LogicalId;
     /// A place in the plan's outputs.
@@ -102,5 +108,38 @@ impl Tag {
     pub fn of(text: &str) -> Tag {
         let digest = Sha256::digest(text.as_bytes());
         Tag(u64::from_be_bytes(std::array::from_fn(|at| digest[at])))
+    }
+}
+
+/// A few words from a person, on one line and short enough to travel with a trip or an event.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Remark(ArrayString<{ Remark::LIMIT }>);
+
+/// A text that is no [`Remark`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("write one line of at most {} bytes, with no control characters", Remark::LIMIT)]
+pub struct RemarkError;
+
+impl Remark {
+    pub const LIMIT: usize = 100;
+
+    pub fn new(text: &str) -> Result<Remark, RemarkError> {
+        if text.contains(char::is_control) {
+            return Err(RemarkError);
+        }
+        ArrayString::from(text).map(Remark).map_err(|_| RemarkError)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Remark {
+    type Error = RemarkError;
+
+    fn try_from(text: String) -> Result<Remark, RemarkError> {
+        Remark::new(&text)
     }
 }

@@ -97,7 +97,7 @@ fn explain(plan: &Plan, task: &Task) -> TaskExplanation {
         watchers: task.replicas.iter().map(|&id| plan[id].node).collect(),
         vote: task.vote.to_string(),
         on_lost: task.vote.on_lost.to_string(),
-        then: task.then.to_string(),
+        then: task.then.map_or("rules".into(), |then| then.to_string()),
         bound_seconds: all_present.map(|bound| bound.as_secs_f64()),
         bound_with_lost_nodes_seconds: with_lost.map(|bound| bound.as_secs_f64()),
     }

@@ -9,7 +9,7 @@ use super::failure::{Failure, Outcome};
 use crate::control::{self, Request, Response};
 use crate::daemon::record_without_daemon;
 use crate::device::gpio::Outputs;
-use crate::engine::Remark;
+use crate::id::Remark;
 use crate::plan::Plan;
 use crate::report::words;
 

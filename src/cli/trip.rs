@@ -7,7 +7,7 @@ use serde_json::json;
 use super::context::{Context, call, refusal};
 use super::failure::Outcome;
 use crate::control::{Request, Response};
-use crate::engine::Remark;
+use crate::id::Remark;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -73,7 +73,7 @@ impl Advice<'_> {
     }
 
     fn on_outputs(&mut self) {
-        let excludes = self.plan.tasks.iter().any(|task| task.then == Then::Exclude);
+        let excludes = self.plan.tasks.iter().any(|task| task.then == Some(Then::Exclude));
         if let (false, Some(first)) = (excludes, self.document.outputs.iter().flatten().next()) {
             let sentence =
                 "no task's failure puts the outputs safe; give a task then = \"exclude\"";
@@ -148,7 +148,7 @@ enum Weakness {
 impl Weakness {
     fn of(task: &Task, plan: &Plan) -> Option<Weakness> {
         if plan.cluster.is_none() {
-            let in_vain = task.then == Then::Exclude && !plan.latches();
+            let in_vain = task.then == Some(Then::Exclude) && !plan.latches();
             return in_vain.then_some(Weakness::NothingToExclude);
         }
         // The loss of the node with the most replicas does the most harm.

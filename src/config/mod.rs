@@ -88,7 +88,10 @@ fn lower(document: &Document) -> Checked<Plan> {
         cluster: cluster?,
         tasks: Vec::new(),
         replicas: Vec::new(),
+        watchdogs: Vec::new(),
         logicals: Vec::new(),
+        calls: Vec::new(),
+        texts: Vec::new(),
         program: Program::default(),
         outputs: outputs?,
     };

@@ -46,6 +46,10 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
         after_crash: after_crash?,
         priority: priority?,
         operators: operators?,
+        max_pause: Duration::from_secs(3600),
+        max_reboots: 3,
+        reboot_within: Duration::from_secs(60),
+        healthy_for: Duration::from_secs(600),
     })
 }
 

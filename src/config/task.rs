@@ -73,7 +73,11 @@ impl Plant {
             optional: optional?,
             replicas: Vec::new(),
             vote: vote?,
-            then: then?,
+            then: Some(then?),
+            aliases: Vec::new(),
+            mailbox: false,
+            earliest: Duration::ZERO,
+            restart: None,
         };
         Ok((task, watchers?))
     }

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Gid, Uid, User};
 
-use crate::engine::Remark;
+use crate::id::Remark;
 use crate::sys::peer;
 
 pub struct Caller {

@@ -10,7 +10,8 @@ use nix::errno::Errno;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use crate::device::gpio::WriteFailure;
-use crate::engine::{Event, Memory, Peers, Refusal, Released, Remark, Replica, State};
+use crate::engine::{Event, Memory, Peers, Refusal, Released, Replica, State};
+use crate::id::Remark;
 use crate::plan::OutputSet;
 use crate::time::Time;
 use crate::wire::Health;

@@ -215,7 +215,7 @@ impl Survey<'_> {
         let majority = (!self.seen.peers.hears_majority())
             .then(|| "a majority of the nodes, or `plantwd reset --alone`".to_owned());
         let unheard = |task: &&Task| {
-            task.then != Then::Warn && !self.nodes_in(task, Phase::Waiting).is_empty()
+            task.then != Some(Then::Warn) && !self.nodes_in(task, Phase::Waiting).is_empty()
         };
         let tasks = self
             .plan

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::latch::Latch;
-use super::trip::{Remark, Scope, Trip};
-use crate::id::{NodeId, TaskId};
+use super::trip::{Scope, Trip};
+use crate::id::{NodeId, Remark, TaskId};
 use crate::plan::OutputSet;
 
 /// Carries out effects as the engine decides on them. No method may block or call back.

@@ -43,7 +43,7 @@ pub use operator::{Refusal, Released};
 pub use peers::Peers;
 pub use phase::{Phase, State};
 pub use replica::Replica;
-pub use trip::{Ballot, Cause, Remark, Scope, Trip};
+pub use trip::{Ballot, Cause, Scope, Trip};
 
 #[derive(Debug)]
 pub struct Engine {
@@ -237,10 +237,11 @@ impl Engine {
                 (Action::Exclude, _) if step.plan.latches() => {
                     exclusion.trip_by_rule(step, cause_of(&order), peers);
                 }
-                (Action::Warn(task), _) | (Action::Exclude, Some(task)) => {
+                (Action::Warn(crate::rcode::Entity::Task(task)), _)
+                | (Action::Exclude, Some(task)) => {
                     step.effects.record(Event::Warned { task });
                 }
-                (Action::Exclude, None) => {}
+                _ => {}
             }
         });
         self.backbone.mark_seen();

@@ -4,8 +4,8 @@ use super::Engine;
 use super::effect::{Effects, ResetBy};
 use super::message::Nodes;
 use super::phase::State;
-use super::trip::{Cause, Remark};
-use crate::id::{OutputId, TaskId};
+use super::trip::Cause;
+use crate::id::{OutputId, Remark, TaskId};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use super::timers::Timers;
 use super::view::{Lens, View};
 use crate::id::{ReplicaId, RuleId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Action, Instruction, Quantity, Rule};
+use crate::rcode::{Action, Instruction, Rule};
 use crate::time::Time;
 use crate::worklist::Worklist;
 
@@ -141,10 +141,8 @@ impl Rules {
 impl RuleState {
     fn new(plan: &Plan, rule: &Rule) -> RuleState {
         let mut reads = Vec::new();
-        for instruction in rule.code() {
-            if let Instruction::Test(Quantity::Count(logical, _), ..) = *instruction {
-                reads.extend(&plan[logical].members);
-            }
+        for entity in rule.code().iter().filter_map(|instruction| instruction.reads()) {
+            reads.extend(plan.replicas_of(entity));
         }
         reads.sort_unstable();
         reads.dedup();
@@ -182,20 +180,28 @@ impl RuleState {
         // does no harm, though, and to be wrong about having done it would.
         for of in self.moments(view) {
             let before = view.through(Lens::Moment { of, with_news: false });
-            rule.run(&before, |at, action| marks[at].done |= action != Action::Exclude);
+            rule.run(
+                &before,
+                |_, held, _| held,
+                |at, action| marks[at].done |= action != Action::Exclude,
+            );
         }
         let moments = self.moments(view).map(|of| Lens::Moment { of, with_news: true });
         for lens in moments.chain([Lens::Present]) {
             let (view, is_present) = (view.through(lens), matches!(lens, Lens::Present));
-            rule.run(&view, |at, action| {
-                if is_present && excused && action == Action::Exclude {
-                    return;
-                }
-                marks[at].held |= is_present;
-                if !std::mem::replace(&mut marks[at].done, true) {
-                    carry_out(Order { action, view, task: self.blame(view) });
-                }
-            });
+            rule.run(
+                &view,
+                |_, held, _| held,
+                |at, action| {
+                    if is_present && excused && action == Action::Exclude {
+                        return;
+                    }
+                    marks[at].held |= is_present;
+                    if !std::mem::replace(&mut marks[at].done, true) {
+                        carry_out(Order { action, view, task: self.blame(view) });
+                    }
+                },
+            );
         }
         self.marks = marks;
     }
@@ -224,6 +230,6 @@ fn exclusions(rule: &Rule) -> impl Iterator<Item = usize> {
 
 fn chooses_exclusion(rule: &Rule, view: View) -> bool {
     let mut excludes = false;
-    rule.run(&view, |_, action| excludes |= action == Action::Exclude);
+    rule.run(&view, |_, held, _| held, |_, action| excludes |= action == Action::Exclude);
     excludes
 }

@@ -1,11 +1,11 @@
 //! Why a node is excluded. A trip names things by name, so that it keeps its meaning on another
 //! node, and after a restart with another plan.
 
-use arrayvec::{ArrayString, ArrayVec};
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 use super::phase::Phase;
-use crate::id::{Name, NodeId};
+use crate::id::{Name, NodeId, Remark};
 use crate::plan::MAX_WATCHERS;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,37 +62,4 @@ pub struct Ballot {
 pub enum Scope {
     Plant,
     Node,
-}
-
-/// A few words from a person, on one line and short enough to travel with a trip.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Remark(ArrayString<{ Remark::LIMIT }>);
-
-/// A text that is no [`Remark`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("write one line of at most {} bytes, with no control characters", Remark::LIMIT)]
-pub struct RemarkError;
-
-impl Remark {
-    pub const LIMIT: usize = 100;
-
-    pub fn new(text: &str) -> Result<Remark, RemarkError> {
-        if text.contains(char::is_control) {
-            return Err(RemarkError);
-        }
-        ArrayString::from(text).map(Remark).map_err(|_| RemarkError)
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-}
-
-impl TryFrom<String> for Remark {
-    type Error = RemarkError;
-
-    fn try_from(text: String) -> Result<Remark, RemarkError> {
-        Remark::new(&text)
-    }
 }

@@ -5,7 +5,7 @@ use super::expiry::Expiry;
 use super::phase::Phase;
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Facts, Quantity, Standing};
+use crate::rcode::{Condition, Entity, Facts, Quantity, Standing};
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
@@ -70,9 +70,14 @@ impl Facts for View<'_> {
     fn read(&self, quantity: Quantity) -> i32 {
         match quantity {
             Quantity::Count(logical, standing) => {
-                let members = self.plan[logical].members.iter();
-                members.filter(|&&id| self.standing(id) == standing).count() as i32
+                let members = self.plan.replicas_of(Entity::Logical(logical));
+                members.filter(|&id| self.standing(id) == standing).count() as i32
             }
+            Quantity::Phase(_) | Quantity::Errors(_) => 0,
         }
+    }
+
+    fn is(&self, _: Condition, _: Entity) -> bool {
+        false
     }
 }

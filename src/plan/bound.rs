@@ -17,7 +17,7 @@ impl Plan {
     /// `stall_limit` is the allowance for the loop's lateness and for one hop of the network.
     pub fn bound(&self, task: &Task) -> Bound {
         let delay = self.outputs.iter().map(|output| output.delay).max().unwrap_or_default();
-        let all_present = (task.then != Then::Warn && self.latches())
+        let all_present = (task.then != Some(Then::Warn) && self.latches())
             .then(|| task.deadline + self.node.stall_limit + delay);
         let remote = task.replicas.iter().filter(|&&id| self[id].node != self.node.id).count();
         let with_lost = match &self.cluster {

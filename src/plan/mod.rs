@@ -4,19 +4,25 @@
 //! place in its tables, and every limit below holds.
 
 mod bound;
+mod output;
+mod site;
+mod task;
 mod vote;
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::net::SocketAddrV4;
 use std::ops::Index;
-use std::path::PathBuf;
-use std::time::Duration;
 
-use crate::id::{LogicalId, Name, NodeId, OutputId, ReplicaId, Tag, TaskId};
-use crate::rcode::Program;
+use crate::id::{
+    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, RuleId, Tag, TaskId, TextId, WatchdogId,
+};
+use crate::rcode::{Entity, Program};
 
 pub use bound::Bound;
+pub use output::{GpioChip, Level, Line, Output, OutputSet};
+pub use site::{AfterCrash, Cluster, Hardware, Network, Node, Rejoin, StatePlace, WatchdogDevice};
+pub use task::{
+    AlphaCount, Call, Command, Control, Logical, Needs, Replica, Restart, Task, Watchdog,
+};
 pub use vote::{OnLost, Then, Vote};
 
 pub const MAX_NODES: usize = 32;
@@ -37,162 +43,13 @@ pub struct Plan {
     pub cluster: Option<Cluster>,
     pub tasks: Vec<Task>,
     pub replicas: Vec<Replica>,
+    pub watchdogs: Vec<Watchdog>,
     pub logicals: Vec<Logical>,
+    pub calls: Vec<Call>,
+    /// What rules log.
+    pub texts: Vec<Remark>,
     pub program: Program,
     pub outputs: Vec<Output>,
-}
-
-/// The machine that this plan is for.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Node {
-    /// Not among the cluster's nodes on a machine that only runs tasks.
-    pub id: NodeId,
-    pub run_dir: PathBuf,
-    /// Never empty. Each place holds a whole copy.
-    pub state: Vec<StatePlace>,
-    /// The longest that the loop may be late.
-    pub stall_limit: Duration,
-    pub after_crash: AfterCrash,
-    /// The loop's SCHED_FIFO priority, 1 to 99.
-    pub priority: u8,
-    /// A group whose members may act through the control socket, beside root and the daemon's user.
-    pub operators: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum StatePlace {
-    /// A file, a pmem block device or a DAX character device.
-    Path(PathBuf),
-    /// Reserved RAM, reached through /dev/mem.
-    Memory { address: u64, length: u64 },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AfterCrash {
-    Exclude,
-    Arm,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Hardware {
-    pub device: WatchdogDevice,
-    /// Whole seconds, at least one.
-    pub timeout: Duration,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum WatchdogDevice {
-    Path(PathBuf),
-    /// What the driver calls itself, such as `i6300ESB timer`.
-    Identity(String),
-    /// PID 1 holds the chip and supervises the daemon.
-    Systemd,
-    None,
-    Simulated(PathBuf),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cluster {
-    /// The nodes that run a daemon, ascending.
-    pub nodes: Vec<NodeId>,
-    pub key_file: PathBuf,
-    pub network: Network,
-    pub lost_after: Duration,
-    pub rejoin: Rejoin,
-}
-
-/// Where datagrams go. With no group, every node has an entry in `peers`.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Network {
-    pub group: Option<SocketAddrV4>,
-    /// The group is used on all of these at once; with none, where the routing table says.
-    pub interfaces: Vec<String>,
-    /// A node listens on each of its addresses.
-    pub peers: BTreeMap<NodeId, Vec<SocketAddrV4>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rejoin {
-    Reset,
-    Auto,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Task {
-    pub name: Name,
-    /// Where it runs. That node need not run a daemon.
-    pub node: NodeId,
-    pub deadline: Duration,
-    pub start_grace: Duration,
-    /// Supervised only from a beat until it signs off.
-    pub optional: bool,
-    /// Never empty.
-    pub replicas: Vec<ReplicaId>,
-    pub vote: Vote,
-    pub then: Then,
-}
-
-/// One watchdog timer for one task on one node.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Replica {
-    pub task: TaskId,
-    pub node: NodeId,
-    /// Unique in the plan.
-    pub tag: Tag,
-}
-
-/// A group of replicas that a guard counts over.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Logical {
-    pub members: Vec<ReplicaId>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Output {
-    pub name: Name,
-    pub chip: GpioChip,
-    pub line: Line,
-    /// The level on the pin in the safe position.
-    pub safe: Level,
-    /// How long after a trip it goes safe.
-    pub delay: Duration,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum GpioChip {
-    Label(String),
-    Path(PathBuf),
-    Simulated(PathBuf),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Line {
-    Offset(u32),
-    Name(String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Level {
-    Low,
-    High,
-}
-
-/// A set of a plan's outputs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct OutputSet(u64);
-
-impl OutputSet {
-    pub const EMPTY: OutputSet = OutputSet(0);
-
-    pub fn contains(self, output: OutputId) -> bool {
-        self.0 & (1 << output.0) != 0
-    }
-}
-
-impl FromIterator<OutputId> for OutputSet {
-    fn from_iter<I: IntoIterator<Item = OutputId>>(outputs: I) -> OutputSet {
-        OutputSet(outputs.into_iter().fold(0, |set, output| set | 1 << output.0))
-    }
 }
 
 impl Plan {
@@ -213,9 +70,39 @@ impl Plan {
         (0..self.tasks.len()).map(TaskId::at)
     }
 
+    /// A task's name goes before another's alias.
     pub fn task_named(&self, name: &str) -> Option<TaskId> {
+        let aliased = |task: &Task| task.aliases.iter().any(|alias| alias.as_str() == name);
         let place = self.tasks.iter().position(|task| task.name.as_str() == name);
-        place.map(TaskId::at)
+        place.or_else(|| self.tasks.iter().position(aliased)).map(TaskId::at)
+    }
+
+    /// The tasks and watchdogs that an entity stands for: itself, its members, or a node's tasks.
+    pub fn members(&self, entity: Entity) -> impl Iterator<Item = Entity> {
+        let (itself, listed, hosted) = match entity {
+            Entity::Task(_) | Entity::Watchdog(_) => (Some(entity), &[][..], &[][..]),
+            Entity::Logical(logical) => (None, &self[logical].members[..], &[][..]),
+            Entity::Node(_) => (None, &[][..], &self.tasks[..]),
+        };
+        let hosted = hosted
+            .iter()
+            .enumerate()
+            .filter(move |(_, task)| !task.mailbox && Entity::Node(task.node) == entity);
+        itself
+            .into_iter()
+            .chain(listed.iter().copied())
+            .chain(hosted.map(|(place, _)| Entity::Task(TaskId::at(place))))
+    }
+
+    /// The replicas of all that an entity stands for.
+    pub fn replicas_of(&self, entity: Entity) -> impl Iterator<Item = ReplicaId> {
+        self.members(entity)
+            .flat_map(|member| match member {
+                Entity::Task(task) => &self[task].replicas[..],
+                Entity::Watchdog(watchdog) => &self[watchdog].replicas[..],
+                Entity::Logical(_) | Entity::Node(_) => &[],
+            })
+            .copied()
     }
 
     /// Whether the task is watched from another node, and so beats over the network.
@@ -229,20 +116,39 @@ impl Plan {
         self[task].replicas.iter().copied().filter(|&id| self[id].node == self.node.id)
     }
 
-    /// Adds a task with a replica on each of `watchers`, and the rule that counts their votes.
+    /// Adds a task with a watchdog on each of `watchers`, and the rules that count their votes.
     /// `task.replicas` is filled in here.
     pub fn supervise(&mut self, mut task: Task, watchers: &[NodeId]) {
-        let id = TaskId::at(self.tasks.len());
+        let (id, mut members) = (TaskId::at(self.tasks.len()), Vec::new());
         for (place, &node) in watchers.iter().enumerate() {
             let earlier = watchers[..place].iter().filter(|&&other| other == node).count();
-            let tag = Tag::of(&format!("{}/{node}/{earlier}", task.name));
-            task.replicas.push(ReplicaId::at(self.replicas.len()));
-            self.replicas.push(Replica { task: id, node, tag });
+            let (name, replica) =
+                (format!("{}/{node}/{earlier}", task.name), ReplicaId::at(self.replicas.len()));
+            task.replicas.push(replica);
+            self.replicas.push(Replica {
+                task: id,
+                node,
+                tag: Tag::of(&name),
+                deadline: task.deadline,
+                alpha: None,
+            });
+            members.push(Entity::Watchdog(WatchdogId::at(self.watchdogs.len())));
+            self.watchdogs.push(Watchdog {
+                name,
+                node,
+                replicas: vec![replica],
+                needs: Needs::All,
+            });
         }
         let voters = LogicalId::at(self.logicals.len());
-        self.logicals.push(Logical { members: task.replicas.clone() });
-        self.program.push(task.vote.rule(voters, id, task.then));
+        self.logicals.push(Logical { name: format!("{}/watchers", task.name), members });
+        task.rules(id, Some(voters)).into_iter().for_each(|rule| self.program.push(rule));
         self.tasks.push(task);
+    }
+
+    /// Equal for rules that say the same of things with the same names, in any two plans.
+    pub fn rule_tag(&self, rule: RuleId) -> Tag {
+        Tag::of(&format!("{:?}", self.program[rule]))
     }
 
     /// Sums up what all nodes must agree on, whatever the order of tasks in their files. Devices,
@@ -266,18 +172,8 @@ impl Plan {
         watchers.sort();
         let (watchers, on_lost) = (watchers.join(","), vote.on_lost);
         format!(
-            "task {name} {node} {deadline} {grace} {optional} {watchers} {vote} {on_lost} {then}"
+            "task {name} {node} {deadline} {grace} {optional} {watchers} {vote} {on_lost} {then:?}"
         )
-    }
-}
-
-impl Node {
-    pub fn control_socket(&self) -> PathBuf {
-        self.run_dir.join("control.sock")
-    }
-
-    pub fn task_socket(&self, task: Name) -> PathBuf {
-        self.run_dir.join(format!("tasks/{task}.sock"))
     }
 }
 
@@ -296,6 +192,9 @@ macro_rules! tables {
 tables! {
     tasks[TaskId]: Task;
     replicas[ReplicaId]: Replica;
+    watchdogs[WatchdogId]: Watchdog;
     logicals[LogicalId]: Logical;
+    calls[CallId]: Call;
+    texts[TextId]: Remark;
     outputs[OutputId]: Output;
 }

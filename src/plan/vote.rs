@@ -2,10 +2,11 @@
 
 use std::fmt;
 
+use super::Task;
 use crate::id::{LogicalId, TaskId};
-use crate::rcode::{Action, Comparison, Instruction, Quantity, Rule, Standing};
+use crate::rcode::{Action, Comparison, Condition, Entity, Instruction, Quantity, Rule, Standing};
 
-/// `needed` of `voters` replicas must vote to trip, with 1 ≤ `needed` ≤ `voters`.
+/// `needed` of `voters` replicas must vote to trip, with 1 ≤ `needed` ≤ `voters` unless there are none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Vote {
     pub needed: u8,
@@ -24,21 +25,49 @@ pub enum OnLost {
     Ignore,
 }
 
-/// What follows when a vote carries.
+/// What follows when a vote carries and the task cannot be, or could not be, restarted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Then {
     Exclude,
+    /// Exclude, and then reboot the task's node.
+    Reboot,
     Warn,
 }
 
+impl Task {
+    /// The rules that `vote`, `restart` and `then` stand for. With no `voters`, the program's own
+    /// rules decide when the task is restarted.
+    pub fn rules(&self, id: TaskId, voters: Option<LogicalId>) -> Vec<Rule> {
+        let (task, vote) = (Entity::Task(id), voters.map(|voters| self.vote.guard(voters)));
+        let ending = match self.then {
+            None => Vec::new(),
+            Some(Then::Exclude) => vec![Action::Exclude],
+            Some(Then::Reboot) => vec![Action::Exclude, Action::Reboot(self.node)],
+            Some(Then::Warn) => vec![Action::Warn(task)],
+        };
+        let unrecovered = Some(vec![Instruction::Is(Condition::Unrecovered, task)]);
+        let branches = match self.restart {
+            Some(_) => vec![(vote, vec![Action::Restart(task)]), (unrecovered, ending)],
+            None => vec![(vote, ending)],
+        };
+        let rule = |(guard, actions): (Option<Vec<Instruction>>, Vec<Action>)| {
+            let mut code = guard.filter(|_| !actions.is_empty())?;
+            code.push(Instruction::SkipUnless(actions.len() as u32));
+            code.extend(actions.into_iter().map(Instruction::Act));
+            Some(Rule::new(code).expect("a vote's code is well formed"))
+        };
+        branches.into_iter().filter_map(rule).collect()
+    }
+}
+
 impl Vote {
-    /// The rule for `task`, whose replicas are the members of `voters`.
-    pub fn rule(self, voters: LogicalId, task: TaskId, then: Then) -> Rule {
+    /// Pushes whether the members of `voters` carry it.
+    fn guard(self, voters: LogicalId) -> Vec<Instruction> {
         let count = |standing, comparison, value: u8| {
             Instruction::Test(Quantity::Count(voters, standing), comparison, value.into())
         };
         let enough_expired = count(Standing::Expired, Comparison::AtLeast, self.needed);
-        let mut code = match self.on_lost {
+        match self.on_lost {
             OnLost::Degrade => {
                 vec![enough_expired, count(Standing::Ok, Comparison::Equal, 0), Instruction::Or]
             }
@@ -46,13 +75,18 @@ impl Vote {
                 vec![count(Standing::Ok, Comparison::AtMost, self.voters - self.needed)]
             }
             OnLost::Ignore => vec![enough_expired],
-        };
-        code.push(Instruction::SkipUnless(1));
-        code.push(Instruction::Act(match then {
-            Then::Exclude => Action::Exclude,
-            Then::Warn => Action::Warn(task),
-        }));
-        Rule::new(code).expect("a vote's code is well formed")
+        }
+    }
+
+    /// How many expired replicas carry it, with `lost` gone. Nothing carries a vote with no voters.
+    pub fn threshold(self, lost: usize) -> usize {
+        let (needed, voters) = (usize::from(self.needed), usize::from(self.voters));
+        match self.on_lost {
+            _ if voters == 0 => 1,
+            OnLost::Degrade => needed.min(voters - lost),
+            OnLost::Trip => needed.saturating_sub(lost),
+            OnLost::Ignore => needed,
+        }
     }
 
     /// Whether a silent task still trips with `lost` replicas gone.
@@ -81,6 +115,7 @@ impl fmt::Display for Then {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Then::Exclude => "exclude",
+            Then::Reboot => "reboot",
             Then::Warn => "warn",
         })
     }

@@ -28,10 +28,11 @@ pub(super) fn verify(code: &[Instruction]) -> Result<(), Flaw> {
             return Err(Flaw::Unfinished(at));
         }
         let (pops, pushes) = match instruction {
-            Instruction::Test(..) => (0, 1),
-            Instruction::Or => (2, 1),
+            Instruction::Push(_) | Instruction::Test(..) | Instruction::Is(..) => (0, 1),
+            Instruction::Not | Instruction::For(_) => (1, 1),
+            Instruction::And | Instruction::Or => (2, 1),
             Instruction::SkipUnless(_) => (1, 0),
-            Instruction::Act(_) => (0, 0),
+            Instruction::Skip(_) | Instruction::Act(_) => (0, 0),
         };
         depth = depth.checked_sub(pops).ok_or(Flaw::Underflow(at))? + pushes;
         if depth > STACK_LIMIT {
@@ -40,7 +41,7 @@ pub(super) fn verify(code: &[Instruction]) -> Result<(), Flaw> {
         if pushes == 0 && depth != 0 {
             return Err(Flaw::Unfinished(at));
         }
-        if let Instruction::SkipUnless(count) = *instruction {
+        if let Instruction::SkipUnless(count) | Instruction::Skip(count) = *instruction {
             let landing = landings.get_mut((at + 1).saturating_add(count as usize));
             *landing.ok_or(Flaw::Overrun(at))? = true;
         }

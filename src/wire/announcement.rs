@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::frame::{Kind, Reader, Writer};
 use super::ticket::Echoes;
 use crate::engine::{
-    Announcement, Ballot, Cause, Expiry, Ledger, Mark, Phase, Remark, Report, Stamp, Stance, State,
-    Tally, Trip,
+    Announcement, Ballot, Cause, Expiry, Ledger, Mark, Phase, Report, Stamp, Stance, State, Tally,
+    Trip,
 };
-use crate::id::{Name, NodeId, Tag};
+use crate::id::{Name, NodeId, Remark, Tag};
 use crate::time::{Time, nanos};
 
 /// The longest that a report can be.

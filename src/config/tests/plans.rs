@@ -39,6 +39,10 @@ fn hardware_alone_is_a_whole_configuration() {
         after_crash: AfterCrash::Exclude,
         priority: 60,
         operators: None,
+        max_pause: seconds(3600),
+        max_reboots: 3,
+        reboot_within: seconds(60),
+        healthy_for: seconds(600),
     };
     let device = WatchdogDevice::Path("/dev/watchdog".into());
     assert_eq!((plan.node, plan.cluster), (node, None));
@@ -58,6 +62,10 @@ fn every_key_of_a_node_reaches_the_plan() {
         after_crash: AfterCrash::Arm,
         priority: 99,
         operators: Some("shift".into()),
+        max_pause: seconds(3600),
+        max_reboots: 3,
+        reboot_within: seconds(60),
+        healthy_for: seconds(600),
     };
     assert_eq!(plan(text).node, node);
 }
@@ -103,7 +111,10 @@ fn by_default_every_node_watches_and_a_majority_excludes() {
     let task = &plan.tasks[0];
     assert_eq!(plan.replicas.iter().map(|replica| replica.node.0).collect::<Vec<_>>(), [1, 2, 3]);
     assert_eq!(task.vote, Vote { needed: 2, voters: 3, on_lost: OnLost::Degrade });
-    assert_eq!((task.then, task.optional, task.start_grace), (Then::Exclude, false, seconds(60)));
+    assert_eq!(
+        (task.then, task.optional, task.start_grace),
+        (Some(Then::Exclude), false, seconds(60))
+    );
 }
 
 #[test]
@@ -128,8 +139,8 @@ fn each_word_of_a_task_has_its_own_meaning() {
     assert_eq!(task("on_lost = 'trip'").vote.on_lost, OnLost::Trip);
     assert_eq!(task("on_lost = 'ignore'").vote.on_lost, OnLost::Ignore);
     assert_eq!(task("on_lost = 'degrade'").vote.on_lost, OnLost::Degrade);
-    assert_eq!(task("then = 'warn'").then, Then::Warn);
-    assert_eq!(task("then = 'exclude'").then, Then::Exclude);
+    assert_eq!(task("then = 'warn'").then, Some(Then::Warn));
+    assert_eq!(task("then = 'exclude'").then, Some(Then::Exclude));
     assert!(task("optional = true").optional);
 }
 

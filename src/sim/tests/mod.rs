@@ -14,8 +14,8 @@ use std::time::Duration;
 use super::{Party, World};
 use crate::config;
 use crate::engine::State::{Excluded, Running, Starting};
-use crate::engine::{Engine, Event, Refusal, Released, Remark, State};
-use crate::id::{Name, NodeId};
+use crate::engine::{Engine, Event, Refusal, Released, State};
+use crate::id::{Name, NodeId, Remark};
 use crate::plan::OutputSet;
 use crate::time::Time;
 
