@@ -73,7 +73,11 @@ impl Advice<'_> {
     }
 
     fn on_outputs(&mut self) {
-        let excludes = self.plan.tasks.iter().any(|task| task.then == Some(Then::Exclude));
+        let excludes = self
+            .plan
+            .tasks
+            .iter()
+            .any(|task| matches!(task.then, Some(Then::Exclude | Then::Reboot)));
         if let (false, Some(first)) = (excludes, self.document.outputs.iter().flatten().next()) {
             let sentence =
                 "no task's failure puts the outputs safe; give a task then = \"exclude\"";

@@ -133,6 +133,16 @@ impl<'a> Table<'a> {
         }
     }
 
+    /// The table that is the value of `key`. `example` is what might stand between its braces.
+    pub fn inner(&self, key: &'static str, section: &'static Section, example: &str) -> Table<'a> {
+        let entries = self.optional(key, |value| {
+            let remedy = format!("write {key} = {{ {example} }}");
+            value.context.intact(value.raw.span())?;
+            value.raw.get_ref().as_table().ok_or_else(|| value.expected("a table", remedy))
+        });
+        Table::new(self.context, section, self.span(key), entries)
+    }
+
     fn single(&self, section: &'static Section) -> Table<'a> {
         let entries = self.optional(section.name, |value| entries_of(value, section));
         Table::new(self.context, section, self.span(section.name), entries)
@@ -161,7 +171,7 @@ impl<'a> Table<'a> {
             return;
         }
         let folded = name.to_lowercase();
-        if section.lacks(&folded, None) {
+        if section.lacks(&folded) {
             let message = format!("{} is not supported by this version", Quoted(name));
             refuse(message, "remove it, and do not count on what it would have done".into());
             return;

@@ -7,6 +7,7 @@
 
 mod advice;
 mod cluster;
+mod command;
 mod context;
 mod document;
 mod habits;
@@ -14,6 +15,7 @@ mod hardware;
 mod names;
 mod node;
 mod output;
+mod restart;
 mod schema;
 mod statement;
 mod syntax;

@@ -38,6 +38,14 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
     });
     let priority = table.or("priority", DEFAULT_PRIORITY, |value| value.number(1..=99));
     let operators = table.optional("operators", group_name);
+    let time = |key, seconds| {
+        table
+            .or(key, Duration::from_secs(seconds), |value| value.duration(Duration::from_millis(1)))
+    };
+    let max_pause = time("max_pause", 3600);
+    let max_reboots = table.or("max_reboots", 3, |value| value.number(1..=100));
+    let reboot_within = time("reboot_within", 60);
+    let healthy_for = time("healthy_for", 600);
     Ok(Node {
         id: id?,
         run_dir: run_dir?,
@@ -46,10 +54,10 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
         after_crash: after_crash?,
         priority: priority?,
         operators: operators?,
-        max_pause: Duration::from_secs(3600),
-        max_reboots: 3,
-        reboot_within: Duration::from_secs(60),
-        healthy_for: Duration::from_secs(600),
+        max_pause: max_pause?,
+        max_reboots: max_reboots?,
+        reboot_within: reboot_within?,
+        healthy_for: healthy_for?,
     })
 }
 

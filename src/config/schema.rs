@@ -2,17 +2,10 @@
 
 use std::fmt;
 
-/// What the format reserves and this version does not carry out, as (table, key, word). It is
-/// refused, because a user who wrote it would count on it.
-const NOT_SUPPORTED: &[(&str, &str, Option<&str>)] = &[
-    ("", "rules", None),
-    ("", "export", None),
-    ("task", "earliest", None),
-    ("task", "restart", None),
-    ("task", "then", Some("reboot")),
-    ("output", "pulse", None),
-    ("output", "feedback", None),
-];
+/// What the format reserves and this version does not carry out, as (table, key). It is refused,
+/// because a user who wrote it would count on it.
+const NOT_SUPPORTED: &[(&str, &str)] =
+    &[("", "rules"), ("", "export"), ("output", "pulse"), ("output", "feedback")];
 
 pub struct Section {
     /// Empty for the top of the file.
@@ -28,7 +21,19 @@ pub const TOP: Section =
 pub const NODE: Section = Section {
     name: "node",
     repeats: false,
-    keys: &["id", "run_dir", "state", "stall_limit", "after_crash", "priority", "operators"],
+    keys: &[
+        "id",
+        "run_dir",
+        "state",
+        "stall_limit",
+        "after_crash",
+        "priority",
+        "operators",
+        "max_pause",
+        "max_reboots",
+        "reboot_within",
+        "healthy_for",
+    ],
 };
 
 pub const HARDWARE: Section =
@@ -53,13 +58,21 @@ pub const TASK: Section = Section {
         "on_lost",
         "then",
         "optional",
+        "earliest",
+        "restart",
     ],
+};
+
+pub const RESTART: Section = Section {
+    name: "task.restart",
+    repeats: false,
+    keys: &["unit", "command", "start", "stop", "tries", "within", "healthy_for"],
 };
 
 pub const OUTPUT: Section =
     Section { name: "output", repeats: true, keys: &["name", "chip", "line", "safe", "delay"] };
 
-pub const SECTIONS: [&Section; 5] = [&NODE, &HARDWARE, &CLUSTER, &TASK, &OUTPUT];
+pub const SECTIONS: [&Section; 6] = [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT];
 
 impl Section {
     pub fn is_top(&self) -> bool {
@@ -71,9 +84,9 @@ impl Section {
         if self.is_top() { key.into() } else { format!("{}.{key}", self.name) }
     }
 
-    /// Whether this version lacks the key or, given a word, that word as its value.
-    pub fn lacks(&self, key: &str, word: Option<&str>) -> bool {
-        NOT_SUPPORTED.contains(&(self.name, key, word))
+    /// Whether this version lacks the key.
+    pub fn lacks(&self, key: &str) -> bool {
+        NOT_SUPPORTED.contains(&(self.name, key))
     }
 }
 

@@ -9,9 +9,13 @@ use super::context::{Checked, known};
 use super::document::{Document, Table};
 use super::names::Names;
 use super::value::Value;
+use super::{restart, schema};
 use crate::id::NodeId;
-use crate::plan::{MAX_REPLICATED_TASKS, MAX_TASKS, MAX_WATCHERS, OnLost, Task, Then, Vote};
+use crate::plan::{
+    MAX_REPLICATED_TASKS, MAX_TASKS, MAX_WATCHERS, OnLost, Restart, Task, Then, Vote,
+};
 use crate::source::{Quoted, alternatives, closest};
+use crate::time::Pretty;
 
 /// Below this, a general-purpose kernel's own delays would be taken for misses.
 const SHORTEST_DEADLINE: Duration = Duration::from_millis(1);
@@ -64,7 +68,9 @@ impl Plant {
         let optional = table.or("optional", false, Value::flag);
         let watchers = self.watchers(table);
         let vote = vote(table, known(&watchers).map(|watchers| watchers.len() as u8));
-        let then = self.then(table);
+        let earliest = table.or("earliest", Duration::ZERO, |value| earliest(value, deadline));
+        let restart = self.restart(table, node);
+        let then = self.then(table, node, known(&restart).map(Option::is_some));
         let task = Task {
             name: name?,
             node: node?,
@@ -76,8 +82,8 @@ impl Plant {
             then: Some(then?),
             aliases: Vec::new(),
             mailbox: false,
-            earliest: Duration::ZERO,
-            restart: None,
+            earliest: earliest?,
+            restart: restart?,
         };
         Ok((task, watchers?))
     }
@@ -117,18 +123,50 @@ impl Plant {
         Err(value.refuse(format!("node {node} {fault}"), remedy))
     }
 
-    fn then(&self, table: &Table) -> Checked<Then> {
-        let words = [("exclude", Then::Exclude), ("warn", Then::Warn)];
+    fn restart(&self, table: &Table, node: Checked<NodeId>) -> Checked<Option<Restart>> {
+        let example = "unit = \"control.service\"";
+        let restart = restart::read(&table.inner("restart", &schema::RESTART, example))?;
+        if restart.is_some() {
+            self.acts_on(table, "restart", node?, "restart the task")?;
+        }
+        Ok(restart)
+    }
+
+    fn then(&self, table: &Table, node: Checked<NodeId>, restarts: Checked<bool>) -> Checked<Then> {
+        let words = [("exclude", Then::Exclude), ("reboot", Then::Reboot), ("warn", Then::Warn)];
         match table.optional("then", |value| value.word(&words))? {
+            Some(Then::Reboot) => {
+                self.acts_on(table, "then", node?, "reboot it").map(|()| Then::Reboot)
+            }
             Some(then) => Ok(then),
             None if self.clustered? || self.has_outputs? => Ok(Then::Exclude),
+            None if restarts? => Ok(Then::Warn),
             None => Err(table.refuse(
                 "then",
                 "on a single machine with no outputs, nothing would follow from a failure",
-                "add an [[output]] to put safe, or then = \"warn\" to record failures only",
+                "add an [[output]] to put safe, a restart, then = \"reboot\", \
+                 or then = \"warn\" to record failures only",
             )),
         }
     }
+
+    /// A daemon acts only on its own machine.
+    fn acts_on(&self, table: &Table, key: &str, node: NodeId, deed: &str) -> Checked<()> {
+        if known(&self.daemons)?.contains(&node) {
+            return Ok(());
+        }
+        let message = format!("node {node} runs no daemon that could {deed}");
+        Err(table.refuse(key, message, format!("add {node} to cluster.nodes, or remove {key}")))
+    }
+}
+
+fn earliest(value: Value, deadline: Checked<Duration>) -> Checked<Duration> {
+    let (earliest, deadline) = (value.duration(Duration::ZERO)?, deadline?);
+    if earliest < deadline {
+        return Ok(earliest);
+    }
+    let message = "every beat would be either too early or too late";
+    Err(value.refuse(message, format!("write a time below the deadline, {}", Pretty(deadline))))
 }
 
 fn vote(table: &Table, voters: Checked<u8>) -> Checked<Vote> {

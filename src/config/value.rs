@@ -63,6 +63,19 @@ impl<'a> Value<'a> {
         Ok(text)
     }
 
+    /// Text for another program, with its blanks and backslashes.
+    pub fn verbatim(self) -> Checked<&'a str> {
+        let remedy = "write it in double quotes";
+        let text = self.parsed()?.as_str().ok_or_else(|| self.expected("text", remedy))?;
+        match text.chars().find(|&character| character == UNDECODED || character == '\0') {
+            Some(character) => {
+                let (message, remedy) = stray_character(character);
+                Err(self.refuse(message, remedy))
+            }
+            None => Ok(text),
+        }
+    }
+
     fn string(self, remedy: &str) -> Checked<&'a str> {
         let text = self.parsed()?.as_str().ok_or_else(|| self.expected("text", remedy))?;
         // "logs\new" is good TOML, with a line break in it.
@@ -86,10 +99,6 @@ impl<'a> Value<'a> {
         let folded = text.to_lowercase();
         if let Some(&(_, meaning)) = words.iter().find(|(word, _)| *word == folded) {
             return Ok(meaning);
-        }
-        if self.section.lacks(self.key, Some(&folded)) {
-            let message = format!("{} is not supported by this version", Quoted(text));
-            return Err(self.refuse(message, choices()));
         }
         // Such a word can look just like the right one.
         if let Some(letter) = text.chars().find(|character| !character.is_ascii()) {

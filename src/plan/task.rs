@@ -43,6 +43,12 @@ pub struct Restart {
     pub healthy_for: Duration,
 }
 
+impl Restart {
+    pub const DEFAULT_TRIES: u8 = 1;
+    pub const DEFAULT_WITHIN: Duration = Duration::from_secs(10);
+    pub const DEFAULT_HEALTHY_FOR: Duration = Duration::from_secs(60);
+}
+
 /// How a task is started and stopped.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Control {

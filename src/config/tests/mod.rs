@@ -4,6 +4,7 @@ mod advice;
 mod any_text;
 mod mistakes;
 mod plans;
+mod recovery;
 mod saved_forms;
 mod syntax;
 

@@ -52,7 +52,8 @@ fn hardware_alone_is_a_whole_configuration() {
 #[test]
 fn every_key_of_a_node_reaches_the_plan() {
     let text = "[node]\nid = 0\nrun_dir = 'run/'\nstate = ['MEM: 0x13000000 + 64k', './state']\n\
-                stall_limit = '2s'\nafter_crash = 'arm'\npriority = 99\noperators = 'shift'";
+                stall_limit = '2s'\nafter_crash = 'arm'\npriority = 99\noperators = 'shift'\n\
+                max_pause = '8h'\nmax_reboots = 1\nreboot_within = '5s'\nhealthy_for = '1min'";
     let memory = StatePlace::Memory { address: 0x1300_0000, length: 65536 };
     let node = Node {
         id: NodeId(0),
@@ -62,10 +63,10 @@ fn every_key_of_a_node_reaches_the_plan() {
         after_crash: AfterCrash::Arm,
         priority: 99,
         operators: Some("shift".into()),
-        max_pause: seconds(3600),
-        max_reboots: 3,
-        reboot_within: seconds(60),
-        healthy_for: seconds(600),
+        max_pause: seconds(8 * 3600),
+        max_reboots: 1,
+        reboot_within: seconds(5),
+        healthy_for: seconds(60),
     };
     assert_eq!(plan(text).node, node);
 }

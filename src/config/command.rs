@@ -1,0 +1,51 @@
+//! A program and its arguments, which no shell will ever read.
+
+use super::context::Checked;
+use super::value::Value;
+use crate::plan::Command;
+use crate::source::Quoted;
+
+/// A longer command is a script that has not been given its own file.
+const MOST_WORDS: usize = 64;
+
+pub fn read(value: Value) -> Checked<Command> {
+    if let Some(line) = value.raw.get_ref().as_str() {
+        let message = "there is no shell to split a command into words";
+        return Err(value.refuse(message, format!("write {} = {}", value.key, as_list(line))));
+    }
+    if !value.raw.get_ref().is_array() {
+        let remedy = "list the program and its arguments, as in [\"/opt/plant/restart\", \"now\"]";
+        return Err(value.expected("a list", remedy));
+    }
+    let mut is_first = true;
+    value.list(MOST_WORDS, |word| match std::mem::take(&mut is_first) {
+        true => program(word),
+        false => word.verbatim().map(String::from),
+    })
+}
+
+fn program(value: Value) -> Checked<String> {
+    let text = value.text()?;
+    let first_word = text.split(' ').next().unwrap_or(text);
+    // A path may have a blank in it, but a bare name or an option after one is a line for a shell.
+    if text.contains(" -") || (first_word != text && !first_word.contains('/')) {
+        let message = format!("there is no shell to split {} into words", Quoted(text));
+        return Err(value.refuse(message, format!("give each its own quotes: {}", as_list(text))));
+    }
+    if !text.contains('/') && !text.starts_with(['~', '$']) {
+        return Ok(text.into());
+    }
+    value.path()?.into_os_string().into_string().map_err(|_| {
+        value.refuse("the name of this file's directory is not UTF-8", "write an absolute path")
+    })
+}
+
+/// The list that does what a shell would do with `line`.
+fn as_list(line: &str) -> String {
+    let words: Vec<&str> = match line.contains(|c| "|&;<>$*?'\"`\\".contains(c)) {
+        true => vec!["sh", "-c", line],
+        false if line.trim().is_empty() => vec!["program", "argument"],
+        false => line.split_whitespace().collect(),
+    };
+    format!("{words:?}")
+}
