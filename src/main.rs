@@ -12,6 +12,7 @@ mod net;
 mod plan;
 mod rcode;
 mod report;
+mod runner;
 #[cfg(test)]
 mod sim;
 mod source;

@@ -20,7 +20,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::runner;
 use context::Context;
+use failure::Failure;
 
 /// A redundant plant watchdog: supervises heartbeats, votes with other machines, and puts the
 /// outputs safe when a task fails
@@ -68,6 +70,9 @@ enum Command {
     Reset(reset::Arguments),
     /// Put this node's outputs safe, with or without a daemon
     Safe,
+    /// Run commands for the daemon, which starts this itself
+    #[command(name = runner::SUBCOMMAND, hide = true)]
+    Runner,
 }
 
 pub fn main() -> ExitCode {
@@ -84,6 +89,7 @@ pub fn main() -> ExitCode {
         Command::Trip(arguments) => trip::run(context, arguments),
         Command::Reset(arguments) => reset::run(context, arguments),
         Command::Safe => safe::run(context),
+        Command::Runner => runner::main().map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input),
     };
     outcome.unwrap_or_else(|failure| {
         // With stdout or stderr closed, the exit code is all that can be said.

@@ -4,5 +4,6 @@
 pub mod clock;
 pub mod mapping;
 pub mod peer;
+pub mod process;
 pub mod realtime;
 pub mod watchdog;

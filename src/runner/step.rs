@@ -1,0 +1,127 @@
+//! One command's process, and the end of its output. Nothing here blocks.
+
+use std::collections::BTreeMap;
+use std::ffi::{CString, OsString};
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter, Read};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStringExt;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
+
+use crate::sys::process::{Descriptors, spawn};
+
+/// The last few lines, which usually say what went wrong.
+const OUTPUT_KEPT: usize = 500;
+
+pub struct Step {
+    program: String,
+    /// Also its process group.
+    process: Pid,
+    excuse: PipeReader,
+    /// Absent once nothing can write to it.
+    pipe: Option<PipeReader>,
+    tail: Vec<u8>,
+}
+
+impl Step {
+    pub fn start(command: &[String], additions: &[(String, String)]) -> io::Result<Step> {
+        let program = command.first().ok_or(io::Error::other("there is no command"))?.clone();
+        let arguments = c_strings(command.iter().map(OsString::from))?;
+        let environment = c_strings(environment(std::env::vars_os(), additions))?;
+        let (input, (pipe, output), (excuse, excuses)) =
+            (File::open("/dev/null")?, pipe()?, pipe()?);
+        let descriptors =
+            Descriptors { input: input.as_fd(), output: output.as_fd(), excuse: excuses.as_fd() };
+        let process = spawn(&arguments, &environment, descriptors)?;
+        Ok(Step { program, process, excuse, pipe: Some(pipe), tail: Vec::new() })
+    }
+
+    pub fn group(&self) -> Pid {
+        self.process
+    }
+
+    /// Reaps it if it has ended. From then on its number may be another's, and must not be killed.
+    pub fn end(&mut self) -> Option<Result<(), String>> {
+        let failure = match waitpid(self.process, Some(WaitPidFlag::WNOHANG)) {
+            Ok(WaitStatus::Exited(_, 0)) => return Some(Ok(())),
+            Ok(WaitStatus::Exited(_, code)) => match self.excuse() {
+                Some(errno) => format!("could not be started: {}: {}", self.program, errno.desc()),
+                None => format!("exited with code {code}"),
+            },
+            Ok(WaitStatus::Signaled(_, signal, _)) => format!("was ended by {signal}"),
+            Ok(_) => return None,
+            // It has been reaped, and nix has no name for the signal.
+            Err(_) => "was ended by a signal".into(),
+        };
+        Some(Err(failure))
+    }
+
+    fn excuse(&mut self) -> Option<Errno> {
+        let mut number = [0; 4];
+        self.excuse.read_exact(&mut number).ok()?;
+        Some(Errno::from_raw(i32::from_ne_bytes(number)))
+    }
+
+    pub fn kill(&self) {
+        // The process first, since it may not have made its group yet.
+        let _ = (kill(self.process, Signal::SIGKILL), killpg(self.process, Signal::SIGKILL));
+    }
+
+    /// Reads what the pipe holds, and no more however fast it is filled.
+    pub fn listen(&mut self) {
+        /// The most that an unprivileged process can make a pipe hold.
+        const CAPACITY: u64 = 1 << 20;
+        /// So that a character cut in two is outside what is kept.
+        const SLACK: usize = 4;
+        let Some(pipe) = &self.pipe else { return };
+        if pipe.take(CAPACITY).read_to_end(&mut self.tail).is_ok_and(|length| length == 0) {
+            self.pipe = None;
+        }
+        self.tail = self.tail[self.tail.len().saturating_sub(OUTPUT_KEPT + SLACK)..].to_vec();
+    }
+
+    pub fn output(&self) -> String {
+        let text = String::from_utf8_lossy(&self.tail);
+        let cut = text.len().saturating_sub(OUTPUT_KEPT);
+        (cut..).find_map(|start| text.get(start..)).unwrap_or_default().trim().into()
+    }
+
+    pub fn pipe(&self) -> Option<&PipeReader> {
+        self.pipe.as_ref()
+    }
+
+    pub fn take_pipe(&mut self) -> Option<PipeReader> {
+        self.pipe.take()
+    }
+}
+
+/// Only the reading end does not block: programs expect the usual kind.
+fn pipe() -> io::Result<(PipeReader, PipeWriter)> {
+    let (reader, writer) = io::pipe()?;
+    fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    Ok((reader, writer))
+}
+
+/// Leaves out what systemd meant for the daemon alone: with it, a command could feed the watchdog.
+pub fn environment(
+    inherited: impl Iterator<Item = (OsString, OsString)>,
+    additions: &[(String, String)],
+) -> impl Iterator<Item = OsString> {
+    let private = |name: &str| {
+        name == "NOTIFY_SOCKET" || name.starts_with("WATCHDOG_") || name.starts_with("LISTEN_")
+    };
+    let mut variables: BTreeMap<_, _> =
+        inherited.filter(|(name, _)| !private(&name.to_string_lossy())).collect();
+    variables.extend(additions.iter().map(|(name, value)| (name.into(), value.into())));
+    variables.into_iter().map(|(name, value)| [name, value].join("=".as_ref()))
+}
+
+fn c_strings(texts: impl Iterator<Item = OsString>) -> io::Result<Vec<CString>> {
+    let converted: Result<_, _> = texts.map(|text| CString::new(text.into_vec())).collect();
+    converted.map_err(|_| io::Error::other("an argument or a variable holds a NUL character"))
+}

@@ -1,0 +1,244 @@
+//! Real commands, with the runner as a thread of the test.
+
+use std::fs;
+use std::net::Shutdown;
+use std::path::Path;
+use std::sync::mpsc::{Receiver, channel};
+use std::thread;
+use std::time::Instant;
+
+use nix::sys::signal::{SigSet, Signal};
+
+use super::*;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Bench {
+    runner: Runner,
+    outcomes: Receiver<Outcome>,
+}
+
+impl Bench {
+    fn new() -> Bench {
+        Bench::with(in_a_thread)
+    }
+
+    fn with<P: 'static>(launch: impl FnMut(UnixStream) -> io::Result<P> + Send + 'static) -> Bench {
+        let (sender, outcomes) = channel();
+        let runner = Runner::start_with(launch, move |outcome| _ = sender.send(outcome)).unwrap();
+        Bench { runner, outcomes }
+    }
+
+    fn next(&self) -> Outcome {
+        self.outcomes.recv_timeout(PATIENCE).unwrap()
+    }
+
+    fn run(&self, job: Job) -> (Option<String>, String) {
+        self.runner.submit(job);
+        let Outcome { failure, output, .. } = self.next();
+        (failure, output)
+    }
+
+    fn failure(&self, job: Job) -> String {
+        self.run(job).0.unwrap()
+    }
+}
+
+fn in_a_thread(socket: UnixStream) -> io::Result<()> {
+    thread::spawn(|| {
+        SigSet::from_iter([Signal::SIGTERM, Signal::SIGHUP]).thread_block().unwrap();
+        service::serve(socket).unwrap();
+    });
+    Ok(())
+}
+
+fn job(steps: &[&[&str]]) -> Job {
+    let steps = steps.iter().map(|step| step.iter().map(|&word| word.into()).collect()).collect();
+    Job { id: 7, steps, environment: Vec::new(), limit: PATIENCE }
+}
+
+fn script(text: &str) -> Job {
+    job(&[&["sh", "-c", text]])
+}
+
+/// The script finds the directory in `$D`.
+fn script_in(directory: &Path, text: &str) -> Job {
+    Job { environment: vec![("D".into(), directory.display().to_string())], ..script(text) }
+}
+
+#[track_caller]
+fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        match attempt() {
+            Some(value) => return value,
+            None => assert!(began.elapsed() < PATIENCE, "waited in vain"),
+        }
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+fn await_line(path: &Path) -> String {
+    eventually(|| Some(fs::read_to_string(path).ok()?.strip_suffix('\n')?.into()))
+}
+
+fn is_alive(process: &str) -> bool {
+    assert!(process.parse::<u32>().is_ok(), "{process:?} is no process");
+    fs::read_to_string(format!("/proc/{process}/status")).is_ok_and(|it| !it.contains("State:\tZ"))
+}
+
+#[test]
+fn each_way_to_end_is_told_in_plain_words() {
+    let bench = Bench::new();
+    assert_eq!(bench.run(script("echo out; echo err >&2")), (None, "out\nerr".into()));
+    assert_eq!(bench.failure(script("exit 127")), "exited with code 127");
+    assert_eq!(bench.failure(script("kill -TERM $$")), "was ended by SIGTERM");
+    assert_eq!(bench.failure(script("kill -40 $$")), "was ended by a signal");
+    for (job, cause) in [
+        (job(&[&["/no/such"]]), "/no/such: No such file or directory"),
+        (job(&[&["/dev/null"]]), "/dev/null: Permission denied"),
+        (job(&[&["echo", "a\0b"]]), "an argument or a variable holds a NUL character"),
+        (job(&[&[]]), "there is no command"),
+        (job(&[]), "there is no command"),
+    ] {
+        assert_eq!(bench.failure(job), format!("could not be started: {cause}"));
+    }
+    assert_eq!(bench.runner.fault(), None);
+}
+
+#[test]
+fn only_the_last_step_counts_and_no_shell_reads_it() {
+    let bench = Bench::new();
+    let steps = job(&[&["false"], &["/no/such"], &["echo", "first"], &["echo", "$HOME;", "*"]]);
+    assert_eq!(bench.run(steps), (None, "$HOME; *".into()));
+    assert_eq!(bench.failure(job(&[&["true"], &["false"]])), "exited with code 1");
+}
+
+#[test]
+fn the_end_of_a_long_output_is_kept_as_text() {
+    let bench = Bench::new();
+    let (_, output) = bench.run(script(r"yes € | head -n 300000 | tr -d '\n'; printf '\377end!'"));
+    assert_eq!(output, "€".repeat(164) + "\u{fffd}end!");
+}
+
+#[test]
+fn a_command_inherits_nothing_of_the_daemon() {
+    let bench = Bench::new();
+    let _inheritable = nix::unistd::pipe().unwrap();
+    let signals = bench.run(job(&[&["grep", "-E", "^Sig(Blk|Ign)", "/proc/self/status"]])).1;
+    assert_eq!(signals, "SigBlk:\t0000000000000000\nSigIgn:\t0000000000000000");
+    // The fourth is the directory that is being listed.
+    assert_eq!(bench.run(job(&[&["ls", "/proc/self/fd"]])).1, "0\n1\n2\n3");
+    let places = bench.run(job(&[&["readlink", "/proc/self/cwd", "/proc/self/fd/0"]])).1;
+    assert_eq!(places, "/\n/dev/null");
+    assert_eq!(bench.run(script("set -- $(cat /proc/$$/stat); [ $6 = $$ ]")).0, None);
+}
+
+#[test]
+fn systemds_variables_are_withheld_and_the_jobs_own_prevail() {
+    let inherited = ["LANG", "LISTEN_FDS", "NOTIFY_SOCKET", "TASK", "WATCHDOG_USEC"];
+    let inherited = inherited.into_iter().map(|name| (name.into(), "old".into()));
+    let variables: Vec<_> =
+        step::environment(inherited, &[("TASK".into(), "new".into())]).collect();
+    assert_eq!(variables, ["LANG=old", "TASK=new"]);
+}
+
+#[test]
+fn at_the_limit_the_whole_group_is_killed_and_no_step_follows() {
+    let mut job = job(&[&["sh", "-c", "trap '' TERM; sleep 100 & echo $$ $!; wait"], &["true"]]);
+    job.limit = Duration::from_secs(2);
+    let bench = Bench::new();
+    let (failure, output) = bench.run(job);
+    assert_eq!(failure.unwrap(), "was killed after 2s");
+    let (shell, sleeper) = output.split_once(' ').unwrap();
+    eventually(|| (!is_alive(sleeper) && !Path::new("/proc").join(shell).exists()).then_some(()));
+}
+
+#[test]
+fn what_is_left_in_the_background_may_go_on_writing() {
+    let (bench, directory) = (Bench::new(), tempfile::tempdir().unwrap());
+    let text = r#"(while [ -d "$D" ] && [ ! -e "$D/go" ]; do sleep 0.02; done
+                   head -c 1000000 /dev/zero; echo $? > "$D/code") &"#;
+    assert_eq!(bench.run(script_in(directory.path(), text)).0, None);
+    fs::write(directory.path().join("go"), "").unwrap();
+    assert_eq!(await_line(&directory.path().join("code")), "0");
+}
+
+#[test]
+fn the_end_of_the_daemon_kills_only_commands_within_their_run() {
+    let directory = tempfile::tempdir().unwrap();
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    let service = thread::spawn(|| service::serve(theirs));
+    let mut daemon = channel::Channel::new(ours).unwrap();
+    let mut order = |text| {
+        daemon.send(&channel::Order { job: script_in(directory.path(), text), until: u64::MAX });
+    };
+    order(r#"while [ -d "$D" ]; do sleep 0.05; done & echo $! > "$D/left""#);
+    order(r#"sleep 100 & echo $! > "$D/running"; wait"#);
+    let [left, running] = ["left", "running"].map(|name| await_line(&directory.path().join(name)));
+    let ended = |report: &_| matches!(report, channel::Report::Ended(_));
+    eventually(|| daemon.exchange().unwrap().iter().any(ended).then_some(()));
+    drop(daemon);
+    service.join().unwrap().unwrap();
+    eventually(|| (!is_alive(&running)).then_some(()));
+    assert!(is_alive(&left));
+}
+
+#[test]
+fn jobs_beyond_the_bound_wait_their_turn() {
+    let (bench, directory) = (Bench::new(), tempfile::tempdir().unwrap());
+    let gate = r#"while [ -d "$D" ]; do sleep 0.5; done"#;
+    (0..MAX_RUNNING).for_each(|_| bench.runner.submit(script_in(directory.path(), gate)));
+    bench.runner.submit(script("true"));
+    let hasty = Job { limit: Duration::from_millis(300), ..script("true") };
+    assert_eq!(bench.failure(hasty), "could not be started: its turn did not come in 300ms");
+    drop(directory);
+    (0..=MAX_RUNNING).for_each(|_| assert_eq!(bench.next().failure, None));
+}
+
+#[test]
+fn every_job_has_one_outcome_though_the_runner_is_frozen() {
+    let bench = Bench::with(Ok);
+    let (count, limit) = (2 * MAX_WAITING as u64, Duration::from_secs(1));
+    let large = Job { limit, ..script(&" ".repeat(10_000)) };
+    (0..count).for_each(|id| bench.runner.submit(Job { id, ..large.clone() }));
+    let mut outcomes: Vec<_> = (0..count).map(|_| bench.next()).collect();
+    outcomes.sort_by_key(|outcome| outcome.id);
+    assert!(outcomes.iter().map(|outcome| outcome.id).eq(0..count));
+    let failures: Vec<_> = outcomes.into_iter().map(|outcome| outcome.failure.unwrap()).collect();
+    assert!(failures.contains(&"the command runner stopped answering".into()));
+    assert!(failures.contains(&"could not be started: 1024 commands are waiting".into()));
+    drop(bench.runner);
+    assert_eq!(bench.outcomes.iter().count(), 0);
+}
+
+#[test]
+fn a_runner_that_dies_is_replaced_and_shown() {
+    let (sender, sockets) = channel();
+    let bench = Bench::with(move |socket| {
+        sender.send(socket.try_clone()?).unwrap();
+        in_a_thread(socket)
+    });
+    let directory = tempfile::tempdir().unwrap();
+    bench.runner.submit(script_in(directory.path(), r#"echo > "$D/began"; sleep 100"#));
+    await_line(&directory.path().join("began"));
+    sockets.recv().unwrap().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(bench.next(), Outcome::failed(7, "the command runner died"));
+    assert_eq!(bench.run(script("echo again")), (None, "again".into()));
+    assert_eq!(bench.runner.fault().unwrap(), "the command runner died, and was restarted");
+}
+
+#[test]
+fn a_runner_that_cannot_start_is_a_fault_until_it_can() {
+    let (mend, mended) = channel();
+    let bench = Bench::with(move |socket| match mended.try_recv() {
+        Ok(()) => in_a_thread(socket),
+        Err(_) => Err(io::Error::other("no memory")),
+    });
+    let fault = "the command runner cannot be started: no memory";
+    assert_eq!(bench.failure(script("true")), fault);
+    assert_eq!(bench.runner.fault().unwrap(), fault);
+    mend.send(()).unwrap();
+    eventually(|| bench.runner.fault().is_none().then_some(()));
+    assert_eq!(bench.run(script("true")).0, None);
+}
