@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use nix::errno::Errno;
 
+use super::kernel::CONSUMER;
 use crate::device::trace::TraceError;
 use crate::id::Name;
 
@@ -49,12 +50,18 @@ pub(super) enum Problem {
     AmbiguousLine { chip: String, name: String, offsets: String },
     #[error("{line} is already output \"{other}\": give each output a line of its own")]
     Shared { line: String, other: Name },
-    #[error(
-        "{line} is in use by {consumer:?}: stop that program or driver, or choose another line"
-    )]
+    #[error("{line} is in use by {consumer:?}: {}", to_free(consumer))]
     Busy { line: String, consumer: String },
     #[error(transparent)]
     Trace(#[from] TraceError),
+}
+
+fn to_free(consumer: &str) -> &'static str {
+    if consumer == CONSUMER {
+        "a daemon still holds it; stop that first, with SIGKILL if it does not answer"
+    } else {
+        "stop that program or driver, or choose another line"
+    }
 }
 
 fn remedy(errno: Errno) -> &'static str {

@@ -127,7 +127,7 @@ fn a_busy_line_names_its_consumer_and_only_a_probe_forgives_plantwd() {
     let probed = describe(&outputs, &board());
     assert_says(probed[0].as_ref().unwrap_err(), &["line 4 is in use by \"led0\""]);
     assert!(probed[1].as_ref().unwrap().ends_with("now held by plantwd"));
-    assert_says(&refusal(outputs[1].clone()), &["in use by \"plantwd\""]);
+    assert_says(&refusal(outputs[1].clone()), &["in use by \"plantwd\"", "SIGKILL"]);
 }
 
 #[test]
