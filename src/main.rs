@@ -5,6 +5,7 @@ mod client;
 mod config;
 mod control;
 mod daemon;
+mod demo;
 mod device;
 mod engine;
 mod id;

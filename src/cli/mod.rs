@@ -3,6 +3,7 @@
 mod beat;
 mod check;
 mod context;
+mod demo;
 mod events;
 mod failure;
 mod keygen;
@@ -45,6 +46,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Take a simulated three-node plant through a crash, a hang and a reset
+    Demo(demo::Arguments),
     /// Make the plant's key, or a client's file for one task
     Keygen(keygen::Arguments),
     /// Validate the configuration and explain it, arming nothing
@@ -74,6 +77,7 @@ pub fn main() -> ExitCode {
     let Arguments { config, json, command } = Arguments::parse();
     let context = &Context { config, json };
     let outcome = match command {
+        Command::Demo(arguments) => demo::run(context, arguments),
         Command::Keygen(arguments) => keygen::run(context, arguments),
         Command::Check => check::run(context),
         Command::Run => run::run(context),

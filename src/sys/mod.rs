@@ -1,7 +1,9 @@
 //! System calls that nix lacks, behind safe functions. This is the only unsafe code.
 #![allow(unsafe_code)]
 
+pub mod child;
 pub mod clock;
+pub mod loopback;
 pub mod mapping;
 pub mod peer;
 pub mod realtime;

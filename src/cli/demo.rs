@@ -1,0 +1,54 @@
+//! `plantwd demo`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use super::context::{Context, print};
+use super::failure::{Failure, Outcome};
+use crate::demo::{self, Failed, Transport};
+use crate::source::escape;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Use unicast on 127.0.0.1, even where multicast in a private network namespace is possible
+    #[arg(long)]
+    unicast: bool,
+    /// Only find out whether a namespace can be used; the demonstration asks this of a child
+    #[arg(long, hide = true)]
+    try_namespace: bool,
+}
+
+pub fn run(context: &Context, Arguments { unicast, try_namespace }: Arguments) -> Outcome {
+    if try_namespace {
+        return demo::enter_namespace().map(|()| ExitCode::SUCCESS).map_err(Failure::failed);
+    }
+    let transport = if unicast { Transport::Unicast } else { Transport::best() };
+    let mut reader_left = false;
+    let report = demo::run(transport, &mut |line| {
+        // Not through `print`, which meets a closed stdout by exiting, with nothing cleared up.
+        let written = if context.json { Ok(()) } else { writeln!(io::stdout(), "{line}") };
+        written.inspect_err(|error| reader_left = error.kind() == io::ErrorKind::BrokenPipe)
+    });
+    if reader_left {
+        return Ok(ExitCode::FAILURE);
+    }
+    if let Some(failed) = &report.failure {
+        // With stderr closed, the exit code is all that can be said.
+        let _ = complain(failed);
+    }
+    if context.json {
+        context.print_json(&report)?;
+    } else if report.failure.is_none() {
+        print("\nEvery step passed.\n")?;
+    }
+    Ok(if report.failure.is_none() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn complain(Failed { step, error, logs }: &Failed) -> io::Result<()> {
+    let mut stderr = io::stderr().lock();
+    for log in logs {
+        writeln!(stderr, "\nThe log of {}:", log.process)?;
+        log.text.lines().try_for_each(|line| writeln!(stderr, "  {}", escape(line)))?;
+    }
+    writeln!(stderr, "\nerror: step \"{step}\" failed: {}", escape(error))
+}

@@ -1,0 +1,100 @@
+//! The private directory that holds every file of the demonstration, and goes when it is dropped.
+
+use std::fs::{self, File};
+use std::path::{self, PathBuf};
+use std::process::Command;
+
+use nix::unistd::mkdtemp;
+
+use super::error::{DemoError, trying};
+use super::process::plantwd;
+use super::{DEADLINE, LOST_AFTER, NODES};
+use crate::id::NodeId;
+use crate::time::Pretty;
+
+pub struct Directory(PathBuf);
+
+impl Directory {
+    pub fn create() -> Result<Directory, DemoError> {
+        let parent = std::env::temp_dir();
+        let made = path::absolute(parent.join("plantwd-demo-XXXXXX"))
+            .and_then(|template| Ok(mkdtemp(&template)?));
+        made.map(Directory)
+            .map_err(trying(format!("make a directory in {} (set TMPDIR)", parent.display())))
+    }
+
+    /// `network` is the transport's lines of the `[cluster]` table.
+    pub fn configure(&self, network: &str) -> Result<(), DemoError> {
+        NODES.into_iter().try_for_each(|node| {
+            fs::write(self.0.join(format!("node{node}.toml")), configuration(node, network))
+                .map_err(trying(format!("write a configuration in {}", self.0.display())))
+        })
+    }
+
+    /// A command as it would be typed on that node.
+    pub fn command(&self, node: NodeId, arguments: &[&str]) -> Result<Command, DemoError> {
+        let mut command = plantwd().map_err(trying("find this executable"))?;
+        // The configuration's paths start where the file is named. This name is short however long
+        // TMPDIR is, so the sockets' paths fit in their 107 bytes.
+        let configuration = format!("--config=/proc/self/cwd/node{node}.toml");
+        command.current_dir(&self.0).args(arguments).arg(configuration);
+        Ok(command)
+    }
+
+    pub fn open_log(&self, name: &str) -> Result<File, DemoError> {
+        let opened = File::options().append(true).create(true).open(self.log(name));
+        opened.map_err(trying(format!("open the log of {name}")))
+    }
+
+    pub fn read_log(&self, name: &str) -> Option<String> {
+        fs::read_to_string(self.log(name)).ok()
+    }
+
+    fn log(&self, name: &str) -> PathBuf {
+        self.0.join(format!("{name}.log"))
+    }
+
+    pub fn pin_trace(&self, node: NodeId) -> PathBuf {
+        self.0.join(format!("gpio{node}"))
+    }
+}
+
+impl Drop for Directory {
+    fn drop(&mut self) {
+        // We made it and all that is in it, so this fails only with the file system.
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}
+
+fn configuration(node: NodeId, network: &str) -> String {
+    let (deadline, lost_after) = (Pretty(DEADLINE), Pretty(LOST_AFTER));
+    format!(
+        r#"[node]
+id = {node}
+run_dir = "run{node}"
+state = "state{node}"
+stall_limit = "1s"
+
+[hardware]
+device = "sim:chip{node}"
+
+[cluster]
+nodes = [1, 2, 3]
+key_file = "key"
+lost_after = "{lost_after}"
+{network}
+
+[[task]]
+name = "control"
+node = 1
+deadline = "{deadline}"
+vote = "2oo3"
+
+[[output]]
+name = "permit"
+chip = "sim:gpio{node}"
+line = 17
+safe = "low"
+"#
+    )
+}

@@ -1,0 +1,32 @@
+//! Why the demonstration ended before its last step.
+
+use std::io;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use crate::time::Pretty;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DemoError {
+    #[error("expected {0}")]
+    Unmet(String),
+    #[error("waited {} in vain for {}", Pretty(*.0), .1)]
+    Overdue(Duration, String),
+    #[error("{0} ended by itself ({1})")]
+    Ended(String, ExitStatus),
+    #[error("`plantwd {0}` failed: {1}")]
+    Command(String, String),
+    #[error("cannot {0}: {1}")]
+    System(String, io::Error),
+    #[error("interrupted by a signal")]
+    Interrupted,
+}
+
+/// For `map_err`: says what was being tried.
+pub fn trying<E: Into<io::Error>>(what: impl Into<String>) -> impl FnOnce(E) -> DemoError {
+    |error| DemoError::System(what.into(), error.into())
+}
+
+pub fn expect(holds: bool, what: &str) -> Result<(), DemoError> {
+    if holds { Ok(()) } else { Err(DemoError::Unmet(what.into())) }
+}

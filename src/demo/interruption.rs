@@ -1,0 +1,44 @@
+//! Holds back the signals that end a process until the demonstration has cleared up.
+//!
+//! A signal is noticed but never taken, so it is still pending when the hold ends. The process then
+//! dies of it, which is how a shell knows to abandon its script as well.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use super::error::DemoError;
+
+pub struct Interruption {
+    pending: SignalFd,
+    mask_before: SigSet,
+}
+
+impl Interruption {
+    pub fn hold() -> Result<Interruption, Errno> {
+        let signals =
+            SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP, Signal::SIGQUIT]);
+        let pending = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?;
+        Ok(Interruption { pending, mask_before: signals.thread_swap_mask(SigmaskHow::SIG_BLOCK)? })
+    }
+
+    pub fn sleep(&self, time: Duration) -> Result<(), DemoError> {
+        let mut pending = [PollFd::new(self.pending.as_fd(), PollFlags::POLLIN)];
+        match ppoll(&mut pending, Some(time.into()), None) {
+            Ok(1..) => Err(DemoError::Interrupted),
+            // A failed wait is only a shorter one.
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Interruption {
+    fn drop(&mut self) {
+        // It fails only for an invalid mask.
+        let _ = self.mask_before.thread_set_mask();
+    }
+}

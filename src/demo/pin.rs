@@ -1,0 +1,55 @@
+//! A node's simulated pin, read back from its trace. It is the witness that does not take a daemon's
+//! word for anything, and it shows even the shortest glitch.
+
+use std::path::Path;
+use std::{fs, io};
+
+use crate::report::Position;
+use crate::time::Time;
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Pin {
+    /// Every position that it has had, in order.
+    pub positions: Vec<Position>,
+    /// When it took the last of them.
+    pub since: Time,
+}
+
+impl Pin {
+    pub fn read(trace: &Path) -> io::Result<Pin> {
+        match fs::read_to_string(trace) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Pin::default()),
+            text => Pin::parse(&text?).ok_or_else(|| io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    fn parse(trace: &str) -> Option<Pin> {
+        let mut pin = Pin::default();
+        // A last line with no end is still being written.
+        for line in trace.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')) {
+            let (stamp, position) = match line.split(' ').collect::<Vec<_>>()[..] {
+                [stamp, _, "0"] => (stamp, Position::Safe),
+                [stamp, _, "1"] => (stamp, Position::Run),
+                _ => return None,
+            };
+            // Each start of a daemon writes the level again, which is no move.
+            if pin.positions.last() != Some(&position) {
+                pin.positions.push(position);
+                pin.since = Time(stamp.parse().ok()?);
+            }
+        }
+        Some(pin)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Position::{Run, Safe};
+    use super::*;
+
+    #[test]
+    fn a_level_written_again_and_half_a_line_are_no_moves() {
+        let pin = Pin::parse("10 17 0\n20 17 1\n30 17 0\n40 17 0\n50 17 1");
+        assert_eq!(pin, Some(Pin { positions: vec![Safe, Run, Safe], since: Time(30) }));
+    }
+}

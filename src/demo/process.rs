@@ -1,0 +1,59 @@
+//! The demonstration's processes. Each is this same executable, and none outlives the demonstration:
+//! dropping one kills it, and so does the kernel if we die first.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::error::{DemoError, trying};
+use crate::sys::child::tie_to_parent;
+
+/// These would lead a child to a real plant's files or its service manager, or silence its log.
+const WITHHELD: [&str; 4] = ["PLANTWD_CONFIG", "PLANTWD_KEY", "PLANTWD_LOG", "NOTIFY_SOCKET"];
+
+pub fn plantwd() -> io::Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    for variable in WITHHELD {
+        command.env_remove(variable);
+    }
+    // In a group of its own it is spared the terminal's Ctrl-C, which would look like a failed step.
+    tie_to_parent(&mut command).process_group(0).stdin(Stdio::null());
+    Ok(command)
+}
+
+pub struct Process {
+    name: String,
+    child: Child,
+}
+
+impl Process {
+    pub fn spawn(name: String, command: &mut Command) -> Result<Process, DemoError> {
+        let child = command.spawn().map_err(trying(format!("start {name}")))?;
+        Ok(Process { name, child })
+    }
+
+    /// Until a child has been waited for, its id can belong to no other process.
+    pub fn signal(&mut self, signal: Signal) -> Result<(), DemoError> {
+        self.expect_alive()?;
+        kill(Pid::from_raw(self.child.id() as i32), signal)
+            .map_err(trying(format!("send {signal} to {}", self.name)))
+    }
+
+    pub fn ending(&mut self) -> Result<Option<ExitStatus>, DemoError> {
+        self.child.try_wait().map_err(trying(format!("wait for {}", self.name)))
+    }
+
+    pub fn expect_alive(&mut self) -> Result<(), DemoError> {
+        self.ending()?.map_or(Ok(()), |status| Err(DemoError::Ended(self.name.clone(), status)))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Neither fails for a child of our own.
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}

@@ -1,0 +1,206 @@
+//! The steps. Each acts, checks the outcome against `status` and against the pins' whole history,
+//! and only then says what happened. None checks speed, which is the machine's to decide.
+
+use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
+use serde::Serialize;
+
+use super::error::{DemoError, expect};
+use super::plant::Member::{Application, Daemon};
+use super::plant::Plant;
+use super::{DEADLINE, LOST_AFTER, NODES, PERIOD};
+use crate::engine::{Phase, Scope, State};
+use crate::id::NodeId;
+use crate::report::Position::{self, Run, Safe};
+use crate::report::{Status, words};
+use crate::sys::clock;
+use crate::time::Pretty;
+
+pub struct Step {
+    pub name: &'static str,
+    /// Told before the step is taken.
+    pub action: &'static str,
+    pub take: fn(&mut Plant) -> Result<Finding, DemoError>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Finding {
+    pub lines: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    delays: Vec<Delay>,
+}
+
+/// From just before the application was sent SIGSTOP until just before the pin was written.
+#[derive(Debug, Serialize)]
+struct Delay {
+    node: NodeId,
+    seconds: f64,
+}
+
+pub const STEPS: [Step; 8] = [
+    Step { name: "start", action: "Start three daemons and the application.", take: start },
+    Step {
+        name: "kill",
+        action: "Kill daemon 1, on the application's own node (SIGKILL).",
+        take: kill,
+    },
+    Step { name: "hang", action: "Hang the application (SIGSTOP).", take: hang },
+    Step { name: "resume", action: "Let the application beat again.", take: resume },
+    Step {
+        name: "restart_latched",
+        action: "Stop daemons 2 and 3, and restart them one by one.",
+        take: restart_latched,
+    },
+    Step { name: "restart_killed", action: "Restart daemon 1.", take: restart_killed },
+    Step { name: "why", action: "Ask node 2: plantwd why", take: why },
+    Step { name: "reset", action: "Reset once, at node 3: plantwd reset", take: reset },
+];
+
+const ONE: NodeId = NODES[0];
+const TWO: NodeId = NODES[1];
+const THREE: NodeId = NODES[2];
+const SURVIVORS: [NodeId; 2] = [TWO, THREE];
+
+/// The positions that a pin has had by each stage.
+const STARTED: &[Position] = &[Safe, Run];
+const TRIPPED: &[Position] = &[Safe, Run, Safe];
+const RESET: &[Position] = &[Safe, Run, Safe, Run];
+
+fn start(plant: &mut Plant) -> Result<Finding, DemoError> {
+    // A replica that joins a running plant allows only one deadline, so all are up before any beat.
+    NODES.into_iter().try_for_each(|node| plant.start(Daemon(node)))?;
+    await_all(plant, &NODES, "hear both its peers", hears_peers)?;
+    expect_pins(plant, &NODES, &[Safe])?;
+    plant.start(Application)?;
+    let statuses = await_all(plant, &NODES, "run, with every replica hearing beats", |status| {
+        status.state == State::Running && replicas_ok(status) == NODES.len()
+    })?;
+    expect_pins(plant, &NODES, STARTED)?;
+    let mut finding = found(["All three nodes hear it, and their pins go from safe to run."]);
+    // The remedy for each right that was refused names a capability.
+    if statuses[0].faults.iter().any(|fault| fault.contains("grant CAP_")) {
+        let remark = "(With no real-time rights here, `status` shows that as a fault and exits 1.)";
+        finding.lines.push(remark.into());
+    }
+    Ok(finding)
+}
+
+fn kill(plant: &mut Plant) -> Result<Finding, DemoError> {
+    plant.end(Daemon(ONE), SIGKILL)?;
+    await_all(plant, &SURVIVORS, "find node 1 lost", |status| !hears_peers(status))?;
+    // Had the loss blinded them, their replicas would expire within this time.
+    plant.idle(DEADLINE)?;
+    expect_pins(plant, &NODES, STARTED)?;
+    await_all(plant, &SURVIVORS, "keep running", |status| status.state == State::Running)?;
+    Ok(found([
+        &format!(
+            "After {} nodes 2 and 3 count it as lost. The plant keeps running.",
+            Pretty(LOST_AFTER)
+        ),
+        "Pin 1 stays at run, with no daemon left to move it.",
+    ]))
+}
+
+fn hang(plant: &mut Plant) -> Result<Finding, DemoError> {
+    let hung = clock::now();
+    plant.signal(Application, SIGSTOP)?;
+    await_all(plant, &SURVIVORS, "trip", is_latched)?;
+    expect_pins(plant, &SURVIVORS, TRIPPED)?;
+    expect_pins(plant, &[ONE], STARTED)?;
+    let mut delays = Vec::new();
+    for node in SURVIVORS {
+        let safe = plant.pin(node)?.since;
+        expect(safe > hung, &format!("pin {node} to stay at run until the application hung"))?;
+        delays.push(Delay { node, seconds: (safe - hung).as_secs_f64() });
+    }
+    let shown = words::list(delays.iter().map(|delay| format!("{:.1}ms", delay.seconds * 1e3)));
+    let lines = vec![
+        format!("Nodes 2 and 3 vote to trip. Their pins go safe {shown} after the signal."),
+        format!(
+            "(The {} deadline runs from the last beat, up to one {} period earlier.)",
+            Pretty(DEADLINE),
+            Pretty(PERIOD)
+        ),
+    ];
+    Ok(Finding { lines, delays })
+}
+
+fn resume(plant: &mut Plant) -> Result<Finding, DemoError> {
+    plant.signal(Application, SIGCONT)?;
+    await_all(plant, &SURVIVORS, "hear beats again", |status| replicas_ok(status) == 2)?;
+    plant.idle(DEADLINE)?;
+    expect_pins(plant, &SURVIVORS, TRIPPED)?;
+    await_all(plant, &SURVIVORS, "stay latched", is_latched)?;
+    Ok(found(["It is heard, and no pin moves: the trip is latched."]))
+}
+
+/// With every daemon down, the first to return has no peer to learn the latch from.
+fn restart_latched(plant: &mut Plant) -> Result<Finding, DemoError> {
+    SURVIVORS.into_iter().try_for_each(|node| plant.end(Daemon(node), SIGTERM))?;
+    for node in SURVIVORS {
+        plant.start(Daemon(node))?;
+        plant.await_status(node, "start latched", is_latched)?;
+    }
+    expect_pins(plant, &SURVIVORS, TRIPPED)?;
+    Ok(found(["The latch is still there: daemon 2 has it from its own state file."]))
+}
+
+fn restart_killed(plant: &mut Plant) -> Result<Finding, DemoError> {
+    plant.start(Daemon(ONE))?;
+    await_all(plant, &NODES, "be latched, and hear its peers and the beats", |status| {
+        is_latched(status) && hears_peers(status) && replicas_ok(status) == NODES.len()
+    })?;
+    expect_pins(plant, &NODES, TRIPPED)?;
+    Ok(found(["Pin 1 goes safe as it starts, and it learns of the trip that it missed."]))
+}
+
+fn why(plant: &mut Plant) -> Result<Finding, DemoError> {
+    let answer = plant.command(TWO, &["why"])?;
+    let summary: Vec<&str> = answer.lines().take_while(|line| !line.is_empty()).collect();
+    let blames_task = summary.first().is_some_and(|line| line.contains("task control"));
+    expect(blames_task, &format!("`why` to name task control, but it says: {answer}"))?;
+    Ok(found(summary))
+}
+
+fn reset(plant: &mut Plant) -> Result<Finding, DemoError> {
+    expect_pins(plant, &NODES, TRIPPED)?;
+    plant.command(THREE, &["reset"])?;
+    await_all(plant, &NODES, "run again", |status| status.state == State::Running)?;
+    expect_pins(plant, &NODES, RESET)?;
+    Ok(found(["All three pins go back to run."]))
+}
+
+fn found<'a>(lines: impl IntoIterator<Item = &'a str>) -> Finding {
+    Finding { lines: lines.into_iter().map(String::from).collect(), delays: Vec::new() }
+}
+
+fn await_all(
+    plant: &mut Plant,
+    nodes: &[NodeId],
+    described: &str,
+    holds: impl Fn(&Status) -> bool,
+) -> Result<Vec<Status>, DemoError> {
+    nodes.iter().map(|&node| plant.await_status(node, described, &holds)).collect()
+}
+
+/// A daemon drives its pin before it reports the change, so this need not wait.
+fn expect_pins(plant: &Plant, nodes: &[NodeId], history: &[Position]) -> Result<(), DemoError> {
+    nodes.iter().try_for_each(|&node| {
+        let seen = plant.pin(node)?.positions;
+        expect(seen == history, &format!("pin {node} to have been at {history:?}, not {seen:?}"))
+    })
+}
+
+fn hears_peers(status: &Status) -> bool {
+    status.peers.iter().all(|peer| peer.alive)
+}
+
+fn replicas_ok(status: &Status) -> usize {
+    let replicas = status.tasks.iter().flat_map(|task| &task.replicas);
+    replicas.filter(|replica| replica.phase == Phase::Ok).count()
+}
+
+/// By the vote on the application, and for the whole plant: a crash alone would exclude a node too.
+fn is_latched(status: &Status) -> bool {
+    status.state == State::Excluded
+        && status.latches.iter().any(|latch| latch.scope == Scope::Plant && latch.task.is_some())
+}

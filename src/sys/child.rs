@@ -1,0 +1,25 @@
+//! Child processes that cannot outlive their parent.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::errno::Errno;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::{getpid, getppid};
+
+/// Has the kernel kill the child, even a stopped one, when the thread that spawns it ends. The child
+/// starts with no signal blocked, whatever that thread holds back.
+pub fn tie_to_parent(command: &mut Command) -> &mut Command {
+    let parent = getpid();
+    let tie = move || {
+        set_pdeathsig(Signal::SIGKILL)?;
+        // A parent that died before that call sends no signal.
+        if getppid() != parent {
+            return Err(Errno::ESRCH.into());
+        }
+        Ok(SigSet::empty().thread_set_mask()?)
+    };
+    // SAFETY: between fork and exec, `tie` only makes system calls: it takes no lock and no memory.
+    unsafe { command.pre_exec(tie) }
+}

@@ -1,0 +1,200 @@
+//! `plantwd demo`, from outside: it passes on both transports, and however it ends, nothing stays.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, fs, io, thread};
+
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn demo(temporary: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_plantwd"));
+    command.arg("demo").env("TMPDIR", temporary).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+/// Every process of a demonstration works in its directory.
+fn processes_in(temporary: &Path) -> Vec<Pid> {
+    let temporary = temporary.canonicalize().unwrap();
+    let inside = |entry: fs::DirEntry| {
+        let id = entry.file_name().to_str()?.parse().ok()?;
+        let directory = fs::read_link(entry.path().join("cwd")).ok()?;
+        directory.starts_with(&temporary).then(|| Pid::from_raw(id))
+    };
+    fs::read_dir("/proc").unwrap().flatten().filter_map(inside).collect()
+}
+
+fn about(process: Pid, file: &str) -> String {
+    fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default()
+}
+
+fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let until = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < until, "waited in vain until {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+fn assert_nothing_left(temporary: &Path) {
+    assert_eq!(processes_in(temporary), []);
+    let files: Vec<_> = fs::read_dir(temporary).unwrap().collect();
+    assert!(files.is_empty(), "{files:?}");
+}
+
+fn passed(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    assert_eq!((status.code(), &*String::from_utf8_lossy(&stderr)), (Some(0), ""));
+    String::from_utf8(stdout).unwrap()
+}
+
+/// A demonstration under way, in a process group of its own as under a shell.
+struct Running {
+    child: Child,
+    story: BufReader<ChildStdout>,
+    temporary: TempDir,
+}
+
+impl Running {
+    fn until_it_says(words: &str) -> Running {
+        let temporary = TempDir::new().unwrap();
+        let mut child = demo(temporary.path()).process_group(0).spawn().unwrap();
+        let mut story = BufReader::new(child.stdout.take().unwrap());
+        let said = (&mut story).lines().any(|line| line.unwrap().contains(words));
+        assert!(said, "{:?}", child.wait_with_output());
+        Running { child, story, temporary }
+    }
+
+    /// A stopped process is the easiest to leave behind, since only SIGKILL ends it.
+    fn with_the_application_stopped() -> Running {
+        let running = Running::until_it_says("Hang the application");
+        let application = running.process("beat\0");
+        // The demonstration is about to do the same, but then lets it go on within a second.
+        kill(application, Signal::SIGSTOP).unwrap();
+        running
+    }
+
+    fn id(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+
+    fn process(&self, arguments: &str) -> Pid {
+        let mut processes = processes_in(self.temporary.path()).into_iter();
+        processes.find(|&process| about(process, "cmdline").contains(arguments)).unwrap()
+    }
+}
+
+#[test]
+fn it_passes_on_multicast_where_the_kernel_allows_a_namespace() {
+    let temporary = TempDir::new().unwrap();
+    let story = passed(&mut demo(temporary.path()));
+    assert!(story.ends_with("Every step passed.\n"), "{story}");
+    assert_nothing_left(temporary.path());
+    if !story.contains("multicast in a private network namespace") {
+        assert!(story.contains("unicast on 127.0.0.1"), "{story}");
+        let refusal = demo(temporary.path()).arg("--try-namespace").output().unwrap();
+        assert!(!refusal.status.success(), "a namespace was to be had, and was not used");
+        let skipped =
+            format!("multicast was not tested: {}", String::from_utf8_lossy(&refusal.stderr));
+        assert!(env::var("CI").as_deref() != Ok("true"), "{skipped}");
+        // Past the test harness, which would hide it.
+        io::Write::write_all(&mut io::stderr(), skipped.as_bytes()).unwrap();
+    }
+}
+
+#[test]
+fn it_passes_on_unicast_and_reports_each_step_in_json() {
+    let temporary = TempDir::new().unwrap();
+    let report = passed(demo(temporary.path()).args(["--unicast", "--json"]));
+    let report: Value = serde_json::from_str(&report).unwrap();
+    assert_eq!((&report["transport"], &report["failure"]), (&"unicast".into(), &Value::Null));
+    let steps = report["steps"].as_array().unwrap();
+    assert_eq!(
+        steps.iter().map(|step| step["name"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["start", "kill", "hang", "resume", "restart_latched", "restart_killed", "why", "reset"]
+    );
+    for (place, node) in [2, 3].into_iter().enumerate() {
+        let delay = &steps[2]["delays"][place];
+        assert!(delay["node"] == node && delay["seconds"].as_f64().unwrap() > 0.0, "{delay}");
+    }
+    assert_nothing_left(temporary.path());
+}
+
+#[test]
+fn neither_a_real_plant_s_environment_nor_a_long_tmpdir_disturbs_it() {
+    let root = TempDir::new().unwrap();
+    let temporary = root.path().join("a \"long\" name, ".repeat(12));
+    fs::create_dir(&temporary).unwrap();
+    let manager = UnixDatagram::bind(root.path().join("notify")).unwrap();
+    passed(
+        demo(&temporary)
+            .env("PLANTWD_CONFIG", root.path().join("absent.toml"))
+            .env("PLANTWD_KEY", root.path().join("absent.key"))
+            .env("NOTIFY_SOCKET", root.path().join("notify")),
+    );
+    manager.set_nonblocking(true).unwrap();
+    assert_eq!(manager.recv(&mut [0; 64]).unwrap_err().kind(), io::ErrorKind::WouldBlock);
+    assert_nothing_left(&temporary);
+}
+
+#[test]
+fn a_failed_step_is_named_with_the_logs_and_leaves_nothing() {
+    let running = Running::until_it_says("All three nodes hear it");
+    kill(running.process("run\0--config=/proc/self/cwd/node3"), Signal::SIGKILL).unwrap();
+    let Output { status, stderr, .. } = running.child.wait_with_output().unwrap();
+    let stderr = String::from_utf8(stderr).unwrap();
+    assert_eq!(status.code(), Some(1));
+    for words in
+        ["error: step \"", "daemon 3 ended by itself", "log of daemon 2", "node 3 is heard"]
+    {
+        assert!(stderr.contains(words), "{stderr}");
+    }
+    assert_nothing_left(running.temporary.path());
+}
+
+#[test]
+fn a_tmpdir_that_does_not_exist_is_named() {
+    let root = TempDir::new().unwrap();
+    let output = demo(&root.path().join("absent")).arg("--json").output().unwrap();
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!((output.status.code(), &report["failure"]["step"]), (Some(1), &"set_up".into()));
+    assert!(report["failure"]["error"].as_str().unwrap().contains("absent (set TMPDIR)"));
+}
+
+#[test]
+fn a_signal_ends_it_only_after_it_has_cleared_up() {
+    for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
+        let mut running = Running::with_the_application_stopped();
+        killpg(running.id(), signal).unwrap();
+        let status = running.child.wait().unwrap();
+        // It exits with 1 where it inherits an order to ignore the signal, as from `nohup`.
+        assert!(status.signal() == Some(signal as i32) || status.code() == Some(1), "{status}");
+        assert_nothing_left(running.temporary.path());
+    }
+}
+
+#[test]
+fn a_closed_stdout_ends_it_quietly_and_leaves_nothing() {
+    let Running { child, story, temporary } = Running::until_it_says("All three nodes hear it");
+    drop(story);
+    let Output { status, stderr, .. } = child.wait_with_output().unwrap();
+    assert_eq!((status.code(), &*String::from_utf8_lossy(&stderr)), (Some(1), ""));
+    assert_nothing_left(temporary.path());
+}
+
+#[test]
+fn no_process_survives_its_sigkill() {
+    let mut running = Running::with_the_application_stopped();
+    assert!(processes_in(running.temporary.path()).len() >= 3);
+    running.child.kill().unwrap();
+    running.child.wait().unwrap();
+    wait_until("its processes had gone", || processes_in(running.temporary.path()).is_empty());
+}
