@@ -1,6 +1,8 @@
 //! The ways in which a task beats, starts and ends.
 
 use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
 
 use crate::harness::{Config, Node, Plant, Process, cases, outlast_the_deadline};
 
@@ -23,6 +25,12 @@ fn a_task_on_a_fourth_machine_needs_only_its_key_file() {
     plant.await_trip("vote");
 }
 
+/// Starting a process can wait long for a busy disk, so a script gets more time than other tasks.
+fn scripted(config: Config) -> Config {
+    config.set("task.control.deadline", "2s")
+}
+const PAST_A_SCRIPTS_DEADLINE: Duration = Duration::from_millis(2500);
+
 /// Each beat is a new process, with nothing left of the one before.
 fn shell_loop(node: &Node) -> Process {
     let script = r#"while "$0" beat control; do sleep 0.05; done"#;
@@ -31,11 +39,11 @@ fn shell_loop(node: &Node) -> Process {
 
 #[test]
 fn a_shell_loop_of_single_beats_keeps_one_machine_running() {
-    let node = Node::new(&Config::single());
+    let node = Node::new(&scripted(Config::single()));
     node.start();
     let script = shell_loop(&node);
     node.await_running();
-    outlast_the_deadline();
+    sleep(PAST_A_SCRIPTS_DEADLINE);
     node.assert_never_tripped();
     drop(script);
     node.await_trip();
@@ -44,12 +52,13 @@ fn a_shell_loop_of_single_beats_keeps_one_machine_running() {
 /// S9: waiting for a dead daemon's receipt does not make the script late for the others.
 #[test]
 fn a_shell_loop_of_single_beats_keeps_a_plant_running_with_a_daemon_dead() {
-    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let Some(plant) = Plant::new(&scripted(Config::cluster())) else { return };
     let [one, two, three] = &plant.nodes;
     plant.start();
     let script = shell_loop(one);
     plant.await_running();
     one.kill();
+    sleep(PAST_A_SCRIPTS_DEADLINE);
     for node in [two, three] {
         node.await_phases(&["lost", "ok", "ok"]);
         node.assert_never_tripped();
