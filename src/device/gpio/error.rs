@@ -19,11 +19,6 @@ impl GpioError {
     pub(super) fn new(output: Name, problem: Problem) -> GpioError {
         GpioError { output, problem: Box::new(problem) }
     }
-
-    /// The chip is not there, and may yet come.
-    pub fn is_absent(&self) -> bool {
-        matches!(*self.problem, Problem::NoChip { .. })
-    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -97,10 +97,9 @@ fn a_chip_is_found_by_label_whatever_its_number_and_a_line_by_name_or_offset() {
 }
 
 #[test]
-fn a_missing_chip_is_absent_and_the_others_are_listed() {
+fn a_missing_chip_is_refused_and_the_others_are_listed() {
     for chip in [GpioChip::Label("rp1".into()), GpioChip::Path("/dev/no-such-gpiochip".into())] {
         let error = refusal(output("permit", chip, Line::Offset(0), Level::Low));
-        assert!(error.is_absent());
         assert_says(&error, &["\"permit\"", "/dev/gpiochip4 (header)", "load its driver"]);
     }
 }
@@ -108,7 +107,6 @@ fn a_missing_chip_is_absent_and_the_others_are_listed() {
 #[test]
 fn a_label_or_a_name_that_fits_twice_is_refused() {
     let error = refusal(labelled("permit", "expander", Line::Offset(0)));
-    assert!(!error.is_absent());
     assert_says(&error, &["one of /dev/gpiochip0, /dev/gpiochip1"]);
     assert_says(&refusal(labelled("permit", "header", named("NC"))), &["one of 2, 3"]);
 }
@@ -161,7 +159,7 @@ fn nothing_is_claimed_or_simulated_when_one_chip_is_missing() {
         simulated("a", &directory.path().join("gpio"), Line::Offset(0), Level::Low),
         output("b", GpioChip::Path(directory.path().join("chip")), Line::Offset(0), Level::Low),
     ];
-    assert!(Outputs::claim(&outputs).unwrap_err().is_absent());
+    assert_says(&Outputs::claim(&outputs).unwrap_err(), &["there is no GPIO chip"]);
     assert!(probe(&outputs)[0].is_ok());
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 0);
 }
