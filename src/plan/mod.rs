@@ -4,20 +4,22 @@
 //! place in its tables, and every limit below holds.
 
 mod bound;
+mod digest;
+mod listing;
 mod output;
 mod site;
 mod task;
 mod vote;
 
-use std::fmt::Write;
 use std::ops::Index;
 
 use crate::id::{
-    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, RuleId, Tag, TaskId, TextId, WatchdogId,
+    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, Tag, TaskId, TextId, WatchdogId,
 };
-use crate::rcode::{Entity, Program};
+use crate::rcode::{DecodeError, Entity, Program, Tables};
 
 pub use bound::Bound;
+pub use listing::Listing;
 pub use output::{GpioChip, Level, Line, Output, OutputSet};
 pub use site::{AfterCrash, Cluster, Hardware, Network, Node, Rejoin, StatePlace, WatchdogDevice};
 pub use task::{
@@ -141,39 +143,22 @@ impl Plan {
             });
         }
         let voters = LogicalId::at(self.logicals.len());
-        self.logicals.push(Logical { name: format!("{}/watchers", task.name), members });
+        self.logicals.push(Logical { name: task.voters_name(), members });
         task.rules(id, Some(voters)).into_iter().for_each(|rule| self.program.push(rule));
         self.tasks.push(task);
     }
 
-    /// Equal for rules that say the same of things with the same names, in any two plans.
-    pub fn rule_tag(&self, rule: RuleId) -> Tag {
-        Tag::of(&format!("{:?}", self.program[rule]))
-    }
-
-    /// Sums up what all nodes must agree on, whatever the order of tasks in their files. Devices,
-    /// paths and addresses are each node's own.
-    pub fn digest(&self) -> Tag {
-        let mut lines: Vec<String> = self.tasks.iter().map(|task| self.describe(task)).collect();
-        if let Some(Cluster { nodes, lost_after, .. }) = &self.cluster {
-            let mut line = format!("cluster {}", lost_after.as_nanos());
-            nodes.iter().for_each(|node| write!(line, " {node}").expect("a string grows"));
-            lines.push(line);
-        }
-        lines.sort();
-        Tag::of(&lines.join("\n"))
-    }
-
-    fn describe(&self, task: &Task) -> String {
-        let Task { name, node, optional, vote, then, .. } = task;
-        let (deadline, grace) = (task.deadline.as_nanos(), task.start_grace.as_nanos());
-        let mut watchers: Vec<_> =
-            task.replicas.iter().map(|&id| self[id].node.to_string()).collect();
-        watchers.sort();
-        let (watchers, on_lost) = (watchers.join(","), vote.on_lost);
-        format!(
-            "task {name} {node} {deadline} {grace} {optional} {watchers} {vote} {on_lost} {then:?}"
-        )
+    /// Passes the program through its bytes. A loader's last step, so that no rule runs unless it
+    /// has been verified against these very tables, whichever front end made it.
+    pub fn verified(self) -> Result<Plan, DecodeError> {
+        let tables = Tables {
+            tasks: self.tasks.len(),
+            watchdogs: self.watchdogs.len(),
+            logicals: self.logicals.len(),
+            calls: self.calls.len(),
+            texts: self.texts.len(),
+        };
+        Ok(Plan { program: Program::decode(&self.program.encode(), tables)?, ..self })
     }
 }
 

@@ -35,6 +35,11 @@ pub enum Then {
 }
 
 impl Task {
+    /// What the logical of its watchdogs is called, where the configuration has made one.
+    pub(super) fn voters_name(&self) -> String {
+        format!("{}/watchers", self.name)
+    }
+
     /// The rules that `vote`, `restart` and `then` stand for. With no `voters`, the program's own
     /// rules decide when the task is restarted.
     pub fn rules(&self, id: TaskId, voters: Option<LogicalId>) -> Vec<Rule> {

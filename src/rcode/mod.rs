@@ -3,16 +3,24 @@
 //! Control only ever skips forward, and a [`Rule`] exists only once it has been verified, so
 //! running one takes one step for each instruction and cannot fail.
 
+mod encode;
+mod fields;
 mod instruction;
 mod interpret;
+mod structure;
+#[cfg(test)]
+mod tests;
 mod verify;
 
 use crate::id::RuleId;
 
+pub use encode::{DecodeError, Tables, VERSION, checksum};
+pub use fields::{Fields, Subject};
 pub use instruction::{
     Action, Comparison, Condition, Entity, Instruction, Quantity, Removal, Standing,
 };
 pub use interpret::Facts;
+pub use structure::{Branch, Statement};
 pub use verify::Flaw;
 
 /// One verified rule.

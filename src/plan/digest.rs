@@ -1,0 +1,250 @@
+//! Sums up a rule, or a whole plant, so that two plans can be compared.
+//!
+//! Nothing here depends on a place in a table, on the node whose plan it is, or on how a build
+//! lays out its types: things go by their names, and instructions by their numbers in r-code.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{Call, Needs, Plan, Replica, Restart, Task, Watchdog};
+use crate::id::{LogicalId, RuleId, Tag};
+use crate::rcode::{Entity, Fields, Rule, Subject};
+
+impl Plan {
+    /// Equal for rules that say the same of things with the same names, in any two plans. A
+    /// logical is known by its members.
+    pub fn rule_tag(&self, rule: RuleId) -> Tag {
+        Tagger::new(self).rule(&self.program[rule])
+    }
+
+    /// Sums up what all nodes must agree on, whatever the order of tasks in their files. Devices,
+    /// paths, addresses and commands are each node's own.
+    pub fn digest(&self) -> Tag {
+        let mut lines = self.rule_lines();
+        lines.extend(self.tasks.iter().map(task_line));
+        lines.extend(self.replicas.iter().map(replica_line));
+        lines.extend(self.watchdogs.iter().map(|watchdog| self.watchdog_line(watchdog)));
+        lines.extend(
+            self.calls.iter().map(|Call { number, node, .. }| format!("call {number} {node}")),
+        );
+        if let Some(cluster) = &self.cluster {
+            lines.push(format!("lost after {}", cluster.lost_after.as_nanos()));
+            lines.extend(cluster.nodes.iter().map(|node| format!("node {node}")));
+        }
+        of_set(lines)
+    }
+
+    fn watchdog_line(&self, Watchdog { name, node, replicas, needs }: &Watchdog) -> String {
+        let replicas = of_set(replicas.iter().map(|&id| self[id].tag.0.to_string()).collect()).0;
+        let needs = if *needs == Needs::All { "all" } else { "any" };
+        format!("watchdog {} {node} {needs} {replicas}", Tag::of(name).0)
+    }
+
+    /// The order of a program's rules is the order of their actions, so it counts. That of the
+    /// rules which stand for `[[task]]` tables does not.
+    fn rule_lines(&self) -> Vec<String> {
+        let mut tagger = Tagger::new(self);
+        let logicals: HashMap<&str, LogicalId> =
+            self.logicals.iter().zip(0..).map(|(it, id)| (&*it.name, LogicalId(id))).collect();
+        let configured = self
+            .task_ids()
+            .flat_map(|id| self[id].rules(id, logicals.get(&*self[id].voters_name()).copied()));
+        let configured: HashSet<Tag> = configured.map(|rule| tagger.rule(&rule)).collect();
+        let mut written = 0;
+        let line = |tag: Tag| {
+            if configured.contains(&tag) {
+                return format!("rule {}", tag.0);
+            }
+            written += 1;
+            format!("rule {} at {written}", tag.0)
+        };
+        self.program.rules().iter().map(|rule| tagger.rule(rule)).map(line).collect()
+    }
+}
+
+fn task_line(task: &Task) -> String {
+    let Task { name, node, optional, vote, .. } = task;
+    if task.mailbox {
+        return format!("mailbox {name}");
+    }
+    let [grace, earliest] = [task.start_grace, task.earliest].map(|time| time.as_nanos());
+    let budget = task.restart.as_ref().map(|Restart { tries, within, healthy_for, .. }| {
+        format!(" {tries} {} {}", within.as_nanos(), healthy_for.as_nanos())
+    });
+    let (on_lost, budget) = (vote.on_lost, budget.unwrap_or_default());
+    format!("task {name} {node} {grace} {earliest} {optional} {vote} {on_lost}{budget}")
+}
+
+/// Its tag holds its task and its node.
+fn replica_line(Replica { tag, deadline, alpha, .. }: &Replica) -> String {
+    let alpha = alpha.map(|it| format!(" {} {}", it.threshold.to_bits(), it.factor.to_bits()));
+    format!("replica {} {}{}", tag.0, deadline.as_nanos(), alpha.unwrap_or_default())
+}
+
+/// The same in any order.
+fn of_set(mut lines: Vec<String>) -> Tag {
+    lines.sort_unstable();
+    Tag::of(&lines.join("\n"))
+}
+
+struct Tagger<'a> {
+    plan: &'a Plan,
+    /// Kept, or many mentions of one large logical would take quadratic time.
+    logicals: HashMap<LogicalId, Tag>,
+}
+
+impl<'a> Tagger<'a> {
+    fn new(plan: &'a Plan) -> Self {
+        Tagger { plan, logicals: HashMap::new() }
+    }
+
+    fn rule(&mut self, rule: &Rule) -> Tag {
+        let lines = rule.code().iter().map(|instruction| {
+            let Fields { operation, variant, comparison, subject, value } = instruction.fields();
+            let subject = subject.map(|subject| self.name(subject)).unwrap_or_default();
+            format!("{operation} {variant} {comparison} {value} {subject}\n")
+        });
+        Tag::of(&lines.collect::<String>())
+    }
+
+    /// One line, whatever the user has written.
+    fn name(&mut self, subject: Subject) -> String {
+        let plan = self.plan;
+        match subject {
+            Subject::Entity(Entity::Task(id)) => format!("task {}", plan[id].name),
+            Subject::Entity(Entity::Watchdog(id)) => {
+                format!("watchdog {}", Tag::of(&plan[id].name).0)
+            }
+            Subject::Entity(Entity::Logical(id)) => format!("logical {}", self.logical(id).0),
+            Subject::Entity(Entity::Node(node)) => format!("node {node}"),
+            Subject::Call(id) => format!("call {}", plan[id].number),
+            Subject::Text(id) => format!("text {}", plan[id].as_str()),
+        }
+    }
+
+    fn logical(&mut self, id: LogicalId) -> Tag {
+        if let Some(&tag) = self.logicals.get(&id) {
+            return tag;
+        }
+        let members = self.plan[id].members.iter();
+        let tag = of_set(members.map(|&member| self.name(Subject::Entity(member))).collect());
+        self.logicals.insert(id, tag);
+        tag
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config;
+    use crate::id::NodeId;
+    use crate::plan::AlphaCount;
+    use crate::rcode::{Action, Instruction};
+
+    const CLUSTER: &str = "[cluster]\nnodes = [1, 2, 3]\nkey_file = 'key'\nlost_after = '1s'\n";
+    const PUMP: &str = "[[task]]\nname = 'pump'\nnode = 1\ndeadline = '1s'\nwatchers = [1, 2]\n";
+    const VALVE: &str = "[[task]]\nname = 'valve'\nnode = 2\ndeadline = '2s'\nvote = '2oo3'\n\
+        earliest = '5ms'\nstart_grace = '9s'\non_lost = 'trip'\noptional = false\nthen = 'warn'\n\
+        restart = { command = ['mend'], tries = 2, within = '3s', healthy_for = '4s' }\n";
+
+    fn edited(from: &str, to: &str) -> Plan {
+        config::plan(&[CLUSTER, PUMP, VALVE].concat().replace(from, to))
+    }
+
+    fn plant() -> Plan {
+        edited("", "")
+    }
+
+    fn changed(change: impl FnOnce(&mut Plan)) -> Tag {
+        let mut plan = plant();
+        change(&mut plan);
+        plan.digest()
+    }
+
+    fn doing(action: Action) -> Rule {
+        Rule::new(vec![Instruction::Act(action)]).unwrap()
+    }
+
+    fn tags(plan: &Plan) -> Vec<Tag> {
+        (0..plan.program.rules().len()).map(|place| plan.rule_tag(RuleId::at(place))).collect()
+    }
+
+    /// Nodes of two releases must find that they describe the same plant.
+    #[test]
+    fn the_digest_is_the_same_in_every_build() {
+        assert_eq!(format!("{:016x}", plant().digest().0), "de24f7f64c99ea48");
+    }
+
+    #[test]
+    fn the_order_of_tasks_and_watchers_and_the_commands_do_not_count() {
+        let swapped = config::plan(&[CLUSTER, VALVE, PUMP].concat());
+        for other in [swapped, edited("[1, 2]", "[2, 1]"), edited("'mend'", "'/opt/other'")] {
+            assert_eq!(other.digest(), plant().digest());
+        }
+    }
+
+    #[test]
+    fn a_mailbox_is_the_same_on_every_node() {
+        let on = |node| {
+            changed(|plan| (plan.tasks[0].mailbox, plan.tasks[0].node) = (true, NodeId(node)))
+        };
+        assert_eq!(on(1), on(2));
+    }
+
+    #[test]
+    fn whatever_nodes_must_agree_on_changes_the_digest() {
+        let edits = [
+            ("'1s'\n[", "'2s'\n["),
+            ("[1, 2, 3]", "[1, 2, 4]"),
+            ("'pump'", "'fan'"),
+            ("node = 1", "node = 3"),
+            ("[1, 2]", "[1, 3]"),
+            ("'2s'", "'3s'"),
+            ("2oo3", "1oo3"),
+            ("5ms", "6ms"),
+            ("9s", "8s"),
+            ("'trip'", "'ignore'"),
+            ("false", "true"),
+            ("'warn'", "'reboot'"),
+            ("tries = 2", "tries = 3"),
+            ("3s", "5s"),
+            ("4s", "5s"),
+        ];
+        let call = |number, node| {
+            let (node, timeout) = (NodeId(node), Default::default());
+            changed(|plan| plan.calls.push(Call { number, node, command: vec![], timeout }))
+        };
+        let alpha = |threshold, factor| {
+            changed(|plan| plan.replicas[0].alpha = Some(AlphaCount { threshold, factor }))
+        };
+        let program = |actions: [Action; 2]| {
+            changed(|plan| actions.into_iter().for_each(|it| plan.program.push(doing(it))))
+        };
+        let (exclude, reboot) = (Action::Exclude, Action::Reboot(NodeId(1)));
+        let mut digests = edits.map(|(from, to)| edited(from, to).digest()).to_vec();
+        digests.extend([plant().digest(), changed(|plan| plan.watchdogs[0].needs = Needs::Any)]);
+        digests.extend([call(1, 1), call(1, 2), call(2, 1)]);
+        digests.extend([alpha(3.0, 0.5), alpha(4.0, 0.5), alpha(3.0, 0.6)]);
+        digests.extend([program([exclude, reboot]), program([reboot, exclude])]);
+        for (place, digest) in digests.iter().enumerate() {
+            assert!(!digests[..place].contains(digest), "change {place}");
+        }
+    }
+
+    #[test]
+    fn a_rule_keeps_its_tag_wherever_its_subjects_stand_in_the_tables() {
+        let [pump, restart, warn] = tags(&plant())[..] else { panic!("three rules") };
+        assert_eq!(tags(&config::plan(&[CLUSTER, VALVE, PUMP].concat())), [restart, warn, pump]);
+        let mut renamed = edited("'2s'", "'3s'");
+        renamed.logicals[0].name = "another".into();
+        assert_eq!(tags(&renamed), [pump, restart, warn]);
+    }
+
+    #[test]
+    fn a_rule_that_says_something_else_has_another_tag() {
+        for (from, to) in
+            [("'pump'", "'fan'"), ("[1, 2]", "[1, 3]"), ("[1, 2]", "[1, 2]\nvote = 'or'")]
+        {
+            assert_ne!(tags(&edited(from, to))[0], tags(&plant())[0], "{to}");
+        }
+    }
+}

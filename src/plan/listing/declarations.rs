@@ -1,0 +1,95 @@
+//! Tasks, watchdogs and logicals. Tasks are numbered from 1, and the watchdogs follow them.
+
+use super::{entity, quoted, time};
+use crate::id::NodeId;
+use crate::plan::{AlphaCount, Call, Control, Needs, Plan, Restart, Task, Watchdog};
+use crate::rcode::Entity;
+use crate::time::Pretty;
+
+/// Paragraphs, each ending with an empty line.
+pub fn list(plan: &Plan) -> Vec<String> {
+    let tasks = plan.tasks.iter().zip(1..).map(|(it, number)| task(it, number));
+    let watchdogs = plan.watchdogs.iter().enumerate().map(|(place, it)| watchdog(plan, it, place));
+    let logicals = plan.logicals.iter().zip(1..).map(|(it, number)| {
+        logical(plan, format!("{number} = {}", quoted(&it.name)), it.members.iter().copied())
+    });
+    let calls = plan.calls.iter().map(|Call { number, node, command, timeout }| {
+        vec![format!(
+            "# CALL {number} runs {command:?} on node {node}, for up to {}",
+            Pretty(*timeout)
+        )]
+    });
+    let paragraphs = tasks.chain(watchdogs).chain(logicals).chain(calls);
+    paragraphs.flat_map(|lines| lines.into_iter().chain([String::new()])).collect()
+}
+
+fn declaration(number: usize, name: &str, node: NodeId) -> String {
+    format!("TASK {number} = {} IS NODE {node}, TASKID {number}", quoted(name))
+}
+
+fn task(task: &Task, number: usize) -> Vec<String> {
+    if task.mailbox {
+        return vec![format!(
+            "# \"{}\" is never declared: it is a mailbox on every node",
+            task.name
+        )];
+    }
+    let mut settings = Vec::new();
+    if !task.replicas.is_empty() {
+        settings.push(format!("vote = \"{}\"", task.vote));
+        settings.push(format!("on_lost = \"{}\"", task.vote.on_lost));
+        settings.push(format!("start_grace = \"{}\"", Pretty(task.start_grace)));
+    }
+    if !task.earliest.is_zero() {
+        settings.push(format!("earliest = \"{}\"", Pretty(task.earliest)));
+    }
+    settings.extend(task.optional.then(|| "optional = true".into()));
+    settings.extend(task.restart.as_ref().map(restart));
+    let comments = settings.into_iter().map(|setting| format!("  # {setting}"));
+    [declaration(number, task.name.as_str(), task.node)].into_iter().chain(comments).collect()
+}
+
+fn restart(Restart { control, tries, within, healthy_for }: &Restart) -> String {
+    let control = match control {
+        Control::Unit(unit) => format!("unit = {unit:?}, "),
+        Control::Commands { restart, start, stop } => {
+            [("command", Some(restart)), ("start", start.as_ref()), ("stop", stop.as_ref())]
+                .into_iter()
+                .filter_map(|(key, command)| Some(format!("{key} = {:?}, ", command?)))
+                .collect()
+        }
+    };
+    let (within, healthy_for) = (Pretty(*within), Pretty(*healthy_for));
+    format!(
+        "restart = {{ {control}tries = {tries}, within = \"{within}\", healthy_for = \"{healthy_for}\" }}"
+    )
+}
+
+fn watchdog(plan: &Plan, watchdog: &Watchdog, place: usize) -> Vec<String> {
+    let mut lines = vec![declaration(plan.tasks.len() + place + 1, &watchdog.name, watchdog.node)];
+    let first = &plan[watchdog.replicas[0]];
+    let watched = if watchdog.replicas.len() == 1 {
+        entity(plan, Entity::Task(first.task))
+    } else {
+        // The plan does not keep which logical it was.
+        let number = plan.logicals.len() + place + 1;
+        let tasks = watchdog.replicas.iter().map(|&id| Entity::Task(plan[id].task));
+        lines.extend(logical(plan, number.to_string(), tasks));
+        format!("{}LOGICAL {number}", if watchdog.needs == Needs::Any { "ANY OF " } else { "" })
+    };
+    lines.push(format!("WATCHDOG TASK {} WATCHES {watched}", quoted(&watchdog.name)));
+    lines.push(format!("  HEARTBEATS EVERY {}", time(first.deadline)));
+    lines.extend(first.alpha.map(|AlphaCount { threshold, factor }| {
+        format!("  ALPHA-COUNT IS threshold = {threshold}, factor = {factor} END ALPHA-COUNT")
+    }));
+    lines.push("END WATCHDOG".into());
+    lines
+}
+
+fn logical(plan: &Plan, head: String, members: impl Iterator<Item = Entity>) -> Vec<String> {
+    const ON_A_LINE: usize = 4;
+    let members: Vec<_> = members.map(|member| entity(plan, member)).collect();
+    let rows: Vec<_> = members.chunks(ON_A_LINE).map(|row| row.join(", ")).collect();
+    let text = format!("LOGICAL {head} IS\n  {}\nEND LOGICAL", rows.join(",\n  "));
+    text.lines().map(String::from).collect()
+}

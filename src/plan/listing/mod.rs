@@ -1,0 +1,55 @@
+//! The Ariel that a plan amounts to, for people to read and for the compiler to take again.
+//!
+//! Things keep their names and get new numbers. What Ariel cannot say is in comments.
+
+mod declarations;
+mod rules;
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::Plan;
+use crate::rcode::Entity;
+
+#[derive(Debug, Serialize)]
+pub struct Listing {
+    pub declarations: Vec<String>,
+    pub rules: Vec<ListedRule>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ListedRule {
+    pub ariel: Vec<String>,
+    /// One line for each instruction of its r-code.
+    pub instructions: Vec<String>,
+}
+
+impl Plan {
+    pub fn listing(&self) -> Listing {
+        let rules = self.program.rules().iter().map(|rule| rules::list(self, rule));
+        Listing { declarations: declarations::list(self), rules: rules.collect() }
+    }
+}
+
+fn entity(plan: &Plan, entity: Entity) -> String {
+    match entity {
+        Entity::Task(id) => format!("TASK {}", quoted(plan[id].name.as_str())),
+        Entity::Watchdog(id) => format!("TASK {}", quoted(&plan[id].name)),
+        Entity::Logical(id) => format!("LOGICAL {}", quoted(&plan[id].name)),
+        Entity::Node(node) => format!("NODE {node}"),
+    }
+}
+
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Rounded up to what an integer of Ariel can hold.
+fn time(duration: Duration) -> String {
+    let microseconds = duration.as_nanos().div_ceil(1000);
+    match !microseconds.is_multiple_of(1000) && i32::try_from(microseconds).is_ok() {
+        true => format!("{microseconds} US"),
+        false => format!("{} MS", microseconds.div_ceil(1000)),
+    }
+}

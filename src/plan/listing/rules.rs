@@ -1,0 +1,180 @@
+//! A rule as Ariel, and as its instructions.
+
+use super::{ListedRule, entity, quoted, time};
+use crate::plan::Plan;
+use crate::rcode::{
+    Action, Branch, Comparison, Condition, Entity, Instruction, Quantity, Removal, Rule, Standing,
+    Statement,
+};
+
+pub fn list(plan: &Plan, rule: &Rule) -> ListedRule {
+    let mut ariel = Vec::new();
+    match rule.statements() {
+        Some(statements) => block(plan, &statements, "", &mut ariel),
+        None => ariel.push("# No Ariel compiles to this rule.".into()),
+    }
+    let instructions = rule.code().iter().enumerate().map(|(at, &it)| instruction(plan, at, it));
+    ListedRule { ariel, instructions: instructions.collect() }
+}
+
+fn block(plan: &Plan, statements: &[Statement], margin: &str, lines: &mut Vec<String>) {
+    let inner = format!("{margin}  ");
+    for statement in statements {
+        match statement {
+            Statement::Act(it) => lines.push(format!("{margin}{}", action(plan, *it))),
+            Statement::If { branches, otherwise } => {
+                for (place, Branch { guard: code, body }) in branches.iter().enumerate() {
+                    let keyword = if place == 0 { "IF" } else { "ELIF" };
+                    let text = format!("{margin}{keyword} [ {} ] THEN", guard(plan, code));
+                    lines.extend(fold(&text, margin));
+                    block(plan, body, &inner, lines);
+                }
+                if !otherwise.is_empty() {
+                    lines.push(format!("{margin}ELSE"));
+                    block(plan, otherwise, &inner, lines);
+                }
+                lines.push(format!("{margin}FI"));
+            }
+        }
+    }
+}
+
+/// Marks where a guard may go on on the next line. No name holds it.
+const JOINT: char = '\n';
+
+fn fold(text: &str, margin: &str) -> Vec<String> {
+    const WIDTH: usize = 100;
+    let mut lines: Vec<String> = Vec::new();
+    for piece in text.split(JOINT) {
+        match lines.last_mut() {
+            None => lines.push(piece.into()),
+            Some(line) if line.len() + piece.len() < WIDTH => line.extend([" ", piece]),
+            Some(_) => lines.push(format!("{margin}     {piece}")),
+        }
+    }
+    lines
+}
+
+/// Part of a guard, with the instruction that ends it.
+struct Term(String, Instruction);
+
+impl Term {
+    /// Bracketed wherever a reader might wonder how far `operator` reaches.
+    fn beneath(self, operator: Instruction) -> String {
+        use Instruction::{And, Is, Not, Or, Push, Test};
+        match (self.1, operator) {
+            (Is(..), _) | (Push(_) | Test(..) | Not, And | Or) => self.0,
+            _ => format!("({})", self.0),
+        }
+    }
+}
+
+fn guard(plan: &Plan, code: &[Instruction]) -> String {
+    fn pop(stack: &mut Vec<Term>) -> Term {
+        stack.pop().expect("the rule has been verified")
+    }
+    let mut stack = Vec::new();
+    for &operator in code {
+        let text = match operator {
+            // Ariel has no constants. These come of comparing a watchdog's phase with a value that
+            // it never has.
+            Instruction::Push(value) => {
+                let comparison = if value { Comparison::AtLeast } else { Comparison::Less };
+                test(plan, Quantity::Errors(Entity::Node(plan.nodes()[0])), comparison, 0)
+            }
+            Instruction::Not => format!("NOT {}", pop(&mut stack).beneath(operator)),
+            Instruction::For(duration) => {
+                format!("{} FOR {}", pop(&mut stack).beneath(operator), time(duration))
+            }
+            Instruction::And | Instruction::Or => {
+                let (right, left) = (pop(&mut stack), pop(&mut stack));
+                let left = if left.1 == operator { left.0 } else { left.beneath(operator) };
+                left + &format!(
+                    "{JOINT}{} {}",
+                    instruction(plan, 0, operator),
+                    right.beneath(operator)
+                )
+            }
+            _ => instruction(plan, 0, operator),
+        };
+        stack.push(Term(text, operator));
+    }
+    pop(&mut stack).0
+}
+
+fn instruction(plan: &Plan, at: usize, instruction: Instruction) -> String {
+    match instruction {
+        Instruction::Push(value) => if value { "TRUE" } else { "FALSE" }.into(),
+        Instruction::Test(quantity, comparison, value) => test(plan, quantity, comparison, value),
+        Instruction::Is(it, subject) => format!("{} {}", condition(it), entity(plan, subject)),
+        Instruction::Not => "NOT".into(),
+        Instruction::And => "AND".into(),
+        Instruction::Or => "OR".into(),
+        Instruction::For(duration) => format!("FOR {}", time(duration)),
+        Instruction::SkipUnless(count) => format!("IF FALSE SKIP TO {}", at + 1 + count as usize),
+        Instruction::Skip(count) => format!("SKIP TO {}", at + 1 + count as usize),
+        Instruction::Act(it) => action(plan, it),
+    }
+}
+
+fn test(plan: &Plan, quantity: Quantity, comparison: Comparison, value: i32) -> String {
+    let quantity = match quantity {
+        Quantity::Count(logical, standing) => {
+            let standing = match standing {
+                Standing::Ok => "OK",
+                Standing::Expired => "EXPIRED",
+                Standing::Lost => "LOST",
+            };
+            format!("COUNT({}, {standing})", entity(plan, Entity::Logical(logical)))
+        }
+        Quantity::Phase(task) => format!("PHASE({})", entity(plan, Entity::Task(task))),
+        Quantity::Errors(subject) => format!("ERRN({})", entity(plan, subject)),
+    };
+    let comparison = match comparison {
+        Comparison::Equal => "==",
+        Comparison::Unequal => "!=",
+        Comparison::Less => "<",
+        Comparison::AtMost => "<=",
+        Comparison::Greater => ">",
+        Comparison::AtLeast => ">=",
+    };
+    format!("{quantity} {comparison} {value}")
+}
+
+fn condition(condition: Condition) -> &'static str {
+    match condition {
+        Condition::Faulty => "FAULTY",
+        Condition::Transient => "TRANSIENT",
+        Condition::Running => "RUNNING",
+        Condition::Restarted => "RESTARTED",
+        Condition::Rebooted => "REBOOTED",
+        Condition::Isolated => "ISOLATED",
+        Condition::Killed => "KILLED",
+        Condition::Lost => "LOST",
+        Condition::Unrecovered => "UNRECOVERED",
+    }
+}
+
+fn action(plan: &Plan, action: Action) -> String {
+    let on = |verb: &str, subject| format!("{verb} {}", entity(plan, subject));
+    match action {
+        Action::Exclude => "EXCLUDE".into(),
+        Action::Send(value, subject) => on(&format!("SEND {value}"), subject),
+        Action::Warn(subject) => on("WARN", subject),
+        Action::Start(subject) => on("START", subject),
+        Action::Stop(subject) => on("STOP", subject),
+        Action::Restart(subject) => on("RESTART", subject),
+        Action::Isolate(subject) => on("ISOLATE", subject),
+        Action::Reboot(node) => on("REBOOT", Entity::Node(node)),
+        Action::Log(text) => format!("LOG {}", quoted(plan[text].as_str())),
+        Action::Remove(removal, subject) => {
+            let what = match removal {
+                Removal::Phase => "PHASE".into(),
+                Removal::Any => "ANY".into(),
+                Removal::Value(value) => value.to_string(),
+            };
+            on(&format!("REMOVE {what}"), subject) + " FROM ERRORLIST"
+        }
+        Action::Call(call) => format!("CALL {}", plan[call].number),
+    }
+}

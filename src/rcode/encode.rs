@@ -1,0 +1,158 @@
+//! A program as bytes, as docs/r-code.md specifies.
+//!
+//! Decoding trusts nothing. What it gives cannot loop, overrun its code or its stack, or name a
+//! place outside the plan's tables; and it encodes to the very bytes that it came from.
+
+use super::{Entity, Fields, Flaw, Instruction, Program, Rule, Subject};
+use crate::id::{CallId, LogicalId, NodeId, TaskId, TextId, WatchdogId};
+
+pub const VERSION: u32 = 1;
+const MAGIC: [u8; 4] = *b"RCOD";
+/// The magic, the version, the whole length and the number of rules.
+const HEADER: usize = 16;
+const CHECKSUM: usize = 4;
+
+/// How many entries each of a plan's tables has.
+#[derive(Clone, Copy, Debug)]
+pub struct Tables {
+    pub tasks: usize,
+    pub watchdogs: usize,
+    pub logicals: usize,
+    pub calls: usize,
+    pub texts: usize,
+}
+
+/// Why bytes are no program. Rules and instructions are counted from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("it is not r-code")]
+    Magic,
+    #[error("it is r-code of version {0}, and this release reads version {VERSION}")]
+    Version(u32),
+    #[error("its lengths do not add up")]
+    Length,
+    #[error("its checksum does not match")]
+    Checksum,
+    #[error("in rule {rule}, instruction {at} is not of this version")]
+    Unknown { rule: u32, at: u32 },
+    #[error("in rule {rule}, instruction {at} names something that the plan does not have")]
+    Dangling { rule: u32, at: u32 },
+    #[error("in rule {rule}, {flaw}")]
+    Flawed { rule: u32, flaw: Flaw },
+}
+
+impl Program {
+    pub fn encode(&self) -> Vec<u8> {
+        // The limits on files and on code keep every count far below 2³².
+        let word = |count: usize| (count as u32).to_le_bytes();
+        let mut body = Vec::new();
+        for rule in &self.rules {
+            body.extend(word(rule.code.len()));
+            rule.code.iter().for_each(|instruction| write(instruction.fields(), &mut body));
+        }
+        let length = word(HEADER + body.len() + CHECKSUM);
+        let mut bytes = [MAGIC, VERSION.to_le_bytes(), length, word(self.rules.len())].concat();
+        bytes.extend(body);
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8], tables: Tables) -> Result<Program, DecodeError> {
+        let mut reader = Reader(bytes);
+        if reader.take() != Ok(MAGIC) {
+            return Err(DecodeError::Magic);
+        }
+        match reader.word()? {
+            VERSION => {}
+            other => return Err(DecodeError::Version(other)),
+        }
+        if reader.word()? as usize != bytes.len() {
+            return Err(DecodeError::Length);
+        }
+        let (rules, checksum) = (reader.word()?, checksum(bytes));
+        let (body, stored) = reader.0.split_last_chunk().ok_or(DecodeError::Length)?;
+        if u32::from_le_bytes(*stored) != checksum {
+            return Err(DecodeError::Checksum);
+        }
+        // No count reserves memory, so a false one costs only the bytes that are really there.
+        let mut reader = Reader(body);
+        let rules = (0..rules).map(|rule| reader.rule(rule, tables)).collect::<Result<_, _>>()?;
+        if reader.0.is_empty() { Ok(Program { rules }) } else { Err(DecodeError::Length) }
+    }
+}
+
+/// The checksum that belongs at the end of these bytes.
+pub fn checksum(bytes: &[u8]) -> u32 {
+    crc32fast::hash(&bytes[..bytes.len().saturating_sub(CHECKSUM)])
+}
+
+fn write(fields: Fields, bytes: &mut Vec<u8>) {
+    let (kind, number) = match fields.subject {
+        None => (0, 0),
+        Some(Subject::Entity(Entity::Task(id))) => (1, id.0),
+        Some(Subject::Entity(Entity::Watchdog(id))) => (2, id.0),
+        Some(Subject::Entity(Entity::Logical(id))) => (3, id.0),
+        Some(Subject::Entity(Entity::Node(id))) => (4, id.0.into()),
+        Some(Subject::Call(id)) => (5, id.0),
+        Some(Subject::Text(id)) => (6, id.0),
+    };
+    bytes.extend([fields.operation, fields.variant, fields.comparison, kind]);
+    bytes.extend(number.to_le_bytes());
+    bytes.extend(fields.value.to_le_bytes());
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl Reader<'_> {
+    fn take<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
+        let (taken, rest) = self.0.split_first_chunk().ok_or(DecodeError::Length)?;
+        self.0 = rest;
+        Ok(*taken)
+    }
+
+    fn word(&mut self) -> Result<u32, DecodeError> {
+        self.take().map(u32::from_le_bytes)
+    }
+
+    fn rule(&mut self, rule: u32, tables: Tables) -> Result<Rule, DecodeError> {
+        let code = (0..self.word()?).map(|at| {
+            let instruction = self.instruction()?.ok_or(DecodeError::Unknown { rule, at })?;
+            match instruction.fields().subject {
+                Some(subject) if !tables.hold(subject) => Err(DecodeError::Dangling { rule, at }),
+                _ => Ok(instruction),
+            }
+        });
+        let code = code.collect::<Result<_, _>>()?;
+        Rule::new(code).map_err(|flaw| DecodeError::Flawed { rule, flaw })
+    }
+
+    fn instruction(&mut self) -> Result<Option<Instruction>, DecodeError> {
+        let [operation, variant, comparison, kind] = self.take()?;
+        let (number, value) = (self.word()?, u64::from_le_bytes(self.take()?));
+        let subject = match (kind, number) {
+            (0, 0) => None,
+            (1, _) => Some(Subject::Entity(Entity::Task(TaskId(number)))),
+            (2, _) => Some(Subject::Entity(Entity::Watchdog(WatchdogId(number)))),
+            (3, _) => Some(Subject::Entity(Entity::Logical(LogicalId(number)))),
+            (4, ..=255) => Some(Subject::Entity(Entity::Node(NodeId(number as u8)))),
+            (5, _) => Some(Subject::Call(CallId(number))),
+            (6, _) => Some(Subject::Text(TextId(number))),
+            _ => return Ok(None),
+        };
+        Ok(Fields { operation, variant, comparison, subject, value }.instruction())
+    }
+}
+
+impl Tables {
+    fn hold(self, subject: Subject) -> bool {
+        match subject {
+            Subject::Entity(Entity::Task(id)) => id.index() < self.tasks,
+            Subject::Entity(Entity::Watchdog(id)) => id.index() < self.watchdogs,
+            Subject::Entity(Entity::Logical(id)) => id.index() < self.logicals,
+            // A node's number is a name, and no place in a table.
+            Subject::Entity(Entity::Node(_)) => true,
+            Subject::Call(id) => id.index() < self.calls,
+            Subject::Text(id) => id.index() < self.texts,
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! An instruction as plain numbers. These are the numbers of docs/r-code.md, and the plant's digest
+//! is made of them, so none may change within a version.
+
+use std::time::Duration;
+
+use super::{Action, Comparison, Condition, Entity, Instruction, Quantity, Removal, Standing};
+use crate::id::{CallId, TextId};
+use crate::time::nanos;
+
+/// What an instruction does not use is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fields {
+    pub operation: u8,
+    /// Which standing, condition or removal.
+    pub variant: u8,
+    pub comparison: u8,
+    pub subject: Option<Subject>,
+    /// A signed number is in the lower half, in two's complement.
+    pub value: u64,
+}
+
+/// What an instruction refers to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Entity(Entity),
+    Call(CallId),
+    Text(TextId),
+}
+
+const STANDINGS: [Standing; 3] = [Standing::Ok, Standing::Expired, Standing::Lost];
+const CONDITIONS: [Condition; 9] = {
+    use Condition::*;
+    [Faulty, Transient, Running, Restarted, Rebooted, Isolated, Killed, Lost, Unrecovered]
+};
+const COMPARISONS: [Comparison; 6] = {
+    use Comparison::*;
+    [Equal, Unequal, Less, AtMost, Greater, AtLeast]
+};
+
+fn number<T: PartialEq>(table: &[T], entry: T) -> u8 {
+    table.iter().position(|other| *other == entry).expect("the table lists every variant") as u8
+}
+
+impl Fields {
+    fn new(operation: u8, value: u64) -> Fields {
+        Fields { operation, value, ..Fields::default() }
+    }
+
+    fn on(operation: u8, entity: Entity) -> Fields {
+        Fields { subject: Some(Subject::Entity(entity)), ..Fields::new(operation, 0) }
+    }
+
+    fn with(self, value: i32) -> Fields {
+        Fields { value: value.cast_unsigned().into(), ..self }
+    }
+
+    /// Gives nothing unless these are exactly some instruction's fields.
+    pub fn instruction(self) -> Option<Instruction> {
+        let variant = usize::from(self.variant);
+        let test = |quantity| {
+            let comparison = *COMPARISONS.get(usize::from(self.comparison))?;
+            Some(Instruction::Test(quantity, comparison, self.value as i32))
+        };
+        let instruction = match (self.operation, self.entity()) {
+            (1, _) => Instruction::Push(self.value != 0),
+            (2, Some(Entity::Logical(id))) => test(Quantity::Count(id, *STANDINGS.get(variant)?))?,
+            (3, Some(Entity::Task(id))) => test(Quantity::Phase(id))?,
+            (4, Some(entity)) => test(Quantity::Errors(entity))?,
+            (5, Some(entity)) => Instruction::Is(*CONDITIONS.get(variant)?, entity),
+            (6, _) => Instruction::Not,
+            (7, _) => Instruction::And,
+            (8, _) => Instruction::Or,
+            (9, _) => Instruction::For(Duration::from_nanos(self.value)),
+            (10, _) => Instruction::SkipUnless(self.value as u32),
+            (11, _) => Instruction::Skip(self.value as u32),
+            _ => Instruction::Act(self.action()?),
+        };
+        (instruction.fields() == self).then_some(instruction)
+    }
+
+    fn action(self) -> Option<Action> {
+        let value = self.value as i32;
+        let removals = [Removal::Phase, Removal::Any, Removal::Value(value)];
+        Some(match (self.operation, self.subject) {
+            (32, _) => Action::Exclude,
+            (33, _) => Action::Send(value, self.entity()?),
+            (34, _) => Action::Warn(self.entity()?),
+            (35, _) => Action::Start(self.entity()?),
+            (36, _) => Action::Stop(self.entity()?),
+            (37, _) => Action::Restart(self.entity()?),
+            (38, _) => Action::Isolate(self.entity()?),
+            (39, Some(Subject::Entity(Entity::Node(node)))) => Action::Reboot(node),
+            (40, Some(Subject::Text(text))) => Action::Log(text),
+            (41, _) => Action::Remove(*removals.get(usize::from(self.variant))?, self.entity()?),
+            (42, Some(Subject::Call(call))) => Action::Call(call),
+            _ => return None,
+        })
+    }
+
+    fn entity(self) -> Option<Entity> {
+        match self.subject? {
+            Subject::Entity(entity) => Some(entity),
+            Subject::Call(_) | Subject::Text(_) => None,
+        }
+    }
+}
+
+impl Instruction {
+    pub fn fields(self) -> Fields {
+        match self {
+            Instruction::Push(value) => Fields::new(1, value.into()),
+            Instruction::Test(quantity, comparison, value) => {
+                let comparison = number(&COMPARISONS, comparison);
+                Fields { comparison, ..quantity.fields().with(value) }
+            }
+            Instruction::Is(condition, entity) => {
+                Fields { variant: number(&CONDITIONS, condition), ..Fields::on(5, entity) }
+            }
+            Instruction::Not => Fields::new(6, 0),
+            Instruction::And => Fields::new(7, 0),
+            Instruction::Or => Fields::new(8, 0),
+            Instruction::For(duration) => Fields::new(9, nanos(duration)),
+            Instruction::SkipUnless(count) => Fields::new(10, count.into()),
+            Instruction::Skip(count) => Fields::new(11, count.into()),
+            Instruction::Act(action) => action.fields(),
+        }
+    }
+}
+
+impl Quantity {
+    fn fields(self) -> Fields {
+        match self {
+            Quantity::Count(id, standing) => {
+                let variant = number(&STANDINGS, standing);
+                Fields { variant, ..Fields::on(2, Entity::Logical(id)) }
+            }
+            Quantity::Phase(id) => Fields::on(3, Entity::Task(id)),
+            Quantity::Errors(entity) => Fields::on(4, entity),
+        }
+    }
+}
+
+impl Action {
+    fn fields(self) -> Fields {
+        match self {
+            Action::Exclude => Fields::new(32, 0),
+            Action::Send(value, entity) => Fields::on(33, entity).with(value),
+            Action::Warn(entity) => Fields::on(34, entity),
+            Action::Start(entity) => Fields::on(35, entity),
+            Action::Stop(entity) => Fields::on(36, entity),
+            Action::Restart(entity) => Fields::on(37, entity),
+            Action::Isolate(entity) => Fields::on(38, entity),
+            Action::Reboot(node) => Fields::on(39, Entity::Node(node)),
+            Action::Log(id) => Fields { subject: Some(Subject::Text(id)), ..Fields::new(40, 0) },
+            Action::Remove(Removal::Phase, entity) => Fields::on(41, entity),
+            Action::Remove(Removal::Any, entity) => Fields { variant: 1, ..Fields::on(41, entity) },
+            Action::Remove(Removal::Value(value), entity) => {
+                Fields { variant: 2, ..Fields::on(41, entity).with(value) }
+            }
+            Action::Call(id) => Fields { subject: Some(Subject::Call(id)), ..Fields::new(42, 0) },
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Recovers from a rule's skips the IF, ELIF and ELSE that they were made from.
+
+use super::{Action, Instruction, Rule};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Statement<'a> {
+    Act(Action),
+    /// The first branch whose guard holds is chosen, or else `otherwise`.
+    If {
+        branches: Vec<Branch<'a>>,
+        otherwise: Vec<Statement<'a>>,
+    },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Branch<'a> {
+    /// Leaves one value on the stack, and neither skips nor acts.
+    pub guard: &'a [Instruction],
+    pub body: Vec<Statement<'a>>,
+}
+
+/// Twice what the compiler allows, and little enough for any thread's stack.
+const DEEPEST: usize = 128;
+
+impl Rule {
+    /// Gives nothing if its skips cross or nest too deep, which no front end's do.
+    pub fn statements(&self) -> Option<Vec<Statement<'_>>> {
+        block(&self.code, DEEPEST)
+    }
+}
+
+fn block(mut code: &[Instruction], depth: usize) -> Option<Vec<Statement<'_>>> {
+    let mut statements = Vec::new();
+    while let [first, rest @ ..] = code {
+        code = match *first {
+            Instruction::Act(action) => {
+                statements.push(Statement::Act(action));
+                rest
+            }
+            Instruction::Skip(0) => rest,
+            _ => {
+                let fork = Fork::at_start_of(code)?;
+                let rest = fork.rest;
+                statements.push(conditional(fork, depth.checked_sub(1)?)?);
+                rest
+            }
+        };
+    }
+    Some(statements)
+}
+
+fn conditional(mut fork: Fork<'_>, depth: usize) -> Option<Statement<'_>> {
+    let mut branches = Vec::new();
+    loop {
+        branches.push(Branch { guard: fork.guard, body: block(fork.body, depth)? });
+        match Fork::at_start_of(fork.otherwise).filter(|next| next.rest.is_empty()) {
+            Some(next) => fork = next,
+            None => {
+                return Some(Statement::If { branches, otherwise: block(fork.otherwise, depth)? });
+            }
+        }
+    }
+}
+
+/// `guard SkipUnless body rest`, or `guard SkipUnless body Skip otherwise rest`.
+struct Fork<'a> {
+    guard: &'a [Instruction],
+    body: &'a [Instruction],
+    otherwise: &'a [Instruction],
+    rest: &'a [Instruction],
+}
+
+impl<'a> Fork<'a> {
+    fn at_start_of(code: &'a [Instruction]) -> Option<Fork<'a>> {
+        use Instruction::{Act, Skip, SkipUnless};
+        let end = code.iter().position(|it| matches!(it, SkipUnless(_) | Skip(_) | Act(_)))?;
+        let (guard, [SkipUnless(count), after @ ..]) = code.split_at(end) else { return None };
+        let (body, after) = after.split_at_checked(*count as usize)?;
+        let (body, (otherwise, rest)) = match body {
+            [body @ .., Skip(count @ 1..)] => (body, after.split_at_checked(*count as usize)?),
+            _ => (body, after.split_at(0)),
+        };
+        Some(Fork { guard, body, otherwise, rest })
+    }
+}
