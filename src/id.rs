@@ -100,8 +100,16 @@ impl fmt::Display for Name {
 
 /// Stands for a text in a datagram. Unlike a place in a table, it means the same on nodes whose
 /// plans differ.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Tag(pub u64);
+
+impl fmt::Display for Tag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
 
 impl Tag {
     /// The first eight bytes of the text's SHA-256.

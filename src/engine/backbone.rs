@@ -1,80 +1,86 @@
-//! This node's copy of every replica's phase, with their timers and a note of what has changed.
+//! This node's copy of all that rules can read of tasks, with its timers and a list of changes.
+//!
+//! Replicas and notes change only through [`Backbone::update`] and [`Backbone::annotate`], so that
+//! no change escapes its timer, the rules or the peers.
 
 use std::ops::Index;
 
-use super::message::Report;
+use super::directory::{Directory, Unit};
+use super::message::{Report, Tidings, Vote};
+use super::note::Note;
 use super::phase::Phase;
-use super::replica::Replica;
+use super::replica::{Duty, Replica};
 use super::timers::Timers;
-use crate::id::{NodeId, ReplicaId, Tag};
+use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
 use crate::time::Time;
 use crate::worklist::Worklist;
 
 #[derive(Debug)]
 pub struct Backbone {
+    pub directory: Directory,
     replicas: Vec<Replica>,
     timers: Timers,
-    /// Sorted.
-    by_tag: Vec<(Tag, ReplicaId)>,
-    /// This node's replicas.
-    own: Vec<ReplicaId>,
-    /// Replicas that have changed since the rules last ran.
+    /// One for each unit.
+    notes: Vec<Note>,
+    /// One for each task.
+    pause_timers: Timers,
+    /// Tasks of which something has changed since the rules last ran.
     changed: Worklist,
-    /// Those of them with an expiry that the rules have not seen.
+    /// Replicas with an expiry that the rules have not seen.
     news: Worklist,
-    /// This node's replicas that have changed since they were last announced.
-    unannounced: Worklist,
+    /// This node's replicas, and the notes, that have changed since they were last announced.
+    unannounced: (Worklist, Worklist),
 }
 
 impl Backbone {
-    pub fn new(plan: &Plan, now: Time) -> Backbone {
-        let count = plan.replicas.len();
-        let ids = || (0..count).map(ReplicaId::at);
-        let mut backbone = Backbone {
-            replicas: Vec::with_capacity(count),
-            timers: Timers::new(count),
-            by_tag: ids().map(|id| (plan[id].tag, id)).collect(),
-            own: ids().filter(|&id| plan[id].node == plan.node.id).collect(),
-            changed: Worklist::new(count),
-            news: Worklist::new(count),
-            unannounced: Worklist::new(count),
-        };
-        backbone.by_tag.sort_unstable();
-        for id in ids() {
-            let task = &plan[plan[id].task];
-            let replica = match &plan.cluster {
-                Some(cluster) if plan[id].node != plan.node.id => {
-                    Replica::new(Phase::Waiting, now + cluster.lost_after)
-                }
-                _ if task.optional => Replica::new(Phase::Off, Time::NEVER),
-                _ => Replica::new(Phase::Waiting, now + task.start_grace),
-            };
-            backbone.timers.set(id.index(), replica.due);
-            backbone.replicas.push(replica);
+    /// Nothing is timed before [`Backbone::begin`].
+    pub fn new(plan: &Plan) -> Backbone {
+        let (replicas, units) = (plan.replicas.len(), Unit::count(plan));
+        Backbone {
+            directory: Directory::new(plan),
+            replicas: vec![Replica::new(Phase::Off, Time::NEVER); replicas],
+            timers: Timers::new(replicas),
+            notes: vec![Note::default(); units],
+            pause_timers: Timers::new(plan.tasks.len()),
+            changed: Worklist::new(plan.tasks.len()),
+            news: Worklist::new(replicas),
+            unannounced: (Worklist::new(replicas), Worklist::new(units)),
         }
-        backbone
     }
 
-    pub fn replicas(&self) -> &[Replica] {
-        &self.replicas
+    pub fn begin(&mut self, plan: &Plan, now: Time) {
+        for id in plan.replica_ids() {
+            let task = &plan[plan[id].task];
+            let due = match &plan.cluster {
+                Some(cluster) if plan[id].node != plan.node.id => now + cluster.lost_after,
+                _ if task.optional => continue,
+                _ => now + task.start_grace,
+            };
+            self.update(plan, id, |replica, _| *replica = Replica::new(Phase::Waiting, due));
+        }
     }
 
-    pub fn own(&self) -> &[ReplicaId] {
-        &self.own
+    pub fn note(&self, unit: Unit) -> &Note {
+        &self.notes[unit.index()]
     }
 
-    /// The replica that `node` means by `tag`, if this plan has it there too.
-    pub fn find(&self, plan: &Plan, node: NodeId, tag: Tag) -> Option<ReplicaId> {
-        let place = self.by_tag.binary_search_by_key(&tag, |&(tag, _)| tag).ok()?;
-        Some(self.by_tag[place].1).filter(|&id| plan[id].node == node)
-    }
-
-    /// The one way to change a replica, so that no change escapes its timer, the rules or the peers.
-    pub fn update(&mut self, plan: &Plan, id: ReplicaId, change: impl FnOnce(&mut Replica)) {
+    pub fn update(&mut self, plan: &Plan, id: ReplicaId, change: impl FnOnce(&mut Replica, &Duty)) {
+        let (task, note) = (plan[id].task, self.note(plan[id].task.into()));
+        let duty = Duty {
+            deadline: plan[id].deadline,
+            earliest: plan[task].earliest,
+            optional: plan[task].optional,
+            alpha: plan[id].alpha,
+            paused_until: note.pause.until,
+            suspended: note.is_suspended(),
+        };
+        let visible = |replica: &Replica| {
+            (replica.phase, replica.errors, replica.expiry.is_some_and(|expiry| expiry.lasting))
+        };
         let replica = &mut self.replicas[id.index()];
-        let (phase, misses, due) = (replica.phase, replica.misses, replica.due);
-        change(replica);
+        let (before, misses, due) = (visible(replica), replica.misses, replica.due);
+        change(replica, &duty);
         if replica.due != due {
             self.timers.set(id.index(), replica.due);
         }
@@ -82,21 +88,59 @@ impl Backbone {
         if is_news {
             self.news.insert(id.index());
         }
-        if is_news || replica.phase != phase {
-            self.changed.insert(id.index());
+        if is_news || visible(replica) != before {
+            self.touch(task);
             if plan[id].node == plan.node.id {
-                self.unannounced.insert(id.index());
+                self.unannounced.0.insert(id.index());
             }
         }
     }
 
+    /// Updates each of this node's replicas of the task.
+    pub fn update_own(
+        &mut self,
+        plan: &Plan,
+        task: TaskId,
+        mut change: impl FnMut(&mut Replica, &Duty),
+    ) {
+        plan.own_replicas(task).for_each(|id| self.update(plan, id, &mut change));
+    }
+
+    pub fn annotate(&mut self, plan: &Plan, unit: Unit, change: impl FnOnce(&mut Note)) {
+        let note = &mut self.notes[unit.index()];
+        let before = *note;
+        change(note);
+        if *note == before {
+            return;
+        }
+        let pause_ends = if note.paused { note.pause.until } else { Time::NEVER };
+        match unit.task(plan) {
+            Some(task) => {
+                self.pause_timers.set(task.index(), pause_ends);
+                self.touch(task);
+            }
+            None => plan.replicas_of(unit.entity(plan)).for_each(|id| self.touch(plan[id].task)),
+        }
+        self.unannounced.1.insert(unit.index());
+    }
+
+    /// Has the rules that read the task run again.
+    pub fn touch(&mut self, task: TaskId) {
+        self.changed.insert(task.index());
+    }
+
     pub fn soonest(&self) -> Time {
-        self.timers.soonest()
+        self.timers.soonest().min(self.pause_timers.soonest())
     }
 
     /// A replica whose time has come.
     pub fn pop_due(&mut self, now: Time) -> Option<ReplicaId> {
         self.timers.pop(now).map(ReplicaId::at)
+    }
+
+    /// A task whose pause has run out.
+    pub fn pop_paused(&mut self, now: Time) -> Option<TaskId> {
+        self.pause_timers.pop(now).map(TaskId::at)
     }
 
     /// After a reset of the plant, silences that are over can add up to nothing more.
@@ -106,8 +150,8 @@ impl Backbone {
         }
     }
 
-    pub fn changed(&self) -> impl Iterator<Item = ReplicaId> {
-        self.changed.as_slice().iter().copied().map(ReplicaId::at)
+    pub fn changed(&self) -> impl ExactSizeIterator<Item = TaskId> {
+        self.changed.as_slice().iter().copied().map(TaskId::at)
     }
 
     pub fn is_news(&self, id: ReplicaId) -> bool {
@@ -119,16 +163,33 @@ impl Backbone {
         self.news.clear();
     }
 
-    pub fn unannounced(&self) -> impl ExactSizeIterator<Item = ReplicaId> {
-        self.unannounced.as_slice().iter().copied().map(ReplicaId::at)
+    /// Votes come before notes, so that a peer sees a failure before what was done about it.
+    pub fn reports<'a>(&'a self, plan: &'a Plan, all: bool) -> impl Iterator<Item = Report> + 'a {
+        let replicas =
+            if all { self.directory.own_replicas() } else { self.unannounced.0.as_slice() };
+        let units = if all { self.directory.noted_units() } else { self.unannounced.1.as_slice() };
+        let votes = replicas.iter().map(move |&place| {
+            let Replica { phase, errors, expiry, .. } = self.replicas[place];
+            Report::Vote(Vote { replica: plan.replicas[place].tag, phase, errors, expiry })
+        });
+        let tidings = units.iter().filter_map(move |&place| {
+            let (unit, note) = (Unit::at(place), &self.notes[place]);
+            let tidings = Tidings {
+                unit: self.directory.tag(unit),
+                treatment: self.directory.speaks_for(unit).then_some(note.treatment),
+                pause: Some(note.pause).filter(|pause| pause.version != Default::default()),
+                claim: note.claim,
+            };
+            let says_something =
+                tidings.treatment.is_some() || tidings.pause.is_some() || tidings.claim.is_some();
+            says_something.then_some(Report::Tidings(tidings))
+        });
+        votes.chain(tidings)
     }
 
     pub fn mark_announced(&mut self) {
-        self.unannounced.clear();
-    }
-
-    pub fn report(&self, plan: &Plan, id: ReplicaId) -> Report {
-        Report { replica: plan[id].tag, phase: self[id].phase, expiry: self[id].expiry }
+        self.unannounced.0.clear();
+        self.unannounced.1.clear();
     }
 }
 

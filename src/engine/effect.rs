@@ -2,39 +2,126 @@
 
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 use super::latch::Latch;
+use super::note::Service;
 use super::trip::{Scope, Trip};
-use crate::id::{NodeId, Remark, TaskId};
-use crate::plan::OutputSet;
+use crate::id::{Name, NodeId, Remark, Tag};
+use crate::plan::{OutputSet, Plan};
+use crate::time::Time;
 
-/// Carries out effects as the engine decides on them. No method may block or call back.
+/// So many tasks can have a part of their budget spent and have that stored, in half of a slot.
+const STORED_BUDGETS: usize = 200;
+
+/// Carries out effects as the engine decides on them. No method may block or call back. Events and
+/// deeds go by name, so that they keep their meaning if the plan changes while they are queued.
 pub trait Effects {
     /// Put `running` in the run position, and every other output in safe.
     fn drive(&mut self, running: OutputSet);
 
+    fn order(&mut self, deed: Deed);
+
     fn record(&mut self, event: Event);
+}
+
+/// What every step of the engine has at hand.
+pub struct Step<'a> {
+    pub plan: &'a Plan,
+    pub now: Time,
+    pub effects: &'a mut dyn Effects,
+}
+
+/// An action whose target is this node's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deed {
+    Control {
+        task: Name,
+        verb: Verb,
+        limit: Duration,
+    },
+    Call {
+        number: i32,
+        about: Option<Name>,
+    },
+    Tell {
+        task: Name,
+        message: Message,
+    },
+    /// The outputs are safe.
+    Reboot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Start,
+    Stop,
+    Restart { attempt: u8 },
+}
+
+/// For a task's listeners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Message {
+    Number(i32),
+    Warning { about: Option<Name> },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// This node's replicas of the task have expired.
     Missed {
-        task: TaskId,
-        ever_heard: bool,
+        task: Name,
+        how: Miss,
     },
     /// They hear it again, so long after they expired.
     Returned {
-        task: TaskId,
+        task: Name,
         late: Duration,
     },
     SignedOff {
-        task: TaskId,
+        task: Name,
     },
-    /// A rule has found the task failed, and only warns.
+    /// A rule has warned `task`, because of `about`.
     Warned {
-        task: TaskId,
+        task: Option<Name>,
+        about: Option<Name>,
+    },
+    Logged {
+        text: Remark,
+    },
+    /// The task has so long to come back.
+    Recovering {
+        task: Name,
+        left: Duration,
+    },
+    Recovered {
+        task: Name,
+    },
+    Unrecovered {
+        task: Name,
+        budget_spent: bool,
+    },
+    Treated {
+        task: Name,
+        service: Service,
+    },
+    Paused {
+        task: Name,
+        duration: Duration,
+        by: Source,
+    },
+    /// By nobody, if the pause has run out.
+    Resumed {
+        task: Name,
+        by: Option<Source>,
+    },
+    /// With this one, so many in a row.
+    Rebooting {
+        reboots: u32,
+    },
+    RebootGivenUp {
+        reboots: u32,
     },
     Running,
     Tripped {
@@ -44,6 +131,10 @@ pub enum Event {
     /// No majority joined the last trip, which so holds for this node alone.
     Confined,
     Reset(ResetBy),
+    /// A reset found nothing latched.
+    Refilled {
+        by: Remark,
+    },
     PeerFound {
         node: NodeId,
     },
@@ -51,6 +142,24 @@ pub enum Event {
         node: NodeId,
         how: Loss,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    /// It missed this deadline.
+    Late(Duration),
+    /// It was awaited, and did not come.
+    Unheard,
+    /// It beat again after only this long.
+    Early(Duration),
+    Raised,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Operator(Remark),
+    /// It was asked for elsewhere, and this peer brought the news.
+    Peer(NodeId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,10 +183,17 @@ pub enum Loss {
 
 /// What must survive a reset (S5).
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Memory {
     pub counters: Counters,
     pub latch: Latch,
     pub last_trip: Option<(Scope, Trip)>,
+    /// The tries that tasks have spent, by the tags of their names.
+    pub budgets: ArrayVec<(Tag, u8), STORED_BUDGETS>,
+    /// Reboots by rule that no healthy time has followed.
+    pub reboots: u32,
+    /// This run ends in one.
+    pub rebooting: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

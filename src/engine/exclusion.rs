@@ -3,66 +3,79 @@
 //! The outputs are driven before anything is recorded, and nothing but [`Exclusion::try_start`]
 //! puts them in the run position.
 
-use super::effect::{Effects, Event, Memory, Past, ResetBy};
+use super::effect::{Event, Memory, Past, ResetBy, Step};
 use super::latch::{Latch, Owner};
 use super::message::{Announcement, Stance};
 use super::outputs::Sequence;
 use super::peers::Peers;
 use super::phase::State;
-use super::rules::Stage;
 use super::trip::{Cause, Scope, Trip};
+use crate::id::{NodeId, Remark};
 use crate::plan::{AfterCrash, Plan};
 use crate::time::Time;
 
-/// What every step of the engine has at hand.
-pub struct Step<'a> {
-    pub plan: &'a Plan,
-    pub now: Time,
-    pub effects: &'a mut dyn Effects,
-}
-
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Exclusion {
     pub memory: Memory,
     owner: Owner,
+    /// Never recovering, which is running as far as the outputs go.
     state: State,
     /// When `state` was entered.
     since: Time,
     /// An operator has let this start go ahead with no majority.
     alone: bool,
+    /// Somebody has reset the node, and the rest of the engine has yet to follow.
+    was_reset: bool,
     outputs: Sequence,
 }
 
 impl Exclusion {
-    pub fn new(step: &mut Step, mut memory: Memory, past: Past, salt: u32) -> Exclusion {
-        let owner = Owner { node: step.plan.node.id, salt };
-        memory.counters.starts += 1;
-        memory.latch.adapt(step.plan.nodes(), owner);
-        let state = if memory.latch.holds() { State::Excluded } else { State::Starting };
-        let outputs = Sequence::default();
-        let mut exclusion =
-            Exclusion { memory, owner, state, since: step.now, alone: false, outputs };
+    pub fn new(node: NodeId) -> Exclusion {
+        Exclusion {
+            memory: Memory::default(),
+            owner: Owner { node, salt: 0 },
+            state: State::Starting,
+            since: Time::ZERO,
+            alone: false,
+            was_reset: false,
+            outputs: Sequence::default(),
+        }
+    }
+
+    pub fn begin(&mut self, step: &mut Step, memory: Memory, past: Past, salt: u32) {
+        (self.memory, self.owner.salt, self.since) = (memory, salt, step.now);
+        self.memory.counters.starts += 1;
+        self.memory.latch.adapt(step.plan.nodes(), self.owner);
+        self.memory.latch.lapse(self.owner);
+        if self.latch().holds() {
+            self.state = State::Excluded;
+        }
         match past {
             _ if !step.plan.latches() => {}
             Past::Unclean if step.plan.node.after_crash == AfterCrash::Exclude => {
-                exclusion.trip_node(step, Cause::UncleanEnd);
+                self.trip_node(step, Cause::UncleanEnd);
             }
-            Past::Lost => exclusion.trip_node(step, Cause::StateLost),
+            Past::Lost => self.trip_node(step, Cause::StateLost),
             Past::Clean | Past::Unclean => {}
         }
-        exclusion
+    }
+
+    pub fn take_over(&mut self, earlier: &Exclusion, plan: &Plan) {
+        self.clone_from(earlier);
+        self.memory.latch.adapt(plan.nodes(), self.owner);
     }
 
     pub fn state(&self) -> State {
         self.state
     }
 
-    pub fn stage(&self) -> Stage {
-        match self.state {
-            State::Starting => Stage::StartingSince(self.since),
-            State::Running => Stage::Running,
-            State::Excluded | State::Stopping => Stage::Halted,
-        }
+    pub fn starting_since(&self) -> Option<Time> {
+        (self.state == State::Starting).then_some(self.since)
+    }
+
+    /// Tells once of each reset that a person has made.
+    pub fn take_reset(&mut self) -> bool {
+        std::mem::take(&mut self.was_reset)
     }
 
     pub fn latch(&self) -> &Latch {
@@ -168,10 +181,17 @@ impl Exclusion {
         self.restart(step, by);
     }
 
+    /// A reset with nothing latched still refills the budgets.
+    pub fn refill(&mut self, step: &mut Step, by: Remark) {
+        self.was_reset = true;
+        step.effects.record(Event::Refilled { by });
+    }
+
     fn restart(&mut self, step: &mut Step, by: ResetBy) {
         if self.state == State::Excluded {
             self.enter(step, State::Starting);
         }
+        self.was_reset = by != ResetBy::Rejoining;
         self.memory.counters.resets += 1;
         step.effects.record(Event::Reset(by));
     }

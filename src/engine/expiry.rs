@@ -18,12 +18,16 @@ pub struct Stamp {
 pub struct Expiry {
     /// Counts the replica's expiries from 1, so that a repeated report is no news.
     pub number: u32,
+    /// The replica's count of errors with this one, for a rule that learns of it after a REMOVE.
+    pub errors: u32,
     /// On this node's clock. For a peer's replica it is late by the trip of the announcement.
     pub start: Time,
     /// The start on the task's clock, if a stamped beat came before or after.
     pub stamp: Option<Stamp>,
     /// Absent while it is open.
     pub length: Option<Duration>,
+    /// Its alpha-count has reached the threshold, or there is none.
+    pub lasting: bool,
 }
 
 impl Expiry {

@@ -1,12 +1,11 @@
 //! What the engine hears from its peers, and what it has to tell them.
 
 use super::Engine;
-use super::effect::{Effects, Event, Loss};
-use super::exclusion::Step;
-use super::message::{Announcement, Report, Stance};
-use super::phase::State;
+use super::effect::{Effects, Event, Loss, Source, Step};
+use super::message::{Announcement, Report, Stance, Tidings, Vote};
+use super::phase::Phase;
 use super::replica::{Replica, Terms};
-use crate::id::{NodeId, ReplicaId};
+use crate::id::NodeId;
 use crate::time::Time;
 
 impl Engine {
@@ -21,7 +20,8 @@ impl Engine {
         let Some(lost_after) = self.plan.cluster.as_ref().map(|cluster| cluster.lost_after) else {
             return;
         };
-        self.step(heard, effects, |engine, step| {
+        let mut reports = reports.peekable();
+        let current = self.step(heard, effects, |engine, step| {
             let known = engine.peers.incarnation(said.from);
             if known.is_some_and(|known| known != said.incarnation) {
                 engine.lose_peer(step, said.from, Loss::Restarted);
@@ -40,30 +40,64 @@ impl Engine {
             engine.exclusion.count_motion(step, &engine.peers);
             if said.departs {
                 engine.lose_peer(step, said.from, Loss::Departed);
-            } else if current {
-                let terms = Terms { lost_after, node_runs: engine.state() == State::Running };
-                reports.for_each(|report| engine.copy(step, said.from, &report, terms));
+                return false;
             }
+            let terms = Terms { lost_after, node_runs: engine.state().runs() };
+            while let Some(Report::Vote(vote)) =
+                reports.next_if(|report| current && matches!(report, Report::Vote(_)))
+            {
+                engine.copy(step, said.from, &vote, terms);
+            }
+            current
         });
+        // The rules here see the votes before they see what the peer has done about them.
+        if current && reports.peek().is_some() {
+            self.step(heard, effects, |engine, step| {
+                for report in reports {
+                    if let Report::Tidings(tidings) = report {
+                        engine.note(step, said.from, tidings);
+                    }
+                }
+            });
+        }
     }
 
-    fn copy(&mut self, step: &Step, from: NodeId, report: &Report, terms: Terms) {
+    fn copy(&mut self, step: &Step, from: NodeId, vote: &Vote, terms: Terms) {
         let (plan, now) = (step.plan, step.now);
-        let Some(id) = self.backbone.find(plan, from, report.replica) else { return };
-        let task = &plan[plan[id].task];
-        self.backbone.update(plan, id, |replica| replica.copy(task, now, report, terms));
-        if task.optional {
-            for own in plan.own_replicas(plan[id].task) {
-                self.backbone.update(plan, own, |replica| replica.follow(task, now, report.phase));
-            }
+        let Some(id) =
+            self.backbone.directory.replica(vote.replica).filter(|&id| plan[id].node == from)
+        else {
+            return;
+        };
+        self.backbone
+            .update(plan, id, |replica, duty| replica.copy(duty.deadline, now, vote, terms));
+        if plan[plan[id].task].optional {
+            self.backbone.update_own(plan, plan[id].task, |replica, duty| {
+                replica.follow(duty, now, vote.phase)
+            });
+        }
+    }
+
+    fn note(&mut self, step: &mut Step, from: NodeId, tidings: Tidings) {
+        let plan = step.plan;
+        let Some(unit) = self.backbone.directory.unit(tidings.unit) else { return };
+        if let Some(treatment) = tidings.treatment.filter(|_| unit.owner(plan) == from) {
+            self.set_treatment(step, unit, treatment);
+        }
+        if let Some(claim) = tidings.claim {
+            self.backbone.annotate(plan, unit, |note| note.merge_claim(claim));
+        }
+        if let Some((task, pause)) = unit.task(plan).zip(tidings.pause) {
+            self.set_pause(step, task, pause, Source::Peer(from));
         }
     }
 
     pub(super) fn lose_peer(&mut self, step: &mut Step, node: NodeId, how: Loss) {
         self.peers.lose(node);
-        let ids = (0..step.plan.replicas.len()).map(ReplicaId::at);
-        for id in ids.filter(|&id| step.plan[id].node == node) {
-            self.backbone.update(step.plan, id, Replica::lose);
+        for id in step.plan.replica_ids().filter(|&id| step.plan[id].node == node) {
+            self.backbone.update(step.plan, id, |replica, _| {
+                *replica = Replica::new(Phase::Lost, Time::NEVER)
+            });
         }
         step.effects.record(Event::PeerLost { node, how });
     }
@@ -82,6 +116,7 @@ impl Engine {
             digest: self.digest,
             state: self.state(),
             departs: self.has_stopped(),
+            rebooted: self.memory().reboots > 0,
             stance: self.exclusion.stance(&self.peers),
             ledger: latch.ledger().clone(),
             local: latch.local_mark(),
@@ -91,13 +126,9 @@ impl Engine {
         }
     }
 
-    pub fn all_reports(&self) -> impl Iterator<Item = Report> {
-        self.backbone.own().iter().map(|&id| self.backbone.report(&self.plan, id))
-    }
-
-    /// The reports that have changed since [`Engine::mark_announced`].
-    pub fn new_reports(&self) -> impl ExactSizeIterator<Item = Report> {
-        self.backbone.unannounced().map(|id| self.backbone.report(&self.plan, id))
+    /// All that this node has to report, or what has changed since [`Engine::mark_announced`].
+    pub fn reports(&self, all: bool) -> impl Iterator<Item = Report> {
+        self.backbone.reports(&self.plan, all)
     }
 
     pub fn mark_announced(&mut self) {

@@ -40,7 +40,6 @@ impl Latch {
         if let Some(trip) = self.plant.clone().filter(|_| !self.ledger.stands()) {
             self.exclude_plant(trip, owner);
         }
-        self.lapse(owner);
     }
 
     pub fn ledger(&self) -> &Ledger {

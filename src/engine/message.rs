@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 
 use super::expiry::{Expiry, Stamp};
 use super::ledger::{Ledger, Mark};
+use super::note::{Claim, Pause, Treatment};
 use super::phase::{Phase, State};
 use super::trip::Trip;
 use crate::id::{NodeId, Tag};
@@ -15,18 +16,44 @@ pub type Nodes = ArrayVec<NodeId, MAX_NODES>;
 pub struct Beat {
     /// Absent on a local task's beat, which only this node's replicas hear.
     pub stamp: Option<Stamp>,
-    /// The task is ending on purpose.
-    pub signs_off: bool,
+    pub sign: Sign,
+}
+
+/// What a beat says of its task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sign {
+    Alive,
+    /// It is ending on purpose.
+    Off,
+    /// It has found itself at fault.
+    Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    Vote(Vote),
+    Tidings(Tidings),
 }
 
 /// One replica, as its node announces it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Report {
+pub struct Vote {
     pub replica: Tag,
-    /// Never lost, and expired exactly when `expiry` is open.
+    /// Waiting, ok, expired or off, and expired exactly when `expiry` is open.
     pub phase: Phase,
+    pub errors: u32,
     /// Its last expiry, repeated so that a lost packet loses no vote.
     pub expiry: Option<Expiry>,
+}
+
+/// What a node has noted of a task or a watchdog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tidings {
+    pub unit: Tag,
+    /// Only from the node that owns it.
+    pub treatment: Option<Treatment>,
+    pub pause: Option<Pause>,
+    pub claim: Option<Claim>,
 }
 
 /// A node's part in making a trip hold for the whole plant.
@@ -49,6 +76,8 @@ pub struct Announcement {
     pub state: State,
     /// These are its last words.
     pub departs: bool,
+    /// A rule has rebooted it lately.
+    pub rebooted: bool,
     pub stance: Stance,
     pub ledger: Ledger,
     /// Names the trip that excludes this node alone, so that a reset elsewhere can clear it.

@@ -6,6 +6,7 @@ use super::message::Nodes;
 use super::phase::State;
 use super::trip::Cause;
 use crate::id::{OutputId, Remark, TaskId};
+use crate::rcode::Condition;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +19,8 @@ pub enum Refusal {
     /// This is a single machine with no outputs.
     NothingLatches,
     Stopping,
+    Rebooting,
+    PauseTooLong,
 }
 
 /// What a reset has cleared.
@@ -56,6 +59,9 @@ impl Engine {
         if self.state() == State::Stopping {
             return Err(Refusal::Stopping);
         }
+        if self.reboot.is_certain() {
+            return Err(Refusal::Rebooting);
+        }
         let latch = self.exclusion.latch();
         let own = latch.local_mark().map(|_| self.plan.node.id);
         let peers = self.peers.heard().filter_map(|(id, contact)| contact.local.and(Some(id)));
@@ -63,9 +69,10 @@ impl Engine {
             Released { plant: latch.shared().is_some(), nodes: peers.chain(own).collect() };
         released.nodes.sort_unstable();
         if released == Released::default() && !(alone && self.state() == State::Starting) {
+            self.step(now, effects, |engine, step| engine.exclusion.refill(step, by));
             return Ok(released);
         }
-        if let Some(cause) = self.standing_cause() {
+        if let Some(cause) = self.standing_cause(true) {
             return Err(cause);
         }
         self.step(now, effects, |engine, step| {
@@ -77,17 +84,25 @@ impl Engine {
         Ok(released)
     }
 
-    /// What a reset would be refused for (S4).
-    pub fn standing_cause(&self) -> Option<Refusal> {
+    /// What a reset is refused for (S4). One that `restarts` silent tasks is not refused for those.
+    pub(super) fn standing_cause(&self, restarts: bool) -> Option<Refusal> {
         if let Some(output) = self.failed_output {
             return Some(Refusal::OutputFailed(output));
         }
-        if let Some(task) = self.rules.excluding(self.view()).filter(|_| self.plan.latches()) {
+        let view = self.view();
+        let stands = |task: TaskId| {
+            let is_silent = view.task_is(Condition::Faulty, task) || !view.is_heard(task);
+            !(restarts && is_silent && self.plan[task].restart.is_some())
+        };
+        let mut excluding = self.rules.excluding(view).filter(|_| self.plan.latches());
+        if let Some(task) = excluding.find(|task| task.is_none_or(stands)) {
             return Some(Refusal::VoteStands(task));
         }
         let blamed = self.exclusion.latch().trips().filter_map(|(_, trip)| trip.task());
         let mut blamed = blamed.filter_map(|name| self.plan.task_named(name.as_str()));
-        blamed.find(|&task| !self.view().is_heard(task)).map(Refusal::Unheard)
+        let is_unheard =
+            |task: TaskId| !self.plan[task].replicas.is_empty() && !view.is_heard(task);
+        blamed.find(|&task| is_unheard(task) && stands(task)).map(Refusal::Unheard)
     }
 
     /// Starts the outputs on their way to safe, for good, without latching.

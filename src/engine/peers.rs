@@ -25,6 +25,7 @@ pub struct Contact {
     incarnation: u64,
     stance: Stance,
     vouches_for_us: bool,
+    rebooted: bool,
     pub state: State,
     pub digest: Tag,
     pub local: Option<Mark>,
@@ -35,6 +36,16 @@ pub struct Contact {
 pub struct Peers {
     own: NodeId,
     list: ArrayVec<Peer, MAX_NODES>,
+    /// Until then a peer that has not been heard is not yet lost.
+    unheard_until: Option<Time>,
+}
+
+/// What rules can read of the nodes, this one among them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    pub lost: Nodes,
+    pub excluded: Nodes,
+    pub rebooted: Nodes,
 }
 
 impl Peers {
@@ -44,6 +55,38 @@ impl Peers {
         Peers {
             own,
             list: others.map(|&id| Peer { id, contact: None, outlasted: false }).collect(),
+            unheard_until: None,
+        }
+    }
+
+    pub fn begin(&mut self, plan: &Plan, now: Time) {
+        self.unheard_until = plan.cluster.as_ref().map(|cluster| now + cluster.lost_after);
+    }
+
+    pub fn take_over(&mut self, earlier: &Peers) {
+        self.unheard_until = earlier.unheard_until;
+        for peer in &mut self.list {
+            earlier
+                .iter()
+                .find(|was| was.id == peer.id)
+                .into_iter()
+                .for_each(|was| peer.clone_from(was));
+        }
+    }
+
+    pub fn census(&self, own_state: State, own_rebooted: bool) -> Census {
+        let having = |own: bool, test: fn(&Contact) -> bool| {
+            let peers = self.heard().filter(|(_, contact)| test(contact)).map(|(id, _)| id);
+            peers.chain(own.then_some(self.own)).collect()
+        };
+        let lost =
+            self.iter().filter(|peer| peer.contact.is_none() && self.unheard_until.is_none());
+        Census {
+            lost: lost.map(|peer| peer.id).collect(),
+            excluded: having(own_state == State::Excluded, |contact| {
+                contact.state == State::Excluded
+            }),
+            rebooted: having(own_rebooted, |contact| contact.rebooted),
         }
     }
 
@@ -79,7 +122,7 @@ impl Peers {
     }
 
     pub fn any_runs(&self) -> bool {
-        self.count(|contact| contact.state == State::Running) > 0
+        self.count(|contact| contact.state.runs()) > 0
     }
 
     /// Whether a majority has been running ever since this node last was.
@@ -110,12 +153,13 @@ impl Peers {
     /// `stance` stands in for the announced one, which may be out of date.
     pub fn hear(&mut self, said: &Announcement, stance: Stance, until: Time, own_state: State) {
         let Some(peer) = self.list.iter_mut().find(|peer| peer.id == said.from) else { return };
-        peer.outlasted |= own_state == State::Running && said.state == State::Running;
+        peer.outlasted |= own_state.runs() && said.state.runs();
         peer.contact = Some(Contact {
             until,
             incarnation: said.incarnation,
             stance,
             vouches_for_us: said.vouches.contains(&self.own),
+            rebooted: said.rebooted,
             state: said.state,
             digest: said.digest,
             local: said.local,
@@ -127,8 +171,17 @@ impl Peers {
         self.list.iter_mut().filter(|peer| peer.id == node).for_each(|peer| peer.contact = None);
     }
 
-    /// The peer that will be lost first, and when.
-    pub fn soonest_lost(&self) -> Option<(Time, NodeId)> {
-        self.heard().map(|(id, contact)| (contact.until, id)).min()
+    pub fn soonest(&self) -> Time {
+        self.heard()
+            .map(|(_, contact)| contact.until)
+            .chain(self.unheard_until)
+            .min()
+            .unwrap_or(Time::NEVER)
+    }
+
+    /// A peer that has been silent for too long. The caller is to lose it.
+    pub fn pop_silent(&mut self, now: Time) -> Option<NodeId> {
+        self.unheard_until.take_if(|until| *until <= now);
+        self.heard().find(|(_, contact)| contact.until <= now).map(|(id, _)| id)
     }
 }

@@ -10,9 +10,18 @@ use serde::{Deserialize, Serialize};
 pub enum State {
     Starting,
     Running,
+    /// Running, while a task is being restarted against its time-out.
+    Recovering,
     Excluded,
     /// The daemon is ending, and its outputs are on their way to safe.
     Stopping,
+}
+
+impl State {
+    /// Whether the outputs are at run.
+    pub fn runs(self) -> bool {
+        matches!(self, State::Running | State::Recovering)
+    }
 }
 
 /// A replica's phase.
@@ -23,10 +32,14 @@ pub enum Phase {
     Waiting,
     Ok,
     Expired,
-    /// Its task is optional and not running.
+    /// Its task is not expected to run: it is optional, or a rule has stopped or isolated it.
     Off,
     /// It is a peer's, and has no vote to give.
     Lost,
+    /// It is a peer's whose plan does not have it.
+    Absent,
+    /// It does not hear its task, which an operator has paused.
+    Paused,
 }
 
 impl fmt::Display for State {

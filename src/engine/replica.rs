@@ -2,27 +2,54 @@
 
 use std::time::Duration;
 
+use super::alpha::Score;
 use super::expiry::{Expiry, Stamp};
-use super::message::{Beat, Report};
+use super::message::{Beat, Sign, Vote};
 use super::phase::Phase;
-use crate::plan::Task;
+use crate::plan::AlphaCount;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Replica {
+    /// Never paused: that is how a view shows a replica whose task is.
     pub phase: Phase,
     /// The last one that counts. It is open exactly while the phase is expired.
     pub expiry: Option<Expiry>,
     /// The number of the last expiry, whether or not it still counts.
     pub misses: u32,
-    /// When its deadline passes or, for a peer's replica, when it is lost.
+    /// Its expiries since a rule last removed them.
+    pub errors: u32,
+    /// When its deadline passes, or its expiry becomes lasting; for a peer's, when it is lost.
     pub due: Time,
-    /// The last beat that it heard.
-    pub last: Option<Beat>,
+    /// The last beat, and when it was heard.
+    pub last: Option<(Time, Beat)>,
+    /// While it waits, it does not expire before then.
+    grace: Time,
+    score: Score,
     /// A peer's replica has been reported without a break since then.
     reported_since: Option<Time>,
     /// It has had its one extension for a task to prove itself.
     extended: bool,
+}
+
+/// What is asked of a replica's task at present.
+#[derive(Clone, Copy, Debug)]
+pub struct Duty {
+    pub deadline: Duration,
+    pub earliest: Duration,
+    pub optional: bool,
+    pub alpha: Option<AlphaCount>,
+    /// No failure before then counts.
+    pub paused_until: Time,
+    /// A rule has stopped or isolated the task.
+    pub suspended: bool,
+}
+
+/// How this node takes its peers' votes.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    pub lost_after: Duration,
+    pub node_runs: bool,
 }
 
 impl Replica {
@@ -31,107 +58,187 @@ impl Replica {
             phase,
             expiry: None,
             misses: 0,
+            errors: 0,
             due,
             last: None,
+            grace: if phase == Phase::Waiting { due } else { Time::ZERO },
+            score: Score::default(),
             reported_since: None,
             extended: false,
         }
     }
 
-    /// The deadline has passed.
-    pub fn expire(&mut self, task: &Task) {
-        let last = self.last.and_then(|beat| beat.stamp);
-        self.open(self.due, last.map(|stamp| Stamp { at: stamp.at + task.deadline, ..stamp }));
+    /// Its time has come.
+    pub fn time_up(&mut self, duty: &Duty) {
+        match self.expiry.as_mut().filter(|expiry| expiry.is_open()) {
+            Some(expiry) => (expiry.lasting, self.due) = (true, Time::NEVER),
+            None => self.fail(duty, self.due),
+        }
     }
 
-    fn open(&mut self, start: Time, stamp: Option<Stamp>) {
-        self.misses = self.misses.saturating_add(1);
-        self.expiry = Some(Expiry { number: self.misses, start, stamp, length: None });
-        (self.phase, self.due) = (Phase::Expired, Time::NEVER);
+    fn fail(&mut self, duty: &Duty, start: Time) {
+        if start < duty.paused_until {
+            (self.phase, self.due) =
+                (Phase::Waiting, self.grace.max(duty.paused_until + duty.deadline));
+            return;
+        }
+        if self.phase == Phase::Expired {
+            return;
+        }
+        let stamp = self.last.and_then(|(heard, beat)| {
+            beat.stamp.map(|stamp| Stamp { at: stamp.at + (start - heard), ..stamp })
+        });
+        let lasting_from = self.score.miss(duty.alpha, duty.deadline, start);
+        let lasting = lasting_from == start;
+        (self.misses, self.errors) = (self.misses.saturating_add(1), self.errors.saturating_add(1));
+        self.expiry = Some(Expiry {
+            number: self.misses,
+            errors: self.errors,
+            start,
+            stamp,
+            length: None,
+            lasting,
+        });
+        (self.phase, self.due) = (Phase::Expired, if lasting { Time::NEVER } else { lasting_from });
+    }
+
+    /// Leaves any expiry behind, and goes on in that phase.
+    fn go_on(&mut self, duty: &Duty, now: Time, beat: Option<Stamp>, (phase, due): (Phase, Time)) {
+        if let Some(expiry) = self.expiry.as_mut().filter(|expiry| expiry.is_open()) {
+            expiry.end(now, beat);
+            self.score.recover(duty.deadline, expiry.start, now);
+        }
+        (self.phase, self.due) = (phase, due);
     }
 
     /// Only the time at which the beat arrived decides whether it was late (S2).
-    pub fn hear(&mut self, task: &Task, heard: Time, beat: Beat) {
-        if heard > self.due {
-            self.expire(task);
+    pub fn hear(&mut self, duty: &Duty, heard: Time, beat: Beat) {
+        while heard > self.due {
+            self.time_up(duty);
         }
-        self.last = Some(beat);
-        if beat.signs_off && !task.optional {
-            if self.phase != Phase::Expired {
-                self.open(heard, beat.stamp);
+        let early = self.gap_to(heard, beat).is_some_and(|gap| gap < duty.earliest);
+        (self.last, self.grace) = (Some((heard, beat)), Time::ZERO);
+        match beat.sign {
+            _ if duty.suspended => {}
+            Sign::Alive if !early => {
+                self.go_on(duty, heard, beat.stamp, (Phase::Ok, heard + duty.deadline))
             }
-            return;
+            Sign::Off if duty.optional => {
+                self.go_on(duty, heard, beat.stamp, (Phase::Off, Time::NEVER))
+            }
+            Sign::Alive | Sign::Off | Sign::Error => self.fail(duty, heard),
         }
-        if let Some(expiry) = self.expiry.as_mut().filter(|expiry| expiry.is_open()) {
-            expiry.end(heard, beat.stamp);
+    }
+
+    /// The beat that opened its expiry, if a beat did and not the lack of one.
+    pub fn failing_sign(&self) -> Option<Sign> {
+        let ((heard, beat), expiry) = self.last.zip(self.expiry)?;
+        (expiry.is_open() && heard == expiry.start).then_some(beat.sign)
+    }
+
+    /// Since the last sign of life. The task's own clock is asked first, so that beats which the
+    /// network has bunched are not early.
+    pub fn gap_to(&self, heard: Time, beat: Beat) -> Option<Duration> {
+        let (last_heard, last) = self.last.filter(|(_, last)| last.sign == Sign::Alive)?;
+        Some(match (last.stamp, beat.stamp) {
+            (Some(last), Some(this)) if last.clock == this.clock => this.at - last.at,
+            _ => heard - last_heard,
+        })
+    }
+
+    /// Ends an expiry by a rule's order, and counts a deadline again.
+    pub fn recount(&mut self, duty: &Duty, now: Time) {
+        let Some(expiry) = self.expiry.filter(Expiry::is_open) else { return };
+        // The nodes obey within a hop of each other. Counting from the expiry itself keeps their
+        // next expiries at one instant of the task's time, and so one failure and not several.
+        let from = if now - expiry.start <= duty.deadline / 4 { expiry.start } else { now };
+        self.expect(duty, now, from + duty.deadline);
+    }
+
+    pub fn forget_errors(&mut self) {
+        (self.errors, self.score) = (0, Score::default());
+    }
+
+    /// Waits for the task until then, unless it is being heard.
+    pub fn expect(&mut self, duty: &Duty, now: Time, until: Time) {
+        if self.phase != Phase::Ok {
+            self.grace = until;
+            self.go_on(duty, now, None, (Phase::Waiting, until));
         }
-        (self.phase, self.due) = match beat.signs_off {
-            true => (Phase::Off, Time::NEVER),
-            false => (Phase::Ok, heard + task.deadline),
-        };
+    }
+
+    /// Waits no longer than until then.
+    pub fn hurry(&mut self, until: Time) {
+        if self.phase == Phase::Waiting {
+            (self.due, self.grace) = (self.due.min(until), self.grace.min(until));
+        }
+    }
+
+    pub fn retire(&mut self, duty: &Duty, now: Time) {
+        self.go_on(duty, now, None, (Phase::Off, Time::NEVER));
+    }
+
+    /// A pause has been set or cut short. After it the task has one deadline.
+    pub fn repause(&mut self, duty: &Duty, now: Time) {
+        if self.phase == Phase::Waiting || (self.phase == Phase::Expired && now < duty.paused_until)
+        {
+            let due = self.grace.max(duty.paused_until.max(now) + duty.deadline);
+            self.go_on(duty, now, None, (Phase::Waiting, due));
+        }
     }
 
     /// The task was seen but has yet to prove that it is no recording, which can take until its
     /// next beat. A recording gains nothing by this but one deadline, once, on a replica that has
-    /// never voted.
-    pub fn await_proof(&mut self, task: &Task, seen: Time) {
-        if self.phase == Phase::Waiting && !self.extended && seen <= self.due {
+    /// never heard the task.
+    pub fn await_proof(&mut self, duty: &Duty, seen: Time) {
+        if self.phase == Phase::Waiting && self.last.is_none() && !self.extended && seen <= self.due
+        {
             self.extended = true;
-            self.due = self.due.max(seen + task.deadline);
+            self.due = self.due.max(seen + duty.deadline);
         }
     }
 
     /// A replica that has never heard its optional task learns from the others whether to expect it.
-    pub fn follow(&mut self, task: &Task, now: Time, sibling: Phase) {
+    pub fn follow(&mut self, duty: &Duty, now: Time, sibling: Phase) {
         match (self.last, self.phase, sibling) {
+            _ if !duty.optional || duty.suspended => {}
             (None, Phase::Off, Phase::Ok | Phase::Expired) => {
-                (self.phase, self.due) = (Phase::Waiting, now + task.deadline);
+                (self.phase, self.due) = (Phase::Waiting, now + duty.deadline);
             }
-            (None, Phase::Waiting, Phase::Off) => {
-                (self.phase, self.due) = (Phase::Off, Time::NEVER)
-            }
+            // One that a rule's START has told to wait has a grace, and goes on waiting.
+            (None, Phase::Waiting, Phase::Off) if self.grace <= now => self.retire(duty, now),
             _ => {}
         }
     }
 
-    /// Copies a peer's report.
+    /// Copies a peer's vote.
     ///
     /// What a replica saw while it was out of reach was its own node's to act on, and must not trip
     /// the plant when it returns. So an expiry from before then is dropped if it has ended, and
     /// leaves the replica lost if it is open, until there has been ample time to hear the task.
-    pub fn copy(&mut self, task: &Task, heard: Time, report: &Report, terms: Terms) {
+    pub fn copy(&mut self, deadline: Duration, heard: Time, vote: &Vote, terms: Terms) {
         let since = *self.reported_since.get_or_insert(heard);
         self.due = heard + terms.lost_after;
-        if report.phase == Phase::Waiting && self.phase == Phase::Lost && terms.node_runs {
+        if vote.phase == Phase::Waiting
+            && vote.expiry.is_none()
+            && self.phase == Phase::Lost
+            && terms.node_runs
+        {
             // Or a daemon that starts over and over would hold off a vote for ever.
             return;
         }
-        let settled = heard >= since + task.deadline * 2 + terms.lost_after;
-        (self.phase, self.expiry) = match report.expiry {
-            None => (report.phase, None),
-            Some(known) if known.number == self.misses => {
-                (report.phase, self.expiry.map(|_| known))
-            }
-            Some(new) if new.start >= since || (new.is_open() && settled) => {
-                (report.phase, Some(new))
-            }
+        let settled = heard >= since + deadline * 2 + terms.lost_after;
+        self.expiry = match vote.expiry {
+            None => None,
+            Some(known) if known.number == self.misses => self.expiry.map(|_| known),
+            Some(new) if new.start >= since || (new.is_open() && settled) => Some(new),
             Some(old) if old.is_open() => {
                 (self.phase, self.expiry) = (Phase::Lost, None);
                 return;
             }
-            Some(_) => (report.phase, None),
+            Some(_) => None,
         };
-        self.misses = report.expiry.map_or(self.misses, |expiry| expiry.number);
+        (self.phase, self.errors) = (vote.phase, vote.errors);
+        self.misses = vote.expiry.map_or(self.misses, |expiry| expiry.number);
     }
-
-    pub fn lose(&mut self) {
-        *self = Replica::new(Phase::Lost, Time::NEVER);
-    }
-}
-
-/// How this node takes its peers' reports.
-#[derive(Clone, Copy, Debug)]
-pub struct Terms {
-    pub lost_after: Duration,
-    pub node_runs: bool,
 }

@@ -33,7 +33,10 @@ pub enum Cause {
     Vote {
         task: Name,
         votes: ArrayVec<Ballot, MAX_WATCHERS>,
+        how: Failing,
     },
+    /// A rule chose it, for no task in particular.
+    Rule,
     Operator {
         by: Remark,
         reason: Remark,
@@ -48,6 +51,18 @@ pub enum Cause {
     /// A peer's latch came with no cause that this version knows.
     #[serde(other)]
     Unknown,
+}
+
+/// What a task did, as far as the deciding node saw it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Failing {
+    Silent,
+    SignedOff,
+    RaisedError,
+    BeatEarly,
+    /// Restarting it had failed.
+    Unrecovered,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

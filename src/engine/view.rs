@@ -2,15 +2,18 @@
 
 use super::backbone::Backbone;
 use super::expiry::Expiry;
+use super::peers::Census;
 use super::phase::Phase;
+use super::recovery::Recoveries;
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Condition, Entity, Facts, Quantity, Standing};
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub plan: &'a Plan,
     pub backbone: &'a Backbone,
+    pub recoveries: &'a Recoveries,
+    pub census: &'a Census,
     pub lens: Lens,
 }
 
@@ -31,53 +34,59 @@ impl View<'_> {
         View { lens, ..self }
     }
 
-    pub fn phase(&self, id: ReplicaId) -> Phase {
-        let replica = &self.backbone[id];
-        match self.lens {
-            Lens::Present => replica.phase,
+    /// The replica's expiry, if that is in force.
+    pub fn expiry(&self, id: ReplicaId) -> Option<Expiry> {
+        self.backbone[id].expiry.filter(|expiry| match self.lens {
             Lens::Moment { of, with_news } => {
-                let known = replica.expiry.filter(|_| with_news || !self.backbone.is_news(id));
-                match replica.phase {
-                    _ if known.is_some_and(|expiry| expiry.covers(&of)) => Phase::Expired,
-                    Phase::Expired => Phase::Ok,
-                    phase => phase,
-                }
+                (with_news || !self.backbone.is_news(id)) && expiry.covers(&of)
             }
-            Lens::Doubting => match replica.phase {
-                Phase::Waiting => Phase::Expired,
-                Phase::Lost if !self.is_heard(self.plan[id].task) => Phase::Expired,
-                phase => phase,
-            },
+            Lens::Present | Lens::Doubting => expiry.is_open(),
+        })
+    }
+
+    pub fn errors(&self, id: ReplicaId) -> u32 {
+        match (self.lens, self.backbone[id].expiry) {
+            (Lens::Moment { with_news: false, .. }, Some(news)) if self.backbone.is_news(id) => {
+                news.errors.saturating_sub(1)
+            }
+            (Lens::Moment { of, .. }, Some(expiry)) if expiry.covers(&of) => expiry.errors,
+            _ => self.backbone[id].errors,
         }
+    }
+
+    pub fn phase(&self, id: ReplicaId) -> Phase {
+        let task = self.plan[id].task;
+        let note = self.backbone.note(task.into());
+        let phase = match self.backbone[id].phase {
+            _ if self.expiry(id).is_some() => Phase::Expired,
+            Phase::Expired => Phase::Ok,
+            Phase::Absent if self.all_others_expired(task) => Phase::Expired,
+            Phase::Lost if note.is_suspended() => Phase::Off,
+            phase => phase,
+        };
+        let doubting = matches!(self.lens, Lens::Doubting);
+        match phase {
+            Phase::Ok | Phase::Off => phase,
+            _ if note.paused && !doubting => Phase::Paused,
+            Phase::Waiting if doubting => Phase::Expired,
+            Phase::Lost if doubting && !self.is_heard(task) => Phase::Expired,
+            _ => phase,
+        }
+    }
+
+    /// While a plant is changed node by node, a replica that its node does not have must neither
+    /// trip it nor stand in the way of a trip. So it votes only when all the real ones do.
+    fn all_others_expired(&self, task: TaskId) -> bool {
+        let replicas = self.plan[task].replicas.iter().copied();
+        let mut real = replicas
+            .filter(|&id| !matches!(self.backbone[id].phase, Phase::Absent | Phase::Lost))
+            .peekable();
+        real.peek().is_some() && real.all(|id| self.phase(id) == Phase::Expired)
     }
 
     /// Whether any replica finds all well with the task now.
     pub fn is_heard(&self, task: TaskId) -> bool {
         let mut phases = self.plan[task].replicas.iter().map(|&id| self.backbone[id].phase);
         phases.any(|phase| matches!(phase, Phase::Ok | Phase::Off))
-    }
-
-    fn standing(&self, id: ReplicaId) -> Standing {
-        match self.phase(id) {
-            Phase::Waiting | Phase::Ok | Phase::Off => Standing::Ok,
-            Phase::Expired => Standing::Expired,
-            Phase::Lost => Standing::Lost,
-        }
-    }
-}
-
-impl Facts for View<'_> {
-    fn read(&self, quantity: Quantity) -> i32 {
-        match quantity {
-            Quantity::Count(logical, standing) => {
-                let members = self.plan.replicas_of(Entity::Logical(logical));
-                members.filter(|&id| self.standing(id) == standing).count() as i32
-            }
-            Quantity::Phase(_) | Quantity::Errors(_) => 0,
-        }
-    }
-
-    fn is(&self, _: Condition, _: Entity) -> bool {
-        false
     }
 }

@@ -72,6 +72,10 @@ impl Plan {
         (0..self.tasks.len()).map(TaskId::at)
     }
 
+    pub fn replica_ids(&self) -> impl Iterator<Item = ReplicaId> + use<> {
+        (0..self.replicas.len()).map(ReplicaId::at)
+    }
+
     /// A task's name goes before another's alias.
     pub fn task_named(&self, name: &str) -> Option<TaskId> {
         let aliased = |task: &Task| task.aliases.iter().any(|alias| alias.as_str() == name);

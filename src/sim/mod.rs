@@ -15,11 +15,10 @@ use std::time::Duration;
 pub use network::{Network, Packet, Party};
 pub use node::Node;
 
-use crate::engine::Beat;
 use crate::id::{Name, NodeId};
 use crate::plan::Plan;
 use crate::time::Time;
-use crate::wire::{Beater, Secret};
+use crate::wire::{Beater, Pulse, Secret};
 
 const SECRET: Secret = Secret([7; 32]);
 
@@ -58,8 +57,7 @@ impl World {
         for plan in plans {
             for id in plan.task_ids() {
                 let crate::plan::Task { name, node, deadline, .. } = plan[id];
-                let beater =
-                    || Beater::new(name, deadline, &SECRET.for_task(name), node.0.into(), false);
+                let beater = || Beater::new(name, deadline, &SECRET.for_task(name), node.0.into());
                 let beater = plan.is_replicated(id).then(beater);
                 world
                     .tasks
@@ -100,16 +98,16 @@ impl World {
         self.tasks.entry(name).and_modify(|task| task.next = Time::NEVER);
     }
 
-    pub fn beat(&mut self, name: Name, signs_off: bool) {
+    pub fn beat(&mut self, name: Name, pulse: Pulse) {
         let Some(task) = self.tasks.get_mut(&name) else { return };
         match &mut task.beater {
             Some(beater) => {
-                let datagram = beater.beat(clock_of(task.node, self.now), signs_off);
+                let datagram = beater.beat(clock_of(task.node, self.now), pulse, false);
                 self.send(Party::Task(name), &datagram);
             }
             None => {
                 let node = task.node;
-                self.node(node).beat(name, Beat { stamp: None, signs_off });
+                self.node(node).beat(name, pulse);
             }
         }
     }
@@ -139,7 +137,7 @@ impl World {
         let due = self.tasks.iter_mut().filter(|(_, task)| task.next <= self.now);
         let due: Vec<Name> =
             due.map(|(&name, task)| (task.next = self.now + task.period, name).1).collect();
-        due.into_iter().for_each(|name| self.beat(name, false));
+        due.into_iter().for_each(|name| self.beat(name, Pulse::ALIVE));
         while let Some(packet) = self.network.arrival(self.now) {
             self.deliver(packet);
         }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::{SECRET, clock_of};
-use crate::engine::{Beat, Effects, Engine, Event, Memory, Past};
+use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past, Successor};
 use crate::id::Name;
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
-use crate::wire::Endpoint;
+use crate::wire::{Endpoint, Pulse};
 
 pub struct Node {
     pub plan: Arc<Plan>,
@@ -20,6 +20,11 @@ pub struct Node {
 struct Daemon {
     engine: Engine,
     endpoint: Option<Endpoint>,
+    incarnation: u64,
+}
+
+fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
+    plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &SECRET, incarnation))
 }
 
 /// The effects so far, by the world's time.
@@ -27,12 +32,17 @@ struct Daemon {
 pub struct Trace {
     now: Time,
     pub edges: Vec<(Time, OutputSet)>,
+    pub deeds: Vec<(Time, Deed)>,
     pub events: Vec<(Time, Event)>,
 }
 
 impl Effects for Trace {
     fn drive(&mut self, running: OutputSet) {
         self.edges.push((self.now, running));
+    }
+
+    fn order(&mut self, deed: Deed) {
+        self.deeds.push((self.now, deed));
     }
 
     fn record(&mut self, event: Event) {
@@ -63,9 +73,18 @@ impl Node {
         let (plan, now) = (&self.plan, self.clock());
         let engine =
             Engine::new(plan.clone(), self.stored.clone(), incarnation, now, &mut self.trace);
-        let endpoint =
-            plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &SECRET, incarnation));
-        self.daemon = Some(Daemon { engine, endpoint });
+        self.daemon =
+            Some(Daemon { engine, endpoint: endpoint_for(plan, incarnation), incarnation });
+    }
+
+    pub fn reload(&mut self, plan: Plan) {
+        let (plan, now) = (Arc::new(plan), self.clock());
+        if let Some(Daemon { engine, endpoint, incarnation }) = &mut self.daemon {
+            Successor::new(plan.clone(), &self.plan).take_over(engine, now, &mut self.trace);
+            let earlier = std::mem::replace(endpoint, endpoint_for(&plan, *incarnation));
+            endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
+        }
+        self.plan = plan;
     }
 
     pub fn kill(&mut self) {
@@ -88,15 +107,18 @@ impl Node {
         self.daemon.as_mut().map(|daemon| call(&mut daemon.engine, now, &mut self.trace))
     }
 
-    pub(super) fn beat(&mut self, name: Name, beat: Beat) {
+    pub(super) fn beat(&mut self, name: Name, Pulse { sign, phase }: Pulse) {
         if let Some(task) = self.plan.task_named(name.as_str()) {
-            self.ask(|engine, now, effects| engine.beat(now, task, beat, effects));
+            self.ask(|engine, now, effects| {
+                phase.into_iter().for_each(|phase| engine.claim(now, task, None, phase, effects));
+                engine.beat(now, task, Beat { stamp: None, sign }, effects);
+            });
         }
     }
 
     pub(super) fn receive(&mut self, datagram: &[u8]) -> Option<Vec<u8>> {
         let now = self.clock();
-        let Daemon { engine, endpoint } = self.daemon.as_mut()?;
+        let Daemon { engine, endpoint, .. } = self.daemon.as_mut()?;
         endpoint
             .as_mut()?
             .receive((now, 0), datagram, engine, &mut self.trace)
@@ -106,7 +128,7 @@ impl Node {
     /// Gives the datagrams for the group.
     pub(super) fn turn(&mut self) -> Vec<Vec<u8>> {
         let (now, mut datagrams) = (self.clock(), Vec::new());
-        let Some(Daemon { engine, endpoint }) = &mut self.daemon else { return datagrams };
+        let Some(Daemon { engine, endpoint, .. }) = &mut self.daemon else { return datagrams };
         engine.advance(now, &mut self.trace);
         if let Some(endpoint) = endpoint {
             endpoint.announce(now, engine, |datagram| datagrams.push(datagram.to_vec()));
@@ -119,7 +141,7 @@ impl Node {
 
     /// By the world's time.
     pub(super) fn next_due(&self) -> Time {
-        let Some(Daemon { engine, endpoint }) = &self.daemon else { return Time::NEVER };
+        let Some(Daemon { engine, endpoint, .. }) = &self.daemon else { return Time::NEVER };
         let due = endpoint.iter().map(Endpoint::next_due).fold(engine.next_due(), Time::min);
         if due == Time::NEVER { due } else { self.trace.now + (due - self.clock()) }
     }

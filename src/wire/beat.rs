@@ -1,10 +1,24 @@
 //! A heartbeat and a daemon's reply to it, both sealed with the task's key.
 
+use super::codes::{SIGNS, code, coded};
 use super::frame::{Datagram, Kind, Reader, Writer};
 use super::key::Key;
 use super::ticket::{Echoes, Ticket};
+use crate::engine::Sign;
 use crate::id::{NodeId, Tag};
 use crate::time::Time;
+
+/// What a task has to say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pulse {
+    pub sign: Sign,
+    /// It sets its own phase to this.
+    pub phase: Option<i32>,
+}
+
+impl Pulse {
+    pub const ALIVE: Pulse = Pulse { sign: Sign::Alive, phase: None };
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BeatFrame {
@@ -15,7 +29,7 @@ pub struct BeatFrame {
     pub made: Time,
     /// Later than `made` when the same beat is sent again, to answer a challenge.
     pub sent: Time,
-    pub signs_off: bool,
+    pub pulse: Pulse,
     pub wants_receipt: bool,
     pub echoes: Echoes,
 }
@@ -24,7 +38,9 @@ impl BeatFrame {
     pub fn seal(&self, key: &Key) -> Datagram {
         let mut writer = Writer::new(Kind::Beat);
         writer.u64(self.task.0).u64(self.clock).u64(self.made.0).u64(self.sent.0);
-        writer.flags([self.signs_off, self.wants_receipt]);
+        let Pulse { sign, phase } = self.pulse;
+        writer.u8(code(&SIGNS, sign)).flags([self.wants_receipt, phase.is_some()]);
+        writer.u32(phase.unwrap_or(0).cast_unsigned());
         self.echoes.write(&mut writer);
         writer.seal(key)
     }
@@ -32,9 +48,10 @@ impl BeatFrame {
     pub fn read(mut reader: Reader) -> Option<BeatFrame> {
         let (task, clock) = (Tag(reader.u64()?), reader.u64()?);
         let (made, sent) = (reader.time()?, reader.time()?);
-        let [signs_off, wants_receipt] = reader.flags()?;
+        let (sign, [wants_receipt, has_phase]) = (coded(&SIGNS, &mut reader)?, reader.flags()?);
+        let pulse = Pulse { sign, phase: has_phase.then_some(reader.u32()?.cast_signed()) };
         let echoes = Echoes::read(&mut reader)?;
-        Some(BeatFrame { task, clock, made, sent, signs_off, wants_receipt, echoes })
+        Some(BeatFrame { task, clock, made, sent, pulse, wants_receipt, echoes })
     }
 }
 

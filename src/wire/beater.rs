@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::beat::{BeatFrame, Reply};
+use super::beat::{BeatFrame, Pulse, Reply};
 use super::frame::{Datagram, Frame, Kind};
 use super::key::{Key, Secret};
 use super::task_gate::ANSWER_SLACK;
@@ -15,31 +15,27 @@ pub struct Beater {
     deadline: Duration,
     /// The last beat, with the tickets that have come since it was sent.
     frame: BeatFrame,
+    confirmed: Time,
 }
 
 impl Beater {
     /// `clock` names the clock that all times will be read from.
-    pub fn new(
-        task: Name,
-        deadline: Duration,
-        secret: &Secret,
-        clock: u64,
-        wants_receipt: bool,
-    ) -> Beater {
+    pub fn new(task: Name, deadline: Duration, secret: &Secret, clock: u64) -> Beater {
         let frame = BeatFrame {
             task: Tag::of(task.as_str()),
             clock,
             made: Time::ZERO,
             sent: Time::ZERO,
-            signs_off: false,
-            wants_receipt,
+            pulse: Pulse::ALIVE,
+            wants_receipt: false,
             echoes: Echoes::default(),
         };
-        Beater { key: Key::new(secret), deadline, frame }
+        Beater { key: Key::new(secret), deadline, frame, confirmed: Time::ZERO }
     }
 
-    pub fn beat(&mut self, now: Time, signs_off: bool) -> Datagram {
-        (self.frame.made, self.frame.signs_off) = (self.after_last(now), signs_off);
+    pub fn beat(&mut self, now: Time, pulse: Pulse, wants_receipt: bool) -> Datagram {
+        self.frame.wants_receipt = wants_receipt;
+        (self.frame.made, self.frame.pulse) = (self.after_last(now), pulse);
         self.repeat(now)
     }
 
@@ -53,6 +49,11 @@ impl Beater {
 
     fn after_last(&self, now: Time) -> Time {
         now.max(self.frame.sent + Duration::from_nanos(1))
+    }
+
+    /// When the latest beat was sent that some daemon has confirmed.
+    pub fn confirmed(&self) -> Time {
+        self.confirmed
     }
 
     pub fn is_challenged(&self) -> bool {
@@ -73,6 +74,9 @@ impl Beater {
         })?;
         if let Some(ticket) = reply.challenge {
             self.frame.echoes.keep_later(reply.node, ticket);
+        }
+        if reply.accepted {
+            self.confirmed = self.confirmed.max(reply.sent);
         }
         (reply.accepted && reply.sent >= self.frame.made).then_some(reply.node)
     }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use super::announcement::{self, Header, REPORT_LIMIT};
+use super::announcement::{self, Header};
 use super::beat::{BeatFrame, Reply};
 use super::frame::{Datagram, Foreign, Frame, Kind};
 use super::key::{Key, Secret};
 use super::peer_gate::{self, PeerGate};
+use super::report::{self, REPORT_LIMIT};
 use super::task_gate::{self, ANSWER_SLACK, TaskGate};
 use super::ticket::{Echoes, Ticket};
 use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};
@@ -102,6 +103,23 @@ impl Endpoint {
         }
     }
 
+    /// Goes on from the endpoint of an earlier plan, with all that has been proved to that.
+    pub fn take_over(&mut self, earlier: &Endpoint) {
+        (self.last_sent, self.said) = (earlier.last_sent, None);
+        let mut links = std::mem::take(&mut self.health.links);
+        for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
+            if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
+                (peer.gate, *links) = (earlier.peers[place].gate, earlier.health.links[place].1);
+            }
+        }
+        self.health = Health { links, stranger: None, ..earlier.health };
+        for task in &mut self.tasks {
+            if let Ok(place) = earlier.tasks.binary_search_by_key(&task.tag, |was| was.tag) {
+                task.gate = earlier.tasks[place].gate;
+            }
+        }
+    }
+
     pub fn health(&self) -> &Health {
         &self.health
     }
@@ -163,7 +181,11 @@ impl Endpoint {
             task_gate::Verdict::Fresh { beat: at, renew } => {
                 let stamp = Some(Stamp { clock: beat.clock, at: beat.made });
                 if let Some(at) = at {
-                    engine.beat(at, task.id, Beat { stamp, signs_off: beat.signs_off }, effects);
+                    beat.pulse
+                        .phase
+                        .into_iter()
+                        .for_each(|phase| engine.claim(at, task.id, stamp, phase, effects));
+                    engine.beat(at, task.id, Beat { stamp, sign: beat.pulse.sign }, effects);
                 }
                 (true, renew)
             }
@@ -216,7 +238,7 @@ impl Endpoint {
                 }
                 links[link] = heard;
                 let said = announcement::read(&header, &mut frame.body)?;
-                engine.hear(heard, &said, announcement::reports(frame.body, heard), effects);
+                engine.hear(heard, &said, report::read_all(frame.body, heard), effects);
             }
         }
         Some(())
@@ -231,13 +253,13 @@ impl Endpoint {
     pub fn announce(&mut self, now: Time, engine: &mut Engine, send: impl FnMut(&[u8])) {
         let said = engine.announcement();
         let changed = self.owes_greeting
-            || engine.new_reports().len() > 0
+            || engine.reports(false).next().is_some()
             || self.said.as_ref() != Some(&said);
         if now >= self.next_full {
-            self.send(now, &said, engine.all_reports(), send);
+            self.send(now, &said, engine.reports(true), send);
             self.next_full = now + self.lost_after / ANNOUNCEMENTS_TO_LOSE;
         } else if changed {
-            self.send(now, &said, engine.new_reports(), send);
+            self.send(now, &said, engine.reports(false), send);
         }
         if changed {
             self.next_full = self.next_full.min(now + REPEAT_AFTER);
@@ -260,7 +282,7 @@ impl Endpoint {
             self.last_sent = now.max(self.last_sent + Duration::from_nanos(1));
             let mut writer = announcement::begin(said, self.last_sent, &echoes);
             while let Some(report) = reports.next_if(|_| writer.room() >= REPORT_LIMIT) {
-                announcement::write_report(&mut writer, &report, self.last_sent);
+                report::write(&mut writer, &report, self.last_sent);
             }
             send(&writer.seal(&self.key));
             if reports.peek().is_none() {

@@ -165,6 +165,15 @@ impl<'a> Reader<'a> {
         (0..count).map(|_| item(self)).collect()
     }
 
+    /// Reads a field that a flag has said to be there, or not.
+    pub fn optional<T>(
+        &mut self,
+        present: bool,
+        read: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<Option<T>> {
+        if present { read(self).map(Some) } else { Some(None) }
+    }
+
     pub fn part(&mut self) -> Option<Reader<'a>> {
         let length = usize::from(u16::from_be_bytes(self.array()?));
         self.0.split_off(..length).map(Reader)

@@ -7,13 +7,16 @@
 mod announcement;
 mod beat;
 mod beater;
+mod codes;
 mod endpoint;
 mod frame;
 mod key;
 mod peer_gate;
+mod report;
 mod task_gate;
 mod ticket;
 
+pub use beat::Pulse;
 pub use beater::Beater;
 pub use endpoint::{Endpoint, Health};
 pub use frame::DATAGRAM_LIMIT;

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use super::beat::BeatFrame;
+use crate::engine::Sign;
 use crate::time::{Time, nanos};
 
 /// A task may read a challenge only at its next beat. This is for the trips there and back.
@@ -75,7 +76,7 @@ impl TaskGate {
         };
         self.tie = Some(Tie { made: tie.made.max(frame.made), ..tie });
         let held = frame.sent - frame.made;
-        let counts = frame.made > tie.made && (held <= deadline || frame.signs_off);
+        let counts = frame.made > tie.made && (held <= deadline || frame.pulse.sign != Sign::Alive);
         Verdict::Fresh {
             beat: counts.then_some(heard - held),
             renew: heard - tie.since > RENEW_AFTER,

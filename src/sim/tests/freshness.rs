@@ -110,9 +110,9 @@ fn only_the_tasks_own_key_beats_for_it() {
     {
         let mut plant = Plant::described(3, "", "");
         (1..=3).for_each(|id| plant.boot(id));
-        let mut beater = Beater::new(control(), ms(DEADLINE), &secret, 1, false);
+        let mut beater = Beater::new(control(), ms(DEADLINE), &secret, 1);
         for _ in 0..5 {
-            let beat = beater.beat(plant.now(), false);
+            let beat = beater.beat(plant.now(), Pulse::ALIVE, false);
             for (_, packet) in
                 record(&mut plant, |plant| (plant.send(task(), &beat), plant.run(PERIOD)).1)
             {

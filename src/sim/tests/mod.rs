@@ -4,6 +4,9 @@ mod chaos;
 mod freshness;
 mod latch;
 mod partition;
+mod pause;
+mod recovery;
+mod reload;
 mod start;
 mod timing;
 mod vote;
@@ -16,8 +19,9 @@ use crate::config;
 use crate::engine::State::{Excluded, Running, Starting};
 use crate::engine::{Engine, Event, Refusal, Released, State};
 use crate::id::{Name, NodeId, Remark};
-use crate::plan::OutputSet;
+use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
+use crate::wire::Pulse;
 
 const DEADLINE: u64 = 100;
 const PERIOD: u64 = 20;
@@ -40,23 +44,21 @@ fn node(id: u8) -> Party {
     Party::Node(NodeId(id))
 }
 
+/// `cluster` and `task` are further lines for those tables.
+fn describe(id: u8, nodes: u8, cluster: &str, task: &str) -> Plan {
+    let ids: Vec<u8> = (1..=nodes).collect();
+    let cluster =
+        if nodes == 1 { String::new() } else { format!("[cluster]\nnodes = {ids:?}\n{cluster}") };
+    let control = format!("[[task]]\nname = 'control'\nnode = 1\ndeadline = '{DEADLINE}ms'");
+    config::plan(&format!("[node]\nid = {id}\n{cluster}\n{OUTPUT}\n{control}\n{task}"))
+}
+
 /// Nodes 1 to N, each with an output, that watch the task `control`.
 struct Plant(World);
 
 impl Plant {
-    /// `cluster` and `task` are further lines for those tables.
     fn described(nodes: u8, cluster: &str, task: &str) -> Plant {
-        let ids: Vec<u8> = (1..=nodes).collect();
-        let cluster = if nodes == 1 {
-            String::new()
-        } else {
-            format!("[cluster]\nnodes = {ids:?}\n{cluster}")
-        };
-        Plant(World::new(ids.iter().map(|id| {
-            config::plan(&format!(
-                "[node]\nid = {id}\n{cluster}\n{OUTPUT}\n[[task]]\nname = 'control'\nnode = 1\ndeadline = '{DEADLINE}ms'\n{task}"
-            ))
-        })))
+        Plant(World::new((1..=nodes).map(|id| describe(id, nodes, cluster, task))))
     }
 
     fn running(nodes: u8, task: &str) -> Plant {
@@ -99,7 +101,7 @@ impl Plant {
     /// The task beats once more, and then not for this long.
     fn stall(&mut self, milliseconds: u64) {
         self.hang(control());
-        self.beat(control(), false);
+        self.beat(control(), Pulse::ALIVE);
         self.run(milliseconds);
     }
 
@@ -145,11 +147,7 @@ impl Plant {
             let state = node.engine()?.state();
             let runs =
                 node.trace.edges.last().is_some_and(|&(_, running)| running != OutputSet::EMPTY);
-            assert!(
-                state != Running || runs,
-                "node {} runs with its output safe",
-                node.plan.node.id
-            );
+            assert!(!state.runs() || runs, "node {} runs with its output safe", node.plan.node.id);
             Some(state)
         });
         states.collect()

@@ -1,10 +1,10 @@
 //! Deadlines and outputs on one node.
 
 use super::*;
-use crate::engine::{Beat, Cause};
+use crate::engine::{Beat, Cause, Sign};
 use crate::id::{OutputId, TaskId};
 
-const BEAT: Beat = Beat { stamp: None, signs_off: false };
+const BEAT: Beat = Beat { stamp: None, sign: Sign::Alive };
 
 /// S1
 #[test]
@@ -82,7 +82,7 @@ fn signing_off_trips_at_once_unless_the_task_is_optional() {
     for (optional, expected) in [(false, Excluded), (true, Running)] {
         let mut plant = Plant::running(3, &format!("optional = {optional}"));
         plant.hang(control());
-        plant.beat(control(), true);
+        plant.beat(control(), Pulse { sign: Sign::Off, phase: None });
         plant.run(1);
         assert!(plant.all_are(expected));
         plant.run(5000);

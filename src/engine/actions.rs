@@ -1,0 +1,204 @@
+//! Carries out what rules order.
+//!
+//! Every node runs every rule and keeps its own books on each action. What reaches beyond the
+//! books, a command, a message or a reboot, happens only on the node that owns the target.
+
+use std::time::Duration;
+
+use super::Engine;
+use super::directory::Unit;
+use super::effect::{Deed, Event, Message, Step, Verb};
+use super::note::{Service, Treatment};
+use super::recovery::{Case, Recovery};
+use super::trip::Cause;
+use crate::id::{NodeId, TaskId};
+use crate::rcode::{Action, Entity, Removal};
+
+impl Engine {
+    /// `blamed` is the task that the rule chose the action for.
+    pub(super) fn carry_out(&mut self, step: &mut Step, action: Action, blamed: Option<TaskId>) {
+        let plan = step.plan;
+        let about = blamed.map(|task| plan[task].name);
+        let mut each = |entity, act: &mut dyn FnMut(&mut Engine, &mut Step, Unit)| {
+            Unit::within(plan, entity).for_each(|unit| act(self, step, unit));
+        };
+        match action {
+            Action::Send(number, target) => {
+                each(target, &mut |_, step, unit| tell(step, unit, Message::Number(number)))
+            }
+            Action::Warn(target) => each(target, &mut |_, step, unit| {
+                step.effects.record(Event::Warned {
+                    task: unit.task(plan).map(|task| plan[task].name),
+                    about,
+                });
+                tell(step, unit, Message::Warning { about });
+            }),
+            Action::Isolate(Entity::Node(node)) => self.exclude_alone(step, node),
+            Action::Start(target) => each(target, &mut Engine::start),
+            Action::Restart(target) => each(target, &mut Engine::restart),
+            Action::Stop(target) => {
+                each(target, &mut |engine, step, unit| engine.suspend(step, unit, Service::Stopped))
+            }
+            Action::Isolate(target) => each(target, &mut |engine, step, unit| {
+                engine.suspend(step, unit, Service::Isolated)
+            }),
+            Action::Remove(removal, target) => {
+                each(target, &mut |engine, step, unit| engine.remove(step, unit, removal))
+            }
+            Action::Log(text) => step.effects.record(Event::Logged { text: plan[text] }),
+            Action::Call(call) if plan[call].node == plan.node.id => {
+                step.effects.order(Deed::Call { number: plan[call].number, about });
+            }
+            Action::Reboot(node) if node == plan.node.id && !self.is_hands_off() => {
+                self.exclude_alone(step, node);
+                self.reboot.order(step, &mut self.exclusion.memory);
+            }
+            // Where nothing latches, an exclusion can only be recorded.
+            Action::Exclude => step.effects.record(Event::Warned { task: about, about }),
+            Action::Call(_) | Action::Reboot(_) => {}
+        }
+    }
+
+    /// Whoever trips the plant by hand may be working on it, and wants nothing restarted.
+    pub(super) fn is_hands_off(&self) -> bool {
+        self.exclusion.latch().trips().any(|(_, trip)| matches!(trip.cause, Cause::Operator { .. }))
+    }
+
+    fn exclude_alone(&mut self, step: &mut Step, node: NodeId) {
+        if node == step.plan.node.id && step.plan.latches() && !self.exclusion.latch().holds() {
+            self.exclusion.trip_node(step, Cause::Rule);
+        }
+    }
+
+    pub(super) fn recover(
+        &mut self,
+        step: &mut Step,
+        task: TaskId,
+        change: impl FnOnce(&mut Recovery, &mut Case),
+    ) {
+        if self.recoveries.update(step, &mut self.exclusion.memory, task, change) {
+            self.backbone.touch(task);
+        }
+    }
+
+    /// A node that is heard says itself what was done to its own. So a node that was cut off, and
+    /// obeyed a rule alone, takes nothing out of supervision for the others when it returns.
+    pub(super) fn treat(
+        &mut self,
+        step: &mut Step,
+        unit: Unit,
+        change: impl FnOnce(&mut Treatment),
+    ) {
+        if self.peers.incarnation(unit.owner(step.plan)).is_none() {
+            let mut treatment = self.backbone.note(unit).treatment;
+            change(&mut treatment);
+            self.set_treatment(step, unit, treatment);
+        }
+    }
+
+    pub(super) fn set_treatment(&mut self, step: &mut Step, unit: Unit, treatment: Treatment) {
+        let (plan, now) = (step.plan, step.now);
+        let before = self.backbone.note(unit).treatment.service;
+        self.backbone.annotate(plan, unit, |note| note.treatment = treatment);
+        let Some(task) = unit.task(plan).filter(|_| treatment.service != before) else { return };
+        step.effects.record(Event::Treated { task: plan[task].name, service: treatment.service });
+        if treatment.service != Service::Supervised {
+            self.backbone.update_own(plan, task, |replica, duty| replica.retire(duty, now));
+            self.recover(step, task, |recovery, _| recovery.call_off());
+        } else if !plan[task].optional {
+            self.expect(step, task);
+        }
+    }
+
+    /// How long a task has to beat once it is started.
+    fn start_limit(step: &Step, task: TaskId) -> Duration {
+        step.plan[task]
+            .restart
+            .as_ref()
+            .map_or(step.plan[task].start_grace, |restart| restart.within)
+    }
+
+    fn expect(&mut self, step: &Step, task: TaskId) {
+        let until = step.now + Engine::start_limit(step, task);
+        // An expiry stands until the task is heard, or starting it again and again would hide it.
+        self.backbone.update_own(step.plan, task, |replica, duty| {
+            if replica.phase == super::Phase::Off {
+                replica.expect(duty, step.now, until);
+            }
+        });
+    }
+
+    fn control(step: &mut Step, task: TaskId, verb: Verb) {
+        if step.plan[task].node == step.plan.node.id && step.plan[task].restart.is_some() {
+            let limit = Engine::start_limit(step, task);
+            step.effects.order(Deed::Control { task: step.plan[task].name, verb, limit });
+        }
+    }
+
+    fn start(&mut self, step: &mut Step, unit: Unit) {
+        if unit.task(step.plan).is_some() && self.is_hands_off() {
+            return;
+        }
+        self.treat(step, unit, |treatment| treatment.service = Service::Supervised);
+        match unit.task(step.plan) {
+            Some(task) => {
+                self.expect(step, task);
+                Engine::control(step, task, Verb::Start);
+            }
+            None => self.remove(step, unit, Removal::Phase),
+        }
+    }
+
+    pub(super) fn restart(&mut self, step: &mut Step, unit: Unit) {
+        match unit.task(step.plan) {
+            Some(_) if self.is_hands_off() => return,
+            Some(task) => {
+                // What the old process said of itself is not true of the new one.
+                self.backbone.annotate(step.plan, unit, |note| note.remove_phase());
+                self.expect(step, task);
+                self.recover(step, task, Recovery::order);
+            }
+            None => self.remove(step, unit, Removal::Any),
+        }
+        self.treat(step, unit, |treatment| {
+            *treatment = Treatment { service: Service::Supervised, restarted: true }
+        });
+    }
+
+    fn suspend(&mut self, step: &mut Step, unit: Unit, service: Service) {
+        self.treat(step, unit, |treatment| treatment.service = service);
+        if let Some(task) = unit.task(step.plan).filter(|_| service == Service::Stopped) {
+            Engine::control(step, task, Verb::Stop);
+        }
+    }
+
+    fn remove(&mut self, step: &mut Step, unit: Unit, removal: Removal) {
+        let (plan, now) = (step.plan, step.now);
+        self.backbone.annotate(plan, unit, |note| match removal {
+            Removal::Value(phase) if phase != note.phase() => {}
+            _ => note.remove_phase(),
+        });
+        if let Removal::Value(_) = removal {
+            return;
+        }
+        for id in plan.replicas_of(unit.entity(plan)).filter(|&id| plan[id].node == plan.node.id) {
+            self.backbone.update(plan, id, |replica, duty| {
+                replica.recount(duty, now);
+                if removal == Removal::Any {
+                    replica.forget_errors();
+                }
+            });
+        }
+        if removal == Removal::Any {
+            self.treat(step, unit, |treatment| treatment.restarted = false);
+        }
+    }
+}
+
+fn tell(step: &mut Step, unit: Unit, message: Message) {
+    if let Some(task) =
+        unit.task(step.plan).filter(|&task| step.plan[task].node == step.plan.node.id)
+    {
+        step.effects.order(Deed::Tell { task: step.plan[task].name, message });
+    }
+}

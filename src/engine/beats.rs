@@ -1,0 +1,103 @@
+//! What the engine hears from tasks.
+
+use super::Engine;
+use super::effect::{Effects, Event, Miss, Step};
+use super::expiry::Stamp;
+use super::message::{Beat, Sign};
+use super::note::Service;
+use super::phase::Phase;
+use super::replica::{Duty, Replica};
+use crate::id::{ReplicaId, TaskId};
+use crate::time::Time;
+
+impl Engine {
+    pub fn beat(&mut self, heard: Time, task: TaskId, beat: Beat, effects: &mut dyn Effects) {
+        self.step(heard, effects, |engine, step| {
+            if engine.is_started_by_hand(task, heard, beat) {
+                engine
+                    .treat(step, task.into(), |treatment| treatment.service = Service::Supervised);
+            }
+            for id in step.plan.own_replicas(task) {
+                engine.time(step, id, |replica, duty| replica.hear(duty, heard, beat));
+            }
+        });
+    }
+
+    /// A stopped task that beats after a silence is a new process. One that never fell silent is
+    /// only slow to stop.
+    fn is_started_by_hand(&self, task: TaskId, heard: Time, beat: Beat) -> bool {
+        let was_silent = |id: ReplicaId| {
+            self.backbone[id].last.is_none_or(|(last, _)| heard - last > self.plan[id].deadline)
+        };
+        self.backbone.note(task.into()).treatment.service == Service::Stopped
+            && beat.sign == Sign::Alive
+            && self.plan.own_replicas(task).all(was_silent)
+    }
+
+    /// The task sets its own phase. A local one has no stamp to give.
+    pub fn claim(
+        &mut self,
+        heard: Time,
+        task: TaskId,
+        stamp: Option<Stamp>,
+        phase: i32,
+        effects: &mut dyn Effects,
+    ) {
+        let stamp = stamp.unwrap_or(Stamp { clock: self.incarnation, at: heard });
+        self.step(heard, effects, |engine, step| {
+            if engine.backbone.note(task.into()).treatment.service != Service::Isolated {
+                engine
+                    .backbone
+                    .annotate(step.plan, task.into(), |note| note.hear_claim(stamp, phase));
+            }
+        });
+    }
+
+    /// An authentic beat has come that may be a recording, and the task has been challenged.
+    pub fn await_proof(&mut self, seen: Time, task: TaskId) {
+        self.backbone.update_own(&self.plan, task, |replica, duty| replica.await_proof(duty, seen));
+    }
+
+    /// The task's queue was found full, so beats may have been turned away until `now`. That was
+    /// this node's doing, and is not held against the task.
+    pub fn forgive_until(&mut self, now: Time, task: TaskId) {
+        self.backbone.update_own(&self.plan, task, |replica, duty| {
+            if replica.phase == Phase::Ok {
+                replica.due = replica.due.max(now + duty.deadline);
+            }
+        });
+    }
+
+    /// Changes one of this node's replicas. The first of a task's speaks for all in the record.
+    pub(super) fn time(
+        &mut self,
+        step: &mut Step,
+        id: ReplicaId,
+        change: impl FnOnce(&mut Replica, &Duty),
+    ) {
+        let (plan, before) = (step.plan, self.backbone[id]);
+        self.backbone.update(plan, id, change);
+        if plan.own_replicas(plan[id].task).next() != Some(id) {
+            return;
+        }
+        let (after, task) = (&self.backbone[id], plan[plan[id].task].name);
+        let sign = |replica: &Replica| replica.last.map(|(_, beat)| beat.sign);
+        let missed = after.misses != before.misses;
+        self.exclusion.memory.counters.misses += u64::from(missed);
+        if sign(after) == Some(Sign::Off) && sign(&before) != Some(Sign::Off) {
+            step.effects.record(Event::SignedOff { task });
+        } else if missed {
+            let how = match after.failing_sign().and(after.last) {
+                None if before.phase == Phase::Waiting => Miss::Unheard,
+                None => Miss::Late(plan[id].deadline),
+                Some((_, beat)) if beat.sign == Sign::Error => Miss::Raised,
+                Some((heard, beat)) => Miss::Early(before.gap_to(heard, beat).unwrap_or_default()),
+            };
+            step.effects.record(Event::Missed { task, how });
+        }
+        if after.phase == Phase::Ok && (missed || before.phase == Phase::Expired) {
+            let late = after.expiry.and_then(|expiry| expiry.length).unwrap_or_default();
+            step.effects.record(Event::Returned { task, late });
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! What the engine works out from a plan once: who is who on the wire, and what is this node's.
+
+use crate::id::{NodeId, ReplicaId, Tag, TaskId, WatchdogId};
+use crate::plan::Plan;
+use crate::rcode::{Action, Entity, Instruction};
+
+/// A task or a watchdog, which is what a note can be about. The tasks come first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Unit(usize);
+
+impl From<TaskId> for Unit {
+    fn from(task: TaskId) -> Unit {
+        Unit(task.index())
+    }
+}
+
+impl Unit {
+    pub fn count(plan: &Plan) -> usize {
+        plan.tasks.len() + plan.watchdogs.len()
+    }
+
+    pub fn all(plan: &Plan) -> impl Iterator<Item = Unit> + use<> {
+        (0..Unit::count(plan)).map(Unit)
+    }
+
+    pub fn at(index: usize) -> Unit {
+        Unit(index)
+    }
+
+    pub fn watchdog(plan: &Plan, watchdog: WatchdogId) -> Unit {
+        Unit(plan.tasks.len() + watchdog.index())
+    }
+
+    /// Those that an entity stands for.
+    pub fn within(plan: &Plan, entity: Entity) -> impl Iterator<Item = Unit> {
+        plan.members(entity).filter_map(|member| match member {
+            Entity::Task(task) => Some(task.into()),
+            Entity::Watchdog(watchdog) => Some(Unit::watchdog(plan, watchdog)),
+            Entity::Logical(_) | Entity::Node(_) => None,
+        })
+    }
+
+    pub fn index(self) -> usize {
+        self.0
+    }
+
+    pub fn task(self, plan: &Plan) -> Option<TaskId> {
+        (self.0 < plan.tasks.len()).then(|| TaskId::at(self.0))
+    }
+
+    pub fn entity(self, plan: &Plan) -> Entity {
+        self.task(plan).map_or_else(
+            || Entity::Watchdog(WatchdogId::at(self.0 - plan.tasks.len())),
+            Entity::Task,
+        )
+    }
+
+    /// The node that owns it, and its name.
+    pub fn owner_and_name(self, plan: &Plan) -> (NodeId, &str) {
+        match self.task(plan) {
+            Some(task) => (plan[task].node, plan[task].name.as_str()),
+            None => {
+                let watchdog = &plan.watchdogs[self.0 - plan.tasks.len()];
+                (watchdog.node, &watchdog.name)
+            }
+        }
+    }
+
+    pub fn owner(self, plan: &Plan) -> NodeId {
+        self.owner_and_name(plan).0
+    }
+}
+
+#[derive(Debug)]
+pub struct Directory {
+    /// Both sorted.
+    replicas: Vec<(Tag, ReplicaId)>,
+    units: Vec<(Tag, Unit)>,
+    /// For each unit: its tag, and whether it is this node's and some rule can treat it.
+    entries: Vec<(Tag, bool)>,
+    /// For each replica.
+    watchdogs: Vec<Unit>,
+    own_replicas: Vec<usize>,
+    noted_units: Vec<usize>,
+}
+
+impl Directory {
+    pub fn new(plan: &Plan) -> Directory {
+        let mut entries: Vec<_> =
+            Unit::all(plan).map(|unit| (Tag::of(unit.owner_and_name(plan).1), false)).collect();
+        for instruction in plan.program.rules().iter().flat_map(|rule| rule.code()) {
+            use Action::{Isolate, Restart, Start, Stop};
+            if let Instruction::Act(
+                Start(target) | Stop(target) | Restart(target) | Isolate(target),
+            ) = *instruction
+            {
+                Unit::within(plan, target)
+                    .for_each(|unit| entries[unit.0].1 = unit.owner(plan) == plan.node.id);
+            }
+        }
+        let mut watchdogs = vec![Unit(0); plan.replicas.len()];
+        for (place, watchdog) in plan.watchdogs.iter().enumerate() {
+            let unit = Unit::watchdog(plan, WatchdogId::at(place));
+            watchdog.replicas.iter().for_each(|id| watchdogs[id.index()] = unit);
+        }
+        let own = plan.replica_ids().filter(|&id| plan[id].node == plan.node.id);
+        let noted = Unit::all(plan).filter(|unit| unit.task(plan).is_some() || entries[unit.0].1);
+        let mut directory = Directory {
+            replicas: plan.replica_ids().map(|id| (plan[id].tag, id)).collect(),
+            units: Unit::all(plan).map(|unit| (entries[unit.0].0, unit)).collect(),
+            own_replicas: own.map(ReplicaId::index).collect(),
+            noted_units: noted.map(Unit::index).collect(),
+            entries,
+            watchdogs,
+        };
+        directory.replicas.sort_unstable();
+        directory.units.sort_unstable();
+        directory
+    }
+
+    pub fn replica(&self, tag: Tag) -> Option<ReplicaId> {
+        find(&self.replicas, tag)
+    }
+
+    pub fn unit(&self, tag: Tag) -> Option<Unit> {
+        find(&self.units, tag)
+    }
+
+    pub fn tag(&self, unit: Unit) -> Tag {
+        self.entries[unit.0].0
+    }
+
+    pub fn watchdog_of(&self, replica: ReplicaId) -> Unit {
+        self.watchdogs[replica.index()]
+    }
+
+    /// Whether this node announces what rules have done to the unit.
+    pub fn speaks_for(&self, unit: Unit) -> bool {
+        self.entries[unit.0].1
+    }
+
+    pub fn own_replicas(&self) -> &[usize] {
+        &self.own_replicas
+    }
+
+    /// The units whose notes can have something to announce.
+    pub fn noted_units(&self) -> &[usize] {
+        &self.noted_units
+    }
+}
+
+fn find<T: Copy>(sorted: &[(Tag, T)], tag: Tag) -> Option<T> {
+    sorted.binary_search_by_key(&tag, |&(tag, _)| tag).ok().map(|place| sorted[place].1)
+}

@@ -1,0 +1,178 @@
+//! What each guard means, given a view of the replicas.
+
+use arrayvec::ArrayVec;
+
+use super::directory::Unit;
+use super::note::Service;
+use super::phase::Phase;
+use super::view::{Lens, View};
+use crate::id::{NodeId, ReplicaId, TaskId, WatchdogId};
+use crate::plan::{MAX_WATCHERS, Needs};
+use crate::rcode::{Condition, Entity, Facts, Quantity, Standing};
+
+impl Facts for View<'_> {
+    fn read(&self, quantity: Quantity) -> i32 {
+        let number = match quantity {
+            Quantity::Phase(task) => return self.backbone.note(task.into()).phase(),
+            Quantity::Count(logical, standing) => self.plan[logical]
+                .members
+                .iter()
+                .filter(|&&member| self.standing(member) == standing)
+                .count() as u64,
+            Quantity::Errors(entity) => {
+                self.plan.members(entity).map(|member| self.errors_of(member)).sum()
+            }
+        };
+        number.try_into().unwrap_or(i32::MAX)
+    }
+
+    fn is(&self, condition: Condition, entity: Entity) -> bool {
+        let mut members = self.plan.members(entity);
+        match (entity, condition) {
+            (Entity::Task(task), _) => self.task_is(condition, task),
+            (Entity::Watchdog(watchdog), _) => self.watchdog_is(condition, watchdog),
+            (Entity::Logical(_), Condition::Running) => {
+                members.all(|member| self.is(condition, member))
+            }
+            (Entity::Node(node), Condition::Lost) => self.census.lost.contains(&node),
+            (Entity::Node(node), Condition::Running) => !self.census.lost.contains(&node),
+            (Entity::Node(node), Condition::Isolated) => self.census.excluded.contains(&node),
+            (Entity::Node(node), Condition::Faulty) => {
+                self.census.lost.contains(&node) || self.census.excluded.contains(&node)
+            }
+            (Entity::Node(node), Condition::Rebooted) => self.census.rebooted.contains(&node),
+            (Entity::Logical(_) | Entity::Node(_), _) => {
+                members.any(|member| self.is(condition, member))
+            }
+        }
+    }
+}
+
+impl View<'_> {
+    fn standing(&self, member: Entity) -> Standing {
+        match member {
+            Entity::Watchdog(watchdog) => match self.watchdog_phase(watchdog) {
+                Phase::Expired => Standing::Expired,
+                Phase::Lost => Standing::Lost,
+                _ => Standing::Ok,
+            },
+            _ if self.is(Condition::Lost, member) => Standing::Lost,
+            _ if self.is(Condition::Faulty, member) => Standing::Expired,
+            _ => Standing::Ok,
+        }
+    }
+
+    fn watchdog_phase(&self, id: WatchdogId) -> Phase {
+        let watchdog = &self.plan[id];
+        if self.backbone.note(Unit::watchdog(self.plan, id)).is_suspended() {
+            return Phase::Lost;
+        }
+        // The phase that decides comes first.
+        let rank = |phase: &Phase| match (watchdog.needs, phase) {
+            (Needs::All, Phase::Expired) | (Needs::Any, Phase::Ok | Phase::Paused) => 0,
+            (Needs::All, Phase::Lost) | (Needs::Any, Phase::Expired) => 1,
+            (_, Phase::Waiting | Phase::Absent | Phase::Paused) => 2,
+            (_, Phase::Ok | Phase::Lost) => 3,
+            (_, Phase::Off) => 4,
+        };
+        watchdog.replicas.iter().map(|&id| self.phase(id)).min_by_key(rank).unwrap_or(Phase::Off)
+    }
+
+    fn is_lasting(&self, id: ReplicaId) -> bool {
+        self.phase(id) == Phase::Expired && self.expiry(id).is_none_or(|expiry| expiry.lasting)
+    }
+
+    fn watchdog_is(&self, condition: Condition, id: WatchdogId) -> bool {
+        let (watchdog, phase) = (&self.plan[id], self.watchdog_phase(id));
+        match condition {
+            Condition::Faulty => phase == Phase::Expired,
+            Condition::Running => matches!(phase, Phase::Ok | Phase::Paused),
+            Condition::Lost => phase == Phase::Lost,
+            Condition::Transient => {
+                let mut expired =
+                    watchdog.replicas.iter().filter(|&&id| self.phase(id) == Phase::Expired);
+                phase == Phase::Expired
+                    && match watchdog.needs {
+                        Needs::All => expired.all(|&id| !self.is_lasting(id)),
+                        Needs::Any => expired.any(|&id| !self.is_lasting(id)),
+                    }
+            }
+            _ => self.was_treated(condition, Unit::watchdog(self.plan, id), watchdog.node),
+        }
+    }
+
+    /// The phases of the task's replicas, with those of a suspended watchdog as lost.
+    fn ballots(&self, task: TaskId) -> impl Iterator<Item = (ReplicaId, Phase)> {
+        self.plan[task].replicas.iter().map(|&id| {
+            let suspended =
+                self.backbone.note(self.backbone.directory.watchdog_of(id)).is_suspended();
+            (id, if suspended { Phase::Lost } else { self.phase(id) })
+        })
+    }
+
+    fn count(&self, task: TaskId, wanted: Phase) -> usize {
+        self.ballots(task).filter(|&(_, phase)| phase == wanted).count()
+    }
+
+    fn threshold(&self, task: TaskId) -> usize {
+        self.plan[task].vote.threshold(self.count(task, Phase::Lost))
+    }
+
+    pub fn task_is(&self, condition: Condition, id: TaskId) -> bool {
+        let task = &self.plan[id];
+        let faulty = || self.count(id, Phase::Expired) >= self.threshold(id);
+        match condition {
+            Condition::Faulty => faulty(),
+            Condition::Transient => {
+                let lasting = self
+                    .ballots(id)
+                    .filter(|&(id, phase)| phase == Phase::Expired && self.is_lasting(id));
+                faulty() && lasting.count() < self.threshold(id)
+            }
+            Condition::Lost if task.replicas.is_empty() => self.census.lost.contains(&task.node),
+            Condition::Lost => self.count(id, Phase::Lost) == task.replicas.len(),
+            Condition::Running if task.replicas.is_empty() => {
+                !self.census.lost.contains(&task.node)
+                    && !self.backbone.note(id.into()).is_suspended()
+            }
+            // A pause bypasses every way of finding fault with a task.
+            Condition::Running => {
+                self.count(id, Phase::Ok) + self.count(id, Phase::Paused) > 0 && !faulty()
+            }
+            Condition::Unrecovered => {
+                let in_doubt =
+                    matches!(self.lens, Lens::Doubting) && task.restart.is_some() && faulty();
+                in_doubt || self.recoveries.has_failed(id)
+            }
+            _ => self.was_treated(condition, id.into(), task.node),
+        }
+    }
+
+    fn was_treated(&self, condition: Condition, unit: Unit, node: NodeId) -> bool {
+        let treatment = self.backbone.note(unit).treatment;
+        match condition {
+            Condition::Restarted => treatment.restarted,
+            Condition::Killed => treatment.service == Service::Stopped,
+            Condition::Isolated => treatment.service == Service::Isolated,
+            Condition::Rebooted => self.census.rebooted.contains(&node),
+            _ => false,
+        }
+    }
+
+    fn errors_of(&self, member: Entity) -> u64 {
+        let errors = |id: ReplicaId| u64::from(self.errors(id));
+        match member {
+            Entity::Task(task) => {
+                let present = self.ballots(task).filter(|&(_, phase)| phase != Phase::Lost);
+                let mut counts: ArrayVec<u64, MAX_WATCHERS> =
+                    present.map(|(id, _)| errors(id)).collect();
+                counts.sort_unstable();
+                counts.into_iter().nth_back(self.threshold(task).saturating_sub(1)).unwrap_or(0)
+            }
+            Entity::Watchdog(watchdog) if self.plan[watchdog].needs == Needs::Any => {
+                self.plan.replicas_of(member).map(errors).min().unwrap_or(0)
+            }
+            _ => self.plan.replicas_of(member).map(errors).sum(),
+        }
+    }
+}

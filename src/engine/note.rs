@@ -1,0 +1,91 @@
+//! What the backbone knows of a task or a watchdog besides the phases of its replicas.
+//!
+//! Each part has its own source. What rules have done to it is its own node's to say. A pause may
+//! come from any node, and the latest wins. A task's own phase comes from the task.
+
+use serde::{Deserialize, Serialize};
+
+use super::expiry::Stamp;
+use super::ledger::Mark;
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Note {
+    pub treatment: Treatment,
+    pub pause: Pause,
+    /// The pause has begun and not ended.
+    pub paused: bool,
+    pub claim: Option<Claim>,
+    /// The claim that a rule has removed. Each node does that by itself, so each sees every claim.
+    pub removed: Option<Stamp>,
+}
+
+/// What rules have done to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Treatment {
+    pub service: Service,
+    pub restarted: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Service {
+    #[default]
+    Supervised,
+    Stopped,
+    Isolated,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pause {
+    /// Grows with each `pause` and `resume`.
+    pub version: Mark,
+    pub until: Time,
+}
+
+/// A phase that a task has set for itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    /// Orders claims whose stamps are of different clocks.
+    pub generation: u32,
+    /// Of the beat that made it, so that it is one claim whether it is heard or passed on.
+    pub stamp: Stamp,
+    pub phase: i32,
+}
+
+impl Note {
+    pub fn is_suspended(&self) -> bool {
+        self.treatment.service != Service::Supervised
+    }
+
+    pub fn phase(&self) -> i32 {
+        self.claim.filter(|claim| Some(claim.stamp) != self.removed).map_or(0, |claim| claim.phase)
+    }
+
+    pub fn remove_phase(&mut self) {
+        self.removed = self.claim.map(|claim| claim.stamp);
+    }
+
+    pub fn hear_claim(&mut self, stamp: Stamp, phase: i32) {
+        let generation = self
+            .claim
+            .map_or(0, |last| last.generation + u32::from(last.stamp.clock != stamp.clock));
+        self.merge_claim(Claim { generation, stamp, phase });
+    }
+
+    pub fn merge_claim(&mut self, new: Claim) {
+        let (is_later, generation) = match self.claim {
+            None => (true, new.generation),
+            Some(old) if old.stamp.clock == new.stamp.clock => {
+                (new.stamp.at > old.stamp.at, new.generation.max(old.generation))
+            }
+            Some(old) => (
+                (new.generation, new.stamp.clock) > (old.generation, old.stamp.clock),
+                new.generation,
+            ),
+        };
+        if is_later {
+            self.claim = Some(Claim { generation, ..new });
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! The engine's state at one instant, for people to read.
+
+use std::time::Duration;
+
+use super::Engine;
+use super::effect::Memory;
+use super::note::Service;
+use super::peers::Peers;
+use super::phase::{Phase, State};
+use super::reboot::Reboot;
+use super::recovery::Stage;
+use crate::plan::Plan;
+use crate::time::Time;
+
+#[derive(Debug)]
+pub struct Picture {
+    pub state: State,
+    pub memory: Memory,
+    pub peers: Peers,
+    pub reboot: Reboot,
+    /// The phase and the misses of each replica.
+    pub replicas: Vec<(Phase, u32)>,
+    pub tasks: Vec<TaskPicture>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct TaskPicture {
+    pub service: Service,
+    pub own_phase: i32,
+    pub paused_for: Option<Duration>,
+    /// What is left of `within`, while a recovery is under way.
+    pub recovering_for: Option<Duration>,
+    pub unrecovered: bool,
+    pub tries: u8,
+    /// A rule that reads it keeps the node from starting.
+    pub awaited: bool,
+}
+
+impl Picture {
+    /// Has room for all of the plan, so that filling it allocates nothing.
+    pub fn blank(plan: &Plan) -> Picture {
+        Picture {
+            state: State::Starting,
+            memory: Memory::default(),
+            peers: Peers::new(plan),
+            reboot: Reboot::Probation(Time::NEVER),
+            replicas: Vec::with_capacity(plan.replicas.len()),
+            tasks: Vec::with_capacity(plan.tasks.len()),
+        }
+    }
+}
+
+impl Engine {
+    pub fn fill(&self, picture: &mut Picture, now: Time) {
+        (picture.state, picture.reboot) = (self.state(), self.reboot);
+        picture.memory.clone_from(self.memory());
+        picture.peers.clone_from(&self.peers);
+        picture.replicas.extend(
+            self.plan.replica_ids().map(|id| (self.view().phase(id), self.backbone[id].misses)),
+        );
+        picture.tasks.extend(self.plan.task_ids().map(|task| {
+            let (note, recovery) = (self.backbone.note(task.into()), self.recoveries.of(task));
+            TaskPicture {
+                service: note.treatment.service,
+                own_phase: note.phase(),
+                paused_for: note.paused.then(|| note.pause.until - now),
+                recovering_for: (recovery.stage == Stage::Trying).then(|| recovery.time_out - now),
+                unrecovered: recovery.stage == Stage::Failed,
+                tries: recovery.tries,
+                awaited: self.state() == State::Starting && self.rules.waits_for(task),
+            }
+        }));
+    }
+}

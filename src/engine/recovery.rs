@@ -1,0 +1,239 @@
+//! Recovery before exclusion: restarts within a budget, against a fixed time-out.
+//!
+//! Every node times `within` by itself, so the time-out holds whatever becomes of the restart
+//! command or of its machine. Only the task's own node makes tries and keeps the budget.
+
+use super::effect::{Deed, Event, Memory, Step, Verb};
+use super::timers::Timers;
+use crate::id::{Tag, TaskId};
+use crate::plan::{Plan, Restart};
+use crate::time::Time;
+
+#[derive(Debug)]
+pub struct Recoveries {
+    /// One for each task, with the tag under which its budget is stored.
+    tasks: Vec<(Tag, Recovery)>,
+    timers: Timers,
+    trying: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Recovery {
+    pub stage: Stage,
+    /// `within` runs out then. It covers every miss until then, also after the task has come back.
+    pub time_out: Time,
+    /// Spent from the budget.
+    pub tries: u8,
+    last_try: Option<Try>,
+    /// A try is wanted, as soon as the last has had its share of the time.
+    wants_try: bool,
+    running_since: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stage {
+    #[default]
+    Idle,
+    Trying,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Try {
+    share_ends: Time,
+    /// When its command ended.
+    ended: Option<Time>,
+    /// The task has been running since the try was made.
+    came_back: bool,
+}
+
+/// What the vote says of a task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Running,
+    Faulty,
+    Neither,
+}
+
+impl Recoveries {
+    pub fn new(plan: &Plan) -> Recoveries {
+        let tasks =
+            plan.tasks.iter().map(|task| (Tag::of(task.name.as_str()), Recovery::default()));
+        Recoveries { tasks: tasks.collect(), timers: Timers::new(plan.tasks.len()), trying: 0 }
+    }
+
+    /// Takes up the stored budgets, and drops those that the plan has no use for.
+    pub fn recall(&mut self, plan: &Plan, memory: &mut Memory) {
+        memory.budgets.retain(|&mut (tag, tries)| {
+            let Some(place) = self.tasks.iter().position(|(known, _)| *known == tag) else {
+                return false;
+            };
+            self.tasks[place].1.tries = tries;
+            plan.tasks[place].restart.is_some()
+        });
+    }
+
+    pub fn of(&self, task: TaskId) -> &Recovery {
+        &self.tasks[task.index()].1
+    }
+
+    pub fn is_trying(&self, task: TaskId) -> bool {
+        self.of(task).stage == Stage::Trying
+    }
+
+    pub fn has_failed(&self, task: TaskId) -> bool {
+        self.of(task).stage == Stage::Failed
+    }
+
+    pub fn any_trying(&self) -> bool {
+        self.trying > 0
+    }
+
+    pub fn soonest(&self) -> Time {
+        self.timers.soonest()
+    }
+
+    pub fn pop_due(&mut self, now: Time) -> Option<TaskId> {
+        self.timers.pop(now).map(TaskId::at)
+    }
+
+    /// The one way to change a recovery. Tells whether its stage has changed. A task that has no
+    /// `restart` has none.
+    pub fn update(
+        &mut self,
+        step: &mut Step,
+        memory: &mut Memory,
+        task: TaskId,
+        change: impl FnOnce(&mut Recovery, &mut Case),
+    ) -> bool {
+        let Some(restart) = &step.plan[task].restart else { return false };
+        let (tag, recovery) = &mut self.tasks[task.index()];
+        let before = *recovery;
+        change(recovery, &mut Case { step, task, restart });
+        self.timers.set(task.index(), recovery.next_due(restart));
+        self.trying = self.trying + usize::from(recovery.stage == Stage::Trying)
+            - usize::from(before.stage == Stage::Trying);
+        if recovery.tries != before.tries {
+            memory.budgets.retain(|(known, _)| known != tag);
+            if recovery.tries > 0 {
+                // One that finds no room still holds until the daemon ends.
+                let _ = memory.budgets.try_push((*tag, recovery.tries));
+            }
+        }
+        recovery.stage != before.stage
+    }
+}
+
+/// The task whose recovery is being changed.
+pub struct Case<'a, 'step> {
+    step: &'a mut Step<'step>,
+    task: TaskId,
+    restart: &'step Restart,
+}
+
+impl Recovery {
+    fn next_due(&self, restart: &Restart) -> Time {
+        match (self.stage, self.last_try, self.running_since) {
+            (Stage::Trying, Some(last), _) if self.wants_try => self.time_out.min(last.share_ends),
+            (Stage::Trying, ..) => self.time_out,
+            (Stage::Idle, _, Some(since)) if self.tries > 0 => since + restart.healthy_for,
+            _ => Time::NEVER,
+        }
+    }
+
+    /// A rule has ordered a restart.
+    pub fn order(&mut self, case: &mut Case) {
+        let Step { plan, now, .. } = *case.step;
+        match self.stage {
+            Stage::Failed => return,
+            Stage::Idle if now >= self.time_out => {
+                (self.time_out, self.last_try) = (now + case.restart.within, None)
+            }
+            Stage::Idle | Stage::Trying => {}
+        }
+        self.enter_trying(case);
+        if plan[case.task].node != plan.node.id {
+            return;
+        }
+        // A task that came back by itself while the command ran falls silent again when that kills
+        // it. That is the same try, not a new failure.
+        let last_beat = now - plan[case.task].deadline;
+        let is_new =
+            |last: Try| last.came_back && last.ended.is_some_and(|ended| ended <= last_beat);
+        match (self.last_try.is_none_or(is_new), self.tries < case.restart.tries) {
+            (true, true) => self.try_restart(case),
+            (true, false) => self.fail(case, true),
+            (false, has_tries) => self.wants_try = has_tries,
+        }
+    }
+
+    fn enter_trying(&mut self, case: &mut Case) {
+        self.running_since = None;
+        if std::mem::replace(&mut self.stage, Stage::Trying) != Stage::Trying {
+            let (task, left) = (case.step.plan[case.task].name, self.time_out - case.step.now);
+            case.step.effects.record(Event::Recovering { task, left });
+        }
+    }
+
+    fn try_restart(&mut self, case: &mut Case) {
+        let (now, budget) = (case.step.now, case.restart.tries);
+        self.tries += 1;
+        self.wants_try = self.tries < budget;
+        let share =
+            if self.wants_try { now + case.restart.within / budget.into() } else { Time::NEVER };
+        let share_ends = share.min(self.time_out);
+        self.last_try = Some(Try { share_ends, ended: None, came_back: false });
+        let (task, verb) = (case.step.plan[case.task].name, Verb::Restart { attempt: self.tries });
+        case.step.effects.order(Deed::Control { task, verb, limit: share_ends - now });
+    }
+
+    fn fail(&mut self, case: &mut Case, budget_spent: bool) {
+        (self.stage, self.wants_try) = (Stage::Failed, false);
+        case.step
+            .effects
+            .record(Event::Unrecovered { task: case.step.plan[case.task].name, budget_spent });
+    }
+
+    /// Its time has come.
+    pub fn time_up(&mut self, case: &mut Case) {
+        match self.stage {
+            Stage::Trying if case.step.now >= self.time_out => self.fail(case, false),
+            Stage::Trying => self.try_restart(case),
+            Stage::Idle | Stage::Failed => self.tries = 0,
+        }
+    }
+
+    /// The rules have seen the task so. Only the time of the beat decides whether it came back in
+    /// time (S2).
+    pub fn observe(&mut self, case: &mut Case, health: Health) {
+        let now = case.step.now;
+        self.running_since = (health == Health::Running).then(|| self.running_since.unwrap_or(now));
+        match (self.stage, health) {
+            (Stage::Trying, Health::Running) if now > self.time_out => self.fail(case, false),
+            (Stage::Trying | Stage::Failed, Health::Running) => {
+                self.last_try.iter_mut().for_each(|last| last.came_back = true);
+                (self.stage, self.wants_try) = (Stage::Idle, false);
+                case.step.effects.record(Event::Recovered { task: case.step.plan[case.task].name });
+            }
+            (Stage::Idle, Health::Faulty) if now < self.time_out => self.enter_trying(case),
+            _ => {}
+        }
+    }
+
+    pub fn command_ended(&mut self, now: Time) {
+        self.last_try.iter_mut().for_each(|last| last.ended = Some(now));
+    }
+
+    /// The task is no longer expected back. Its budget stays as it is.
+    pub fn call_off(&mut self) {
+        *self = Recovery { tries: self.tries, ..Recovery::default() };
+    }
+
+    /// Goes on from a recovery under an earlier plan, whose budget may have been greater.
+    pub fn take_over(&mut self, case: &Case, earlier: &Recovery) {
+        *self = Recovery {
+            wants_try: earlier.wants_try && earlier.tries < case.restart.tries,
+            ..*earlier
+        };
+    }
+}

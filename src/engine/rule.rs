@@ -1,0 +1,243 @@
+//! One rule between its runs: which of its actions are chosen, and since when its guards hold.
+//!
+//! A rule is run on each past moment that a newly learnt expiry belongs to, and then on the
+//! present. So K expiries that were in force together carry, even if one had ended before the last
+//! was known here (S3).
+
+use std::time::Duration;
+
+use super::expiry::Expiry;
+use super::phase::Phase;
+use super::view::{Lens, View};
+use crate::id::{ReplicaId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::{Action, Entity, Instruction, Rule};
+use crate::time::Time;
+
+#[derive(Debug)]
+pub struct RuleState {
+    /// Ascending, as are the replicas.
+    pub tasks: Vec<TaskId>,
+    replicas: Vec<ReplicaId>,
+    /// The shortest start grace of its tasks.
+    grace: Duration,
+    /// One for each instruction.
+    slots: Vec<Slot>,
+    /// It would exclude if all that has not been heard were dead.
+    pub doubts: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Slot {
+    /// An action is chosen, and has been carried out.
+    held: bool,
+    /// Since when the guard of a `For` holds.
+    since: Option<Time>,
+    /// The rest is scratch for one run. The action is chosen in the view in hand, and in the same
+    /// view without the news.
+    chosen: bool,
+    chosen_before: bool,
+    /// It has been ordered, in this run or for the same silence in an earlier one.
+    done: bool,
+}
+
+/// An action that has become chosen.
+pub struct Order<'a> {
+    pub action: Action,
+    /// The backbone as it was when the rule chose it.
+    pub view: View<'a>,
+    /// The task most to blame.
+    pub task: Option<TaskId>,
+}
+
+/// What a starting node puts off. Its outputs are safe meanwhile, and stay so.
+#[derive(Clone, Copy, Default)]
+struct Excuse {
+    exclusion: bool,
+    repairs: bool,
+}
+
+impl Excuse {
+    fn covers(self, action: Action) -> bool {
+        match action {
+            Action::Exclude | Action::Reboot(_) => self.exclusion,
+            Action::Start(_) | Action::Stop(_) | Action::Restart(_) | Action::Isolate(_) => {
+                self.repairs
+            }
+            _ => false,
+        }
+    }
+}
+
+impl RuleState {
+    pub fn new(plan: &Plan, rule: &Rule) -> RuleState {
+        let (mut tasks, mut replicas) = (Vec::new(), Vec::new());
+        for entity in rule.code().iter().filter_map(|instruction| instruction.reads()) {
+            replicas.extend(plan.replicas_of(entity));
+            tasks.extend(plan.members(entity).filter_map(|member| match member {
+                Entity::Task(task) => Some(task),
+                _ => None,
+            }));
+        }
+        tasks.extend(replicas.iter().map(|&id: &ReplicaId| plan[id].task));
+        tasks.sort_unstable();
+        tasks.dedup();
+        replicas.sort_unstable();
+        replicas.dedup();
+        // A rule on nodes alone gives them as long to boot as the slowest task has.
+        let graces = tasks.iter().map(|&task| plan[task].start_grace);
+        let grace = graces.min().or_else(|| plan.tasks.iter().map(|task| task.start_grace).max());
+        let slots = vec![Slot::default(); rule.code().len()];
+        RuleState { tasks, replicas, grace: grace.unwrap_or_default(), slots, doubts: false }
+    }
+
+    /// Goes on from where the same rule of an earlier plan stands.
+    pub fn take_over(&mut self, earlier: &RuleState) {
+        if self.slots.len() == earlier.slots.len() {
+            self.slots.copy_from_slice(&earlier.slots);
+        }
+    }
+
+    pub fn is_excluding(&self, rule: &Rule) -> bool {
+        exclusions(rule).any(|at| self.slots[at].held)
+    }
+
+    /// An exclusion that is still chosen will be ordered again.
+    pub fn release(&mut self, rule: &Rule) {
+        exclusions(rule).for_each(|at| self.slots[at].held = false);
+    }
+
+    fn first_in(&self, view: View, phase: Phase) -> Option<TaskId> {
+        self.replicas.iter().find(|&&id| view.phase(id) == phase).map(|&id| view.plan[id].task)
+    }
+
+    pub fn blame(&self, view: View) -> Option<TaskId> {
+        (self.tasks.iter().copied().find(|&task| view.recoveries.has_failed(task)))
+            .or_else(|| self.first_in(view, Phase::Expired))
+            .or_else(|| self.first_in(view, Phase::Lost))
+            .or(self.tasks.first().copied())
+    }
+
+    /// Machines do not boot together, so what is merely not there yet has the start grace. So has
+    /// a task, for its restart, that a reset has found silent.
+    fn excuse(&self, view: View, in_grace: bool) -> Excuse {
+        let expired = self.first_in(view, Phase::Expired);
+        let merely_absent = in_grace && expired.is_none();
+        Excuse {
+            exclusion: merely_absent || expired.is_some_and(|task| view.recoveries.is_trying(task)),
+            repairs: merely_absent && self.first_in(view, Phase::Lost).is_some(),
+        }
+    }
+
+    /// Orders what has become chosen, and tells when the rule must run again if nothing changes.
+    /// `starting` is when the node entered that state, if it is in it.
+    pub fn run(
+        &mut self,
+        rule: &Rule,
+        view: View,
+        (now, starting): (Time, Option<Time>),
+        carry_out: &mut impl FnMut(Order),
+    ) -> Time {
+        let mut slots = std::mem::take(&mut self.slots);
+        slots.iter_mut().for_each(|slot| slot.done = false);
+        for of in self.moments(view) {
+            choose(rule, view.through(Lens::Moment { of, with_news: false }), now, &mut slots);
+            slots.iter_mut().for_each(|slot| slot.chosen_before = slot.chosen);
+            let view = view.through(Lens::Moment { of, with_news: true });
+            choose(rule, view, now, &mut slots);
+            let differs = slots.iter().any(|slot| slot.chosen != slot.chosen_before);
+            for (action, slot) in actions(rule, &mut slots) {
+                // A third vote on a silence that two have carried is no second failure. To exclude
+                // twice does no harm, though, and to be wrong about having done it would.
+                let is_exclusion = action == Action::Exclude;
+                slot.done |= slot.chosen && slot.chosen_before && !is_exclusion;
+                if (differs && !is_exclusion) || (is_exclusion && slot.chosen) {
+                    slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
+                }
+            }
+        }
+
+        let grace_ends = starting.map(|since| since + self.grace).filter(|&end| now < end);
+        let excuse =
+            starting.map_or_else(Excuse::default, |_| self.excuse(view, grace_ends.is_some()));
+        let mut again = choose(rule, view, now, &mut slots);
+        for (action, slot) in actions(rule, &mut slots) {
+            if slot.chosen && !slot.held && excuse.covers(action) {
+                again = again.min(grace_ends.unwrap_or(Time::NEVER));
+            } else {
+                slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
+            }
+        }
+        self.slots = slots;
+        again
+    }
+
+    /// The expiries at whose start both a newly learnt one and an ended one were in force. Where
+    /// all in force are still open, the present shows as much.
+    fn moments<'a>(&'a self, view: View<'a>) -> impl Iterator<Item = Expiry> + 'a {
+        let expiries = move || {
+            self.replicas.iter().filter_map(move |&id| Some((id, view.backbone[id].expiry?)))
+        };
+        let possible = expiries().any(|(id, _)| view.backbone.is_news(id))
+            && expiries().any(|(_, expiry)| !expiry.is_open());
+        let candidates = expiries().take_while(move |_| possible).map(|(_, expiry)| expiry);
+        candidates.filter(move |&moment| {
+            let in_force = || expiries().filter(move |(_, expiry)| expiry.covers(&moment));
+            in_force().any(|(id, _)| view.backbone.is_news(id))
+                && in_force().any(|(_, expiry)| !expiry.is_open())
+        })
+    }
+}
+
+impl Slot {
+    /// Moves on to the view in hand. An action is ordered at most once in a run.
+    fn step(&mut self, order: impl FnOnce()) {
+        if self.chosen && !self.held && !std::mem::replace(&mut self.done, true) {
+            order();
+        }
+        self.held = self.chosen;
+    }
+}
+
+/// Marks the actions that are chosen in the view, and tells when a `For` will next come true. Only
+/// the present starts and stops their time.
+fn choose(rule: &Rule, view: View, now: Time, slots: &mut [Slot]) -> Time {
+    let slots = std::cell::Cell::from_mut(slots).as_slice_of_cells();
+    slots.iter().for_each(|slot| slot.update(|slot| Slot { chosen: false, ..slot }));
+    let mut soonest = Time::NEVER;
+    let lasted = |at: usize, holds: bool, duration: Duration| {
+        let since = holds.then(|| slots[at].get().since.unwrap_or(now));
+        let ripe = since.map_or(Time::NEVER, |since| since + duration);
+        if matches!(view.lens, Lens::Present) {
+            slots[at].update(|slot| Slot { since, ..slot });
+            soonest = soonest.min(if now < ripe { ripe } else { Time::NEVER });
+        }
+        now >= ripe
+    };
+    rule.run(&view, lasted, |at, _| slots[at].update(|slot| Slot { chosen: true, ..slot }));
+    soonest
+}
+
+fn actions<'a>(
+    rule: &'a Rule,
+    slots: &'a mut [Slot],
+) -> impl Iterator<Item = (Action, &'a mut Slot)> {
+    rule.code().iter().zip(slots).filter_map(|(instruction, slot)| match *instruction {
+        Instruction::Act(action) => Some((action, slot)),
+        _ => None,
+    })
+}
+
+/// The places at which a rule can exclude.
+pub fn exclusions(rule: &Rule) -> impl Iterator<Item = usize> {
+    let code = rule.code().iter().enumerate();
+    code.filter(|(_, instruction)| **instruction == Instruction::Act(Action::Exclude))
+        .map(|(at, _)| at)
+}
+
+/// Whether the rule would exclude if the view stayed as it is.
+pub fn would_exclude(rule: &Rule, view: View) -> bool {
+    let mut excludes = false;
+    rule.run(&view, |_, holds, _| holds, |_, action| excludes |= action == Action::Exclude);
+    excludes
+}

@@ -1,0 +1,196 @@
+//! What follows from an event: the rules run, their actions are carried out, and the node's state
+//! catches up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::directory::Unit;
+use super::effect::{Effects, ResetBy, Step};
+use super::message::Sign;
+use super::note::Treatment;
+use super::recovery::{Health, Recovery};
+use super::rule::Order;
+use super::trip::{Ballot, Cause, Failing, Scope, Trip};
+use super::view::{Lens, View};
+use super::{Engine, State};
+use crate::id::{ReplicaId, TaskId};
+use crate::plan::Rejoin;
+use crate::rcode::{Action, Condition};
+use crate::time::Time;
+
+/// An action can make another rule choose. Rules that set each other off without end get so many
+/// passes and then a rest, so that they cannot keep the loop from its deadlines.
+const PASSES: usize = 8;
+const REST: Duration = Duration::from_millis(10);
+
+impl Engine {
+    /// Applies an event, and then all that follows from it.
+    pub(super) fn step<T>(
+        &mut self,
+        now: Time,
+        effects: &mut dyn Effects,
+        event: impl FnOnce(&mut Engine, &mut Step) -> T,
+    ) -> T {
+        let plan = Arc::clone(&self.plan);
+        let step = &mut Step { plan: &plan, now, effects };
+        let result = event(self, step);
+        self.settle(step);
+        if self.may_rejoin() {
+            self.exclusion.reset(step, ResetBy::Rejoining, &self.peers);
+            self.settle(step);
+        }
+        if self.rules.allow_start() && !self.reboot.is_certain() {
+            self.exclusion.try_start(step, &self.peers);
+        }
+        if !self.hurried && (self.state().runs() || self.peers.any_runs()) {
+            self.end_start_grace(step);
+        }
+        let outputs_safe = self.exclusion.outputs().all_safe();
+        self.reboot.proceed(step, &mut self.exclusion.memory, outputs_safe);
+        self.catch_up(step);
+        result
+    }
+
+    fn settle(&mut self, step: &mut Step) {
+        self.unsettled = Time::NEVER;
+        for _ in 0..PASSES {
+            self.catch_up(step);
+            if self.backbone.changed().len() == 0 && !self.rules.is_pending() {
+                return;
+            }
+            self.pass(step);
+        }
+        self.unsettled = step.now + REST;
+    }
+
+    /// An exclusion is carried out on the spot. All else waits until every rule has seen the same
+    /// backbone.
+    fn pass(&mut self, step: &mut Step) {
+        let Engine {
+            backbone, recoveries, census, rules, exclusion, peers, orders, observed, ..
+        } = self;
+        let view = View { plan: step.plan, backbone, recoveries, census, lens: Lens::Present };
+        rules.run(view, step.now, exclusion.starting_since(), |order| match order.action {
+            Action::Exclude if step.plan.latches() => {
+                exclusion.trip_by_rule(step, cause_of(&order), peers)
+            }
+            action => orders.push_back((action, order.task)),
+        });
+        let restartable = backbone.changed().filter(|&task| step.plan[task].restart.is_some());
+        observed.extend(restartable.map(|task| (task, health(view, task))));
+        backbone.mark_seen();
+        while let Some((task, health)) = self.observed.pop() {
+            self.recover(step, task, |recovery, case| recovery.observe(case, health));
+        }
+        while let Some((action, blamed)) = self.orders.pop_front() {
+            self.carry_out(step, action, blamed);
+        }
+    }
+
+    /// Brings all that depends on the node's state up to date with it.
+    fn catch_up(&mut self, step: &mut Step) {
+        if let Some(output) =
+            self.failed_output.filter(|_| self.exclusion.latch().local_mark().is_none())
+        {
+            self.exclusion.trip_node(step, Cause::OutputFailed { output: step.plan[output].name });
+        }
+        self.exclusion.count_motion(step, &self.peers);
+        match (std::mem::replace(&mut self.settled, self.exclusion.state()), self.settled) {
+            (before, after) if before == after => {}
+            (State::Running, _) => self.peers.withdraw_vouches(),
+            (_, State::Starting) => self.rules.decide_anew(step.plan),
+            _ => {}
+        }
+        if self.exclusion.take_reset() {
+            self.begin_afresh(step);
+        }
+        let census = self.peers.census(self.settled, self.exclusion.memory.reboots > 0);
+        if std::mem::replace(&mut self.census, census) != self.census {
+            self.rules.census_changed();
+        }
+    }
+
+    /// After a reset every budget is full and every task supervised, and a silent one is restarted.
+    fn begin_afresh(&mut self, step: &mut Step) {
+        let plan = step.plan;
+        self.reboot.forget(&mut self.exclusion.memory);
+        let was_excluded = self.settled == State::Starting;
+        let blamed = self
+            .exclusion
+            .memory
+            .last_trip
+            .as_ref()
+            .and_then(|(_, trip)| trip.task())
+            .filter(|_| was_excluded);
+        for unit in Unit::all(plan) {
+            self.treat(step, unit, |treatment| *treatment = Treatment::default());
+        }
+        for task in plan.task_ids().filter(|&task| plan[task].restart.is_some()) {
+            self.recover(step, task, |recovery, _| *recovery = Recovery::default());
+            self.backbone.touch(task);
+            match health(self.view(), task) {
+                Health::Faulty => self.restart(step, task.into()),
+                Health::Neither
+                    if blamed == Some(plan[task].name) && !self.view().is_heard(task) =>
+                {
+                    self.restart(step, task.into())
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn may_rejoin(&self) -> bool {
+        // An output that fails on every start, or a rule that chose this, would only do so again.
+        let passing = |(scope, trip): (Scope, &Trip)| {
+            scope == Scope::Node && !matches!(trip.cause, Cause::OutputFailed { .. } | Cause::Rule)
+        };
+        self.state() == State::Excluded
+            && self.plan.cluster.as_ref().is_some_and(|cluster| cluster.rejoin == Rejoin::Auto)
+            && self.exclusion.latch().trips().all(passing)
+            && self.peers.majority_vouches()
+            && self.standing_cause(false).is_none()
+    }
+
+    /// A running plant depends on its tasks, so from now on they have only their deadline.
+    fn end_start_grace(&mut self, step: &Step) {
+        self.hurried = true;
+        let plan = step.plan;
+        for task in plan.task_ids().filter(|&task| self.rules.can_exclude_for(plan, task)) {
+            // One that was started by a rule, or that a guard can do without, is not depended on yet.
+            if !plan[task].optional && (self.view().is_heard(task) || self.rules.waits_for(task)) {
+                self.backbone.update_own(plan, task, |replica, duty| {
+                    replica.hurry(step.now + duty.deadline)
+                });
+            }
+        }
+    }
+
+    pub(super) fn view(&self) -> View<'_> {
+        let Engine { plan, backbone, recoveries, census, .. } = self;
+        View { plan, backbone, recoveries, census, lens: Lens::Present }
+    }
+}
+
+fn health(view: View, task: TaskId) -> Health {
+    match (view.task_is(Condition::Running, task), view.task_is(Condition::Faulty, task)) {
+        (true, _) => Health::Running,
+        (_, true) => Health::Faulty,
+        _ => Health::Neither,
+    }
+}
+
+fn cause_of(order: &Order) -> Cause {
+    let (view, plan) = (order.view, order.view.plan);
+    let Some(task) = order.task else { return Cause::Rule };
+    let ballot = |&id: &ReplicaId| Ballot { node: plan[id].node, phase: view.phase(id) };
+    let votes = plan[task].replicas.iter().map(ballot).collect();
+    let how = match plan.own_replicas(task).find_map(|id| view.backbone[id].failing_sign()) {
+        _ if view.recoveries.has_failed(task) => Failing::Unrecovered,
+        None => Failing::Silent,
+        Some(Sign::Off) => Failing::SignedOff,
+        Some(Sign::Error) => Failing::RaisedError,
+        Some(Sign::Alive) => Failing::BeatEarly,
+    };
+    Cause::Vote { task: plan[task].name, votes, how }
+}

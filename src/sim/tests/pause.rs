@@ -1,0 +1,88 @@
+//! The maintenance bypass.
+
+use super::*;
+use crate::id::TaskId;
+
+impl Plant {
+    fn pause(&mut self, id: u8, milliseconds: u64) -> Result<(), Refusal> {
+        let order = (ms(milliseconds), Remark::default());
+        self.node(NodeId(id))
+            .ask(|engine, now, effects| engine.pause(now, TaskId(0), order, effects))
+            .unwrap()
+    }
+}
+
+/// S1
+#[test]
+fn a_pause_reaches_every_replica_and_ends_by_itself() {
+    let mut plant = Plant::running(3, "vote = '1oo3'");
+    let paused = plant.now();
+    plant.pause(2, 30_000).unwrap();
+    plant.stall(60_000);
+    for id in 1..=3 {
+        let late = plant.went_safe(id) - paused;
+        assert!((ms(30_000 + DEADLINE)..ms(30_001 + DEADLINE)).contains(&late), "{late:?}");
+        assert_eq!(
+            plant.count(id, |event| matches!(event, Event::Paused { .. } | Event::Resumed { .. })),
+            2
+        );
+    }
+}
+
+/// S1
+#[test]
+fn no_pause_is_longer_than_max_pause() {
+    assert_eq!(Plant::running(1, "").pause(1, 3_600_001), Err(Refusal::PauseTooLong));
+}
+
+#[test]
+fn after_a_resume_anywhere_the_task_has_one_deadline() {
+    let mut plant = Plant::running(3, "");
+    plant.pause(1, 30_000).unwrap();
+    plant.stall(5000);
+    plant.pause(3, 0).unwrap();
+    plant.run(DEADLINE - 1);
+    assert!(plant.all_are(Running));
+    plant.run(2);
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn a_pause_covers_the_reboot_of_the_tasks_own_node() {
+    let mut plant = Plant::running(3, "vote = '1oo3'\non_lost = 'trip'");
+    plant.pause(1, 30_000).unwrap();
+    plant.stall(10);
+    plant.stop(1);
+    plant.run(10_000);
+    plant.boot(1);
+    plant.run(10_000);
+    assert_eq!(plant.states(), [Starting, Running, Running]);
+    plant.resume();
+    plant.run(60_000);
+    assert!(plant.all_are(Running));
+}
+
+/// S4
+#[test]
+fn a_pause_starts_no_plant_whose_task_is_dead() {
+    let mut plant = Plant::running(3, "");
+    plant.stall(1000);
+    plant.pause(1, 30_000).unwrap();
+    plant.run(100);
+    assert!(plant.reset(1).is_err());
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn an_old_pause_does_not_return_with_a_node_that_missed_its_end() {
+    let mut plant = Plant::running(3, "");
+    plant.pause(1, 30_000).unwrap();
+    plant.run(10);
+    plant.unplug(3);
+    plant.pause(1, 0).unwrap();
+    plant.run(5000);
+    plant.network.heal();
+    plant.run(1000);
+    plant.stall(DEADLINE + 1);
+    assert!(plant.all_are(Excluded));
+}

@@ -1,0 +1,244 @@
+//! Restarts before exclusion, and reboots after it.
+
+use super::*;
+use crate::engine::State::Recovering;
+use crate::engine::{Deed, Sign, Verb};
+use crate::id::TaskId;
+
+const WITHIN: u64 = 2000;
+const RESTART: &str =
+    "restart = { unit = 'control.service', tries = 2, within = '2s', healthy_for = '60s' }";
+
+impl Plant {
+    /// When the node made each try.
+    fn tries(&mut self, id: u8) -> Vec<Time> {
+        let deeds = self.node(NodeId(id)).trace.deeds.iter();
+        deeds
+            .filter(|(_, deed)| matches!(deed, Deed::Control { verb: Verb::Restart { .. }, .. }))
+            .map(|&(time, _)| time)
+            .collect()
+    }
+
+    fn reboots(&mut self, id: u8) -> usize {
+        self.node(NodeId(id)).trace.deeds.iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
+    }
+
+    /// The restart command ends, and the task beats again.
+    fn come_back(&mut self) {
+        self.node(NodeId(1))
+            .ask(|engine, now, effects| engine.restart_ended(now, TaskId(0), effects));
+        self.resume();
+        self.run(50);
+    }
+
+    fn hang_and_recover(&mut self) {
+        self.stall(DEADLINE + 200);
+        self.come_back();
+    }
+}
+
+#[test]
+fn a_hung_task_is_restarted_once_on_its_own_node_and_no_output_moves() {
+    for nodes in [1, 3] {
+        let mut plant = Plant::running(nodes, RESTART);
+        plant.stall(DEADLINE + 200);
+        assert!(plant.all_are(Recovering));
+        plant.come_back();
+        plant.run(10_000);
+        assert!(plant.all_are(Running));
+        for id in 1..=nodes {
+            assert_eq!((plant.tries(id).len(), plant.edges(id).len()), (usize::from(id == 1), 1));
+        }
+    }
+}
+
+/// S1
+#[test]
+fn within_covers_all_tries_from_the_first_miss_whatever_the_command_does() {
+    let mut plant = Plant::running(1, RESTART);
+    let missed = plant.now() + ms(DEADLINE);
+    plant.stall(10_000);
+    assert_eq!(plant.tries(1), [missed, missed + ms(WITHIN / 2)]);
+    assert_eq!(plant.went_safe(1), missed + ms(WITHIN));
+}
+
+/// S1, S9
+#[test]
+fn the_others_exclude_on_time_when_the_tasks_own_node_is_dead() {
+    let mut plant = Plant::running(3, RESTART);
+    let last_beat = plant.now();
+    plant.kill(1);
+    plant.stall(10_000);
+    assert!(plant.went_safe(2) - last_beat < ms(DEADLINE + WITHIN + 1));
+    assert!(plant.all_are(Excluded));
+}
+
+/// S2
+#[test]
+fn a_beat_after_the_time_out_is_too_late_even_if_the_timer_has_not_been_served() {
+    let mut plant = Plant::running(1, RESTART);
+    plant.stall(DEADLINE + WITHIN - 1);
+    plant.node(NodeId(1)).ask(|engine, now, effects| {
+        engine.beat(
+            now + ms(2),
+            TaskId(0),
+            crate::engine::Beat { stamp: None, sign: Sign::Alive },
+            effects,
+        );
+    });
+    assert_eq!(plant.states(), [Excluded]);
+}
+
+#[test]
+fn a_task_that_hangs_again_past_its_budget_is_excluded_at_its_deadline() {
+    let mut plant = Plant::running(3, RESTART);
+    for pause in [100, 30_000] {
+        plant.hang_and_recover();
+        plant.run(pause);
+    }
+    assert!(plant.all_are(Running));
+    plant.stall(DEADLINE + 1);
+    assert!(plant.all_are(Excluded));
+    assert_eq!(plant.tries(1).len(), 2);
+}
+
+#[test]
+fn the_budget_refills_after_a_healthy_time() {
+    let mut plant = Plant::running(1, RESTART);
+    for _ in 0..5 {
+        plant.hang_and_recover();
+        plant.run(60_000);
+    }
+    assert_eq!((plant.states(), plant.tries(1).len()), (vec![Running], 5));
+}
+
+/// S5
+#[test]
+fn the_budget_survives_a_restart_of_the_daemon() {
+    let mut plant = Plant::running(1, RESTART);
+    for _ in 0..2 {
+        plant.hang_and_recover();
+        plant.stop(1);
+        plant.boot(1);
+        plant.run(5000);
+    }
+    plant.stall(DEADLINE + 1);
+    assert_eq!((plant.states(), plant.tries(1).len()), (vec![Excluded], 2));
+}
+
+#[test]
+fn the_silence_that_a_restart_itself_causes_costs_no_second_try() {
+    let mut plant = Plant::running(3, RESTART);
+    plant.stall(DEADLINE + 5);
+    plant.resume();
+    plant.run(30);
+    plant.hang_and_recover();
+    plant.run(10_000);
+    assert_eq!((plant.states(), plant.tries(1).len()), (vec![Running; 3], 1));
+}
+
+/// S4
+#[test]
+fn a_reset_anywhere_restarts_a_silent_task_and_the_outputs_wait_for_it() {
+    let mut plant = Plant::running(3, RESTART);
+    plant.stall(10_000);
+    plant.reset(2).unwrap();
+    assert_eq!((plant.states(), plant.tries(1).len()), (vec![Starting; 3], 3));
+    plant.run(WITHIN);
+    assert_eq!((plant.states(), plant.edges(1).len()), (vec![Excluded; 3], 2));
+    plant.reset(3).unwrap();
+    plant.come_back();
+    assert!(plant.all_are(Running));
+}
+
+#[test]
+fn a_reset_restarts_the_task_that_was_blamed_before_the_daemon_started() {
+    let mut plant = Plant::running(1, RESTART);
+    plant.stall(10_000);
+    plant.boot(1);
+    plant.run(100);
+    plant.reset(1).unwrap();
+    assert_eq!(plant.tries(1).len(), 3);
+}
+
+#[test]
+fn after_an_operators_trip_nothing_is_restarted_or_rebooted() {
+    let mut plant = Plant::running(3, &format!("{RESTART}\nthen = 'reboot'"));
+    plant.trip(2);
+    plant.stall(10_000);
+    assert_eq!((plant.tries(1).len(), plant.reboots(1)), (0, 0));
+}
+
+#[test]
+fn peers_that_have_yet_to_boot_get_no_task_restarted() {
+    let mut plant = Plant::described(3, "", &format!("{RESTART}\non_lost = 'trip'"));
+    plant.resume();
+    for id in 1..=3 {
+        plant.boot(id);
+        plant.run(10_000);
+    }
+    assert_eq!((plant.states(), plant.tries(1).len()), (vec![Running; 3], 0));
+}
+
+#[test]
+fn a_reboot_comes_once_on_the_tasks_node_after_its_last_output_is_safe() {
+    let slow =
+        "[[output]]\nname = 'brake'\nchip = 'sim:pins'\nline = 2\nsafe = 'low'\ndelay = '200ms'";
+    let mut plant = Plant::running(3, &format!("then = 'reboot'\n{slow}"));
+    plant.stall(5000);
+    let safe = plant.went_safe(1);
+    assert_eq!(plant.node(NodeId(1)).trace.deeds, [(safe, Deed::Reboot)]);
+    assert_eq!((plant.reboots(2), plant.reset(1)), (0, Err(Refusal::Rebooting)));
+}
+
+/// S10
+#[test]
+fn a_boot_loop_ends_with_the_node_up_and_safe() {
+    let mut plant = Plant::running(1, "then = 'reboot'");
+    plant.stall(1000);
+    for _ in 0..6 {
+        plant.boot(1);
+        plant.run(3_600_000);
+    }
+    assert_eq!((plant.reboots(1), plant.states()), (3, vec![Excluded]));
+    assert!(plant.count(1, |event| matches!(event, Event::RebootGivenUp { reboots: 3 })) > 0);
+    plant.resume();
+    plant.run(100);
+    plant.reset(1).unwrap();
+    plant.stall(1000);
+    assert_eq!(plant.reboots(1), 4);
+}
+
+#[test]
+fn a_reboot_that_cures_is_forgotten_after_a_healthy_time() {
+    let mut plant = Plant::running(1, "then = 'reboot'");
+    for _ in 0..5 {
+        plant.stall(1000);
+        plant.boot(1);
+        plant.beat_every(control(), ms(DEADLINE));
+        plant.run(661_000);
+    }
+    assert_eq!(plant.reboots(1), 5);
+}
+
+#[test]
+fn a_beat_that_comes_too_early_is_a_failure_unless_the_network_made_it_so() {
+    let mut plant = Plant::running(3, "earliest = '10ms'");
+    (1..=3).for_each(|id| plant.network.set_path(task(), node(id), Some(ms(PERIOD - 1))));
+    plant.run(100);
+    plant.network.heal();
+    plant.run(100);
+    assert!(plant.all_are(Running));
+    plant.beat_every(control(), ms(9));
+    plant.run(20);
+    assert!(plant.all_are(Excluded));
+    assert!(plant.reset(1).is_err());
+}
+
+#[test]
+fn an_error_that_the_task_raises_trips_at_once() {
+    let mut plant = Plant::running(3, "");
+    plant.beat(control(), Pulse { sign: Sign::Error, phase: None });
+    plant.run(1);
+    assert!(plant.all_are(Excluded));
+}

@@ -1,0 +1,111 @@
+//! The reports in an announcement. Times on the sender's clock travel as distances from the moment
+//! of sending, since the nodes share no clock.
+
+use std::time::Duration;
+
+use super::codes::{PHASES, SERVICES, code, coded};
+use super::frame::{Reader, Writer};
+use crate::engine::{Claim, Expiry, Mark, Pause, Phase, Report, Stamp, Tidings, Treatment, Vote};
+use crate::id::Tag;
+use crate::time::{Time, nanos};
+
+/// The longest that a report can be: a vote with every field.
+pub const REPORT_LIMIT: usize = 2 + 1 + 8 + 1 + 1 + 4 + (4 + 4 + 8 + 8) + 16;
+
+const VOTE: u8 = 1;
+const TIDINGS: u8 = 2;
+
+pub fn write(writer: &mut Writer, report: &Report, sent: Time) {
+    writer.part(|writer| match report {
+        Report::Vote(vote) => write_vote(writer.u8(VOTE), vote, sent),
+        Report::Tidings(tidings) => write_tidings(writer.u8(TIDINGS), tidings, sent),
+    });
+}
+
+/// The reports that make sense, with their times moved to this node's clock.
+pub fn read_all(mut reader: Reader<'_>, heard: Time) -> impl Iterator<Item = Report> {
+    std::iter::from_fn(move || reader.part()).filter_map(move |mut part| match part.u8()? {
+        VOTE => read_vote(&mut part, heard).map(Report::Vote),
+        TIDINGS => read_tidings(&mut part, heard).map(Report::Tidings),
+        _ => None,
+    })
+}
+
+fn write_vote(writer: &mut Writer, vote: &Vote, sent: Time) {
+    let stamp = vote.expiry.and_then(|expiry| expiry.stamp);
+    let lasting = vote.expiry.is_some_and(|expiry| expiry.lasting);
+    writer.u64(vote.replica.0).u8(code(&PHASES, vote.phase));
+    writer.flags([vote.expiry.is_some(), stamp.is_some(), lasting]).u32(vote.errors);
+    if let Some(Expiry { number, errors, start, length, .. }) = vote.expiry {
+        writer.u32(number).u32(errors).u64(nanos(sent - start)).u64(length.map_or(0, nanos));
+    }
+    stamp.into_iter().for_each(|stamp| write_stamp(writer, stamp));
+}
+
+fn read_vote(reader: &mut Reader, heard: Time) -> Option<Vote> {
+    let (replica, phase) = (Tag(reader.u64()?), coded(&PHASES[..4], reader)?);
+    let ([has_expiry, has_stamp, lasting], errors) = (reader.flags()?, reader.u32()?);
+    let expiry = reader.optional(has_expiry, |reader| {
+        Some(Expiry {
+            number: reader.u32()?,
+            errors: reader.u32()?,
+            start: heard - Duration::from_nanos(reader.u64()?),
+            length: Some(Duration::from_nanos(reader.u64()?)).filter(|length| !length.is_zero()),
+            stamp: reader.optional(has_stamp, read_stamp)?,
+            lasting,
+        })
+    })?;
+    let is_open = expiry.is_some_and(|expiry| expiry.is_open());
+    (is_open == (phase == Phase::Expired)).then_some(Vote { replica, phase, errors, expiry })
+}
+
+fn write_tidings(
+    writer: &mut Writer,
+    &Tidings { unit, treatment, pause, claim }: &Tidings,
+    sent: Time,
+) {
+    writer.u64(unit.0).flags([treatment.is_some(), pause.is_some(), claim.is_some()]);
+    if let Some(Treatment { service, restarted }) = treatment {
+        writer.u8(code(&SERVICES, service)).flags([restarted]);
+    }
+    if let Some(Pause { version, until }) = pause {
+        writer.u64(version.0).u64(nanos(until - sent));
+    }
+    if let Some(Claim { generation, stamp, phase }) = claim {
+        write_stamp(writer.u32(generation).u32(phase.cast_unsigned()), stamp);
+    }
+}
+
+fn read_tidings(reader: &mut Reader, heard: Time) -> Option<Tidings> {
+    let (unit, [has_treatment, has_pause, has_claim]) = (Tag(reader.u64()?), reader.flags()?);
+    Some(Tidings {
+        unit,
+        treatment: reader.optional(has_treatment, |reader| {
+            Some(Treatment {
+                service: coded(&SERVICES, reader)?,
+                restarted: reader.flags::<1>()?[0],
+            })
+        })?,
+        pause: reader.optional(has_pause, |reader| {
+            Some(Pause {
+                version: Mark(reader.u64()?),
+                until: heard + Duration::from_nanos(reader.u64()?),
+            })
+        })?,
+        claim: reader.optional(has_claim, |reader| {
+            Some(Claim {
+                generation: reader.u32()?,
+                phase: reader.u32()?.cast_signed(),
+                stamp: read_stamp(reader)?,
+            })
+        })?,
+    })
+}
+
+fn write_stamp(writer: &mut Writer, stamp: Stamp) {
+    writer.u64(stamp.clock).u64(stamp.at.0);
+}
+
+fn read_stamp(reader: &mut Reader) -> Option<Stamp> {
+    Some(Stamp { clock: reader.u64()?, at: reader.time()? })
+}
