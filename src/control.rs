@@ -1,6 +1,7 @@
-//! The control socket's protocol: one line of JSON each way, and then the daemon hangs up.
+//! The control socket's protocol: a line of JSON each way, after which the daemon hangs up on all
+//! but a listener.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,7 +9,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::id::{NodeId, Remark};
+use crate::config::Problem;
+use crate::id::{Name, NodeId, Remark};
 use crate::report::{History, Status};
 
 /// A live daemon answers in a millisecond; this is for a machine under great load.
@@ -22,17 +24,26 @@ pub enum Request {
     History {
         after: u64,
     },
+    Listen {
+        task: String,
+    },
     Trip {
         reason: Remark,
     },
     Reset {
         alone: bool,
     },
+    /// For no time at all, it resumes.
+    Pause {
+        task: String,
+        duration: Duration,
+    },
+    Reload,
 }
 
 impl Request {
     pub fn only_reads(&self) -> bool {
-        matches!(self, Request::Status | Request::History { .. })
+        matches!(self, Request::Status | Request::History { .. } | Request::Listen { .. })
     }
 }
 
@@ -41,13 +52,34 @@ impl Request {
 pub enum Response {
     Status(Box<Status>),
     History(Box<History>),
-    Tripped,
+    /// Deliveries follow.
+    Listening {
+        task: Name,
+    },
+    Delivery(Delivery),
+    Done,
     /// Whether the plant's latch was cleared, and which nodes' own.
     Reset {
         plant: bool,
         nodes: Vec<NodeId>,
     },
+    Reloaded {
+        digest: String,
+        warnings: Vec<String>,
+    },
+    NotReloaded {
+        error: String,
+        problems: Vec<Problem>,
+    },
     Refused(String),
+}
+
+/// What a rule has for a task's listeners.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Delivery {
+    Message { number: i32 },
+    Warning { about: Option<Name> },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,26 +93,47 @@ pub enum CallError {
 }
 
 pub fn call(socket: &Path, request: &Request) -> Result<Response, CallError> {
-    exchange(socket, request).map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-            CallError::Absent(socket.into())
-        }
-        io::ErrorKind::WouldBlock => CallError::Silent(socket.into()),
-        _ => CallError::Broken(socket.into(), error),
-    })
+    Conversation::open(socket, request)?.next_response()
 }
 
-fn exchange(path: &Path, request: &Request) -> io::Result<Response> {
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    // Connecting waits too, once a frozen daemon's backlog is full.
-    socket.set_write_timeout(Some(PATIENCE))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.connect(&SockAddr::unix(path)?)?;
-    let mut stream = UnixStream::from(socket);
-    let mut line = serde_json::to_vec(request)?;
-    line.push(b'\n');
-    stream.write_all(&line)?;
-    line.clear();
-    stream.read_to_end(&mut line)?;
-    Ok(serde_json::from_slice(&line)?)
+pub struct Conversation {
+    path: PathBuf,
+    stream: BufReader<UnixStream>,
+}
+
+impl Conversation {
+    pub fn open(path: &Path, request: &Request) -> Result<Conversation, CallError> {
+        let send = || {
+            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+            // Connecting waits too, once a frozen daemon's backlog is full.
+            socket.set_write_timeout(Some(PATIENCE))?;
+            socket.set_read_timeout(Some(PATIENCE))?;
+            socket.connect(&SockAddr::unix(path)?)?;
+            let mut stream = UnixStream::from(socket);
+            stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+            Ok(Conversation { path: path.into(), stream: BufReader::new(stream) })
+        };
+        send().map_err(|error| explain(path, error))
+    }
+
+    pub fn wait_without_limit(&self) -> io::Result<()> {
+        self.stream.get_ref().set_read_timeout(None)
+    }
+
+    pub fn next_response(&mut self) -> Result<Response, CallError> {
+        let mut line = String::new();
+        let response =
+            self.stream.read_line(&mut line).and_then(|_| Ok(serde_json::from_str(&line)?));
+        response.map_err(|error| explain(&self.path, error))
+    }
+}
+
+fn explain(path: &Path, error: io::Error) -> CallError {
+    match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            CallError::Absent(path.into())
+        }
+        io::ErrorKind::WouldBlock => CallError::Silent(path.into()),
+        _ => CallError::Broken(path.into(), error),
+    }
 }

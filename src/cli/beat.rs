@@ -8,16 +8,21 @@ use std::time::Duration;
 use super::context::{Context, find_task, plant_key, warn};
 use super::failure::{Failure, Outcome};
 use crate::client::{Credentials, Local, Remote};
+use crate::engine::Sign;
 use crate::source::Quoted;
 use crate::sys::clock;
 use crate::time::{Pretty, Time, parse_duration};
+use crate::wire::Pulse;
 
-/// How long a single beat waits for any daemon to confirm it.
+/// How long a beat waits for any daemon to confirm it.
 const PATIENCE: Duration = Duration::from_secs(1);
+const UNCONFIRMED: &str = "no daemon confirmed the beat: check that one runs, that it has the same key, \
+ and that the firewall lets its replies in";
 const REPEAT_EVERY: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The task's name
     task: String,
     /// Keep beating, with this period
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
@@ -25,6 +30,12 @@ pub struct Arguments {
     /// Say that the task is ending on purpose; unless it is optional, that is a failure too
     #[arg(long, conflicts_with = "every")]
     sign_off: bool,
+    /// Say that the task has found itself at fault; it counts as failed until its next beat
+    #[arg(long, conflicts_with_all = ["every", "sign_off"])]
+    error: bool,
+    /// Set the task's own phase, which rules read with PHASE
+    #[arg(long, value_name = "N", allow_negative_numbers = true, conflicts_with = "every")]
+    phase: Option<i32>,
     /// A file from `keygen --task`, which stands in for the configuration and the plant's key
     #[arg(long, value_name = "FILE", env = "PLANTWD_KEY")]
     key: Option<PathBuf>,
@@ -49,6 +60,12 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
             ));
         }
     }
+    let sign = match (arguments.sign_off, arguments.error) {
+        (true, _) => Sign::Off,
+        (_, true) => Sign::Error,
+        _ => Sign::Alive,
+    };
+    let pulse = Pulse { sign, phase: arguments.phase };
     match (way, arguments.every) {
         (Way::Local(path), period) => {
             let unreached = |error: io::Error| match error.kind() {
@@ -61,21 +78,31 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
                 _ => format!("cannot beat on {}: {error}", path.display()),
             };
             let local = Local::new(path.clone()).map_err(Failure::failed)?;
-            let beat = || local.beat(arguments.sign_off).map_err(unreached);
+            let beat = || local.beat(pulse).map_err(unreached);
             let Some(period) = period else {
                 return beat().map(|()| ExitCode::SUCCESS).map_err(Failure::failed);
             };
             keep_beating(period, |next| (beat(), std::thread::sleep(next - clock::now())).0)
         }
-        (Way::Remote(credentials), None) => beat_once(&credentials, arguments.sign_off),
+        (Way::Remote(credentials), None) => beat_once(&credentials, pulse),
         (Way::Remote(credentials), Some(period)) => {
-            let mut remote = Remote::new(&credentials, false).map_err(Failure::failed)?;
+            let mut remote = Remote::new(&credentials).map_err(Failure::failed)?;
+            // Since when a receipt has been asked for, and when the next is.
+            let (mut asking, mut next_ask) = (None, Time::ZERO);
             keep_beating(period, |next| {
-                let sent = remote.beat(false);
+                asking = asking.or((clock::now() >= next_ask).then(clock::now));
+                let sent = remote.beat(pulse, asking.is_some());
                 while clock::now() < next {
                     remote.attend(next);
                 }
-                sent.map_err(unsent)
+                if asking.take_if(|since| remote.confirmed() >= *since).is_some() {
+                    next_ask = clock::now() + PATIENCE * 5;
+                }
+                sent.map_err(unsent)?;
+                asking
+                    .is_none_or(|since| clock::now() < since + PATIENCE)
+                    .then_some(())
+                    .ok_or(UNCONFIRMED.into())
             })
         }
     }
@@ -104,6 +131,11 @@ fn find_way(
     let plan = context.plan()?;
     let id = find_task(&plan, name)?;
     let task = &plan[id];
+    if task.replicas.is_empty() {
+        return Err(Failure::bad_input(format!(
+            "nothing watches task {name}, so it has no one to beat to"
+        )));
+    }
     let way = match plan.cluster.as_ref().filter(|_| plan.is_replicated(id)) {
         Some(cluster) => {
             Way::Remote(Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, id))
@@ -137,9 +169,9 @@ fn keep_beating(period: Duration, mut beat: impl FnMut(Time) -> Result<(), Strin
 }
 
 /// A process that ends at once could answer no challenge, so it stays for the daemons' receipts.
-fn beat_once(credentials: &Credentials, signs_off: bool) -> Outcome {
-    let mut remote = Remote::new(credentials, true).map_err(Failure::failed)?;
-    remote.beat(signs_off).map_err(|error| Failure::failed(unsent(error)))?;
+fn beat_once(credentials: &Credentials, pulse: Pulse) -> Outcome {
+    let mut remote = Remote::new(credentials).map_err(Failure::failed)?;
+    remote.beat(pulse, true).map_err(|error| Failure::failed(unsent(error)))?;
     // One dead daemon must not slow a script down so much that the others see it late (S9).
     let linger = (credentials.deadline / 10).min(REPEAT_EVERY / 2);
     let (mut until, mut repeat) = (clock::now() + PATIENCE, clock::now() + REPEAT_EVERY);
@@ -154,9 +186,7 @@ fn beat_once(credentials: &Credentials, signs_off: bool) -> Outcome {
         }
     }
     if remote.receipts().is_empty() {
-        return Err(Failure::failed(
-            "no daemon confirmed the beat: check that one runs, that it has the same key, and that the firewall lets its replies in",
-        ));
+        return Err(Failure::failed(UNCONFIRMED));
     }
     Ok(ExitCode::SUCCESS)
 }

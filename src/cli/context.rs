@@ -1,7 +1,7 @@
 //! What the commands share: the configuration, the daemon, the store and stdout.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
@@ -16,6 +16,8 @@ use crate::source::{Quoted, closest, escape};
 use crate::store;
 use crate::wire::Secret;
 
+pub const DEFAULT_CONFIG: &str = "/etc/plantwd/plantwd.toml";
+
 pub struct Context {
     pub config: PathBuf,
     pub json: bool,
@@ -24,6 +26,42 @@ pub struct Context {
 impl Context {
     pub fn plan(&self) -> Result<Plan, Failure> {
         Ok(config::load(&self.config)?.plan)
+    }
+
+    /// A file that is being edited, or that a reload has refused, must not cut the operator off
+    /// from the daemon. So its mistakes count only if they hide where that daemon is.
+    pub fn control_socket(&self) -> Result<PathBuf, Failure> {
+        let error = match self.plan() {
+            Ok(plan) => return Ok(plan.node.control_socket()),
+            Err(error) => error,
+        };
+        let socket = config::node(&self.config).map(|node| node.control_socket());
+        // Another file that names no directory is no reason to command the system's daemon.
+        let is_meant = |socket: &PathBuf| {
+            self.config == Path::new(DEFAULT_CONFIG) || !socket.starts_with(config::DEFAULT_RUN_DIR)
+        };
+        socket.filter(|socket| socket.exists() && is_meant(socket)).ok_or(error)
+    }
+
+    pub fn call(&self, request: &Request) -> Result<Response, Failure> {
+        control::call(&self.control_socket()?, request).map_err(Failure::failed)
+    }
+
+    /// From the daemon or, where none answers, from the store. Tells whether it was the daemon.
+    pub fn history(&self, after: u64) -> Result<(History, bool), Failure> {
+        match self.call(&Request::History { after }) {
+            Ok(Response::History(history)) => Ok((*history, true)),
+            Ok(other) => Err(refusal(other)),
+            Err(_) => {
+                let contents = store::read(&self.plan()?.node.state).map_err(Failure::failed)?;
+                if after == 0 {
+                    contents.remarks.iter().for_each(|remark| warn(remark));
+                }
+                let mut history = History::from_store(&contents);
+                history.events.retain(|entry| entry.number > after);
+                Ok((history, false))
+            }
+        }
     }
 
     /// Prints `value` as JSON if that was asked for, and otherwise the lines.
@@ -72,31 +110,10 @@ pub fn find_task(plan: &Plan, name: &str) -> Result<TaskId, Failure> {
     })
 }
 
-pub fn call(plan: &Plan, request: &Request) -> Result<Response, Failure> {
-    control::call(&plan.node.control_socket(), request).map_err(Failure::failed)
-}
-
 /// For any response but the one that the request calls for.
 pub fn refusal(response: Response) -> Failure {
     match response {
         Response::Refused(why) => Failure::failed(why),
         _ => Failure::failed("the daemon's answer does not fit the request"),
-    }
-}
-
-/// From the daemon or, where none answers, from the store. Tells whether it was the daemon.
-pub fn history(plan: &Plan, after: u64) -> Result<(History, bool), Failure> {
-    match control::call(&plan.node.control_socket(), &Request::History { after }) {
-        Ok(Response::History(history)) => Ok((*history, true)),
-        Ok(other) => Err(refusal(other)),
-        Err(_) => {
-            let contents = store::read(&plan.node.state).map_err(Failure::failed)?;
-            if after == 0 {
-                contents.remarks.iter().for_each(|remark| warn(remark));
-            }
-            let mut history = History::from_store(&contents);
-            history.events.retain(|entry| entry.number > after);
-            Ok((history, false))
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::context::{Context, history};
+use super::context::Context;
 use super::failure::Outcome;
 use crate::report::{Entry, Severity};
 
@@ -17,21 +17,20 @@ pub struct Arguments {
 }
 
 pub fn run(context: &Context, arguments: Arguments) -> Outcome {
-    let plan = context.plan()?;
     if !arguments.follow {
-        let events = history(&plan, 0)?.0.events;
+        let events = context.history(0)?.0.events;
         context.report(&events, || events.iter().map(line).collect())?;
         return Ok(ExitCode::SUCCESS);
     }
     let mut last: Option<Entry> = None;
     loop {
         let after = last.as_ref().map_or(0, |last| last.number - 1);
-        let mut events = history(&plan, after)?.0.events;
+        let mut events = context.history(after)?.0.events;
         if last.is_some() && events.first() == last.as_ref() {
             events.remove(0);
         } else if let Some(last) = &last {
             // The numbers went back, as when a reset took events that were not yet stored.
-            events = history(&plan, 0)?.0.events;
+            events = context.history(0)?.0.events;
             events.retain(|entry| entry.time > last.time);
         }
         for entry in events {

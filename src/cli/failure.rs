@@ -30,6 +30,12 @@ impl Failure {
         Failure::failed(error).with_code(2)
     }
 
+    /// `error` is how the problems, if there are any, read on a terminal.
+    pub fn with_problems(error: String, problems: Vec<Problem>) -> Failure {
+        let error = error.strip_prefix("error: ").unwrap_or(&error);
+        Failure { problems, ..Failure::bad_input(error) }
+    }
+
     pub fn with_code(self, code: u8) -> Failure {
         Failure { code, ..self }
     }
@@ -41,16 +47,16 @@ impl Failure {
 
 impl From<ConfigError> for Failure {
     fn from(error: ConfigError) -> Failure {
-        Failure { problems: error.problems(), ..Failure::bad_input(&error) }
+        Failure::with_problems(error.to_string(), error.problems())
     }
 }
 
 impl Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Diagnostics come with their own headings, and with the user's text made harmless.
+        // Diagnostics come in several lines, with the user's text made harmless.
         match self.problems.is_empty() {
             true => write!(f, "error: {}", escape(&self.error)),
-            false => f.write_str(self.error.trim_end()),
+            false => write!(f, "error: {}", self.error.trim_end()),
         }
     }
 }

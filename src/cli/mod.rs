@@ -7,6 +7,9 @@ mod demo;
 mod events;
 mod failure;
 mod keygen;
+mod listen;
+mod pause;
+mod reload;
 mod reset;
 mod run;
 mod safe;
@@ -19,10 +22,10 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::runner;
-use context::Context;
+use context::{Context, DEFAULT_CONFIG};
 use failure::Failure;
 
 /// A redundant plant watchdog: supervises heartbeats, votes with other machines, and puts the
@@ -30,15 +33,9 @@ use failure::Failure;
 #[derive(Parser)]
 #[command(version, after_help = "Exit codes: 0 done, 1 failed or refused, 2 bad usage or input.")]
 struct Arguments {
-    /// The configuration file
-    #[arg(
-        long,
-        global = true,
-        value_name = "FILE",
-        env = "PLANTWD_CONFIG",
-        default_value = "/etc/plantwd/plantwd.toml"
-    )]
-    config: PathBuf,
+    /// The configuration file [default: $PLANTWD_CONFIG, or /etc/plantwd/plantwd.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Report in JSON
     #[arg(long, global = true)]
     json: bool,
@@ -58,7 +55,7 @@ enum Command {
     Run,
     /// Show the state now
     #[command(
-        after_help = "Exit codes: 0 healthy, 1 degraded or starting, 2 excluded, 3 no daemon."
+        after_help = "Exit codes: 0 healthy, 1 degraded, starting or recovering, 2 excluded, 3 no daemon."
     )]
     Status(status::Arguments),
     /// List recent events
@@ -71,7 +68,15 @@ enum Command {
     Trip(trip::Arguments),
     /// End an exclusion whose cause has gone
     Reset(reset::Arguments),
-    /// Put this node's outputs safe, with or without a daemon
+    /// Take a task out of supervision on every node, for a time
+    Pause(pause::Arguments),
+    /// End a task's pause early
+    Resume(pause::ResumeArguments),
+    /// Have the daemon take up its changed configuration and rules, or keep the old if they are bad
+    Reload,
+    /// Print the messages that rules send to a task
+    Listen(listen::Arguments),
+    /// Put this node's outputs safe with no daemon; with one running, trip the plant
     Safe,
     /// Run commands for the daemon, which starts this itself
     #[command(name = runner::SUBCOMMAND, hide = true)]
@@ -79,7 +84,12 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { config, json, command } = Arguments::parse();
+    let Arguments { config, json, command } = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => return usage(&error),
+    };
+    let inherited = std::env::var_os("PLANTWD_CONFIG").filter(|path| !path.is_empty());
+    let config = config.or(inherited.map(PathBuf::from)).unwrap_or(DEFAULT_CONFIG.into());
     let context = &Context { config, json };
     let outcome = match command {
         Command::Demo(arguments) => demo::run(context, arguments),
@@ -92,6 +102,10 @@ pub fn main() -> ExitCode {
         Command::Beat(arguments) => beat::run(context, arguments),
         Command::Trip(arguments) => trip::run(context, arguments),
         Command::Reset(arguments) => reset::run(context, arguments),
+        Command::Pause(arguments) => pause::run(context, arguments),
+        Command::Resume(arguments) => pause::resume(context, arguments),
+        Command::Reload => reload::run(context),
+        Command::Listen(arguments) => listen::run(context, arguments),
         Command::Safe => safe::run(context),
         Command::Runner => runner::main().map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input),
     };
@@ -102,5 +116,17 @@ pub fn main() -> ExitCode {
         }
         let _ = writeln!(io::stderr(), "{failure}");
         failure.exit_code()
+    })
+}
+
+/// A monitor would read the usual 2 from `status` as an exclusion.
+fn usage(error: &clap::Error) -> ExitCode {
+    let _ = error.print();
+    let lenient = Arguments::command().ignore_errors(true).try_get_matches();
+    let is_status = lenient.is_ok_and(|matches| matches.subcommand_name() == Some("status"));
+    ExitCode::from(if is_status && error.use_stderr() {
+        status::NO_DAEMON
+    } else {
+        error.exit_code() as u8
     })
 }

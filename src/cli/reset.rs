@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use super::context::{Context, call, refusal};
+use super::context::{Context, refusal};
 use super::failure::Outcome;
 use crate::control::{Request, Response};
 use crate::report::words;
@@ -17,7 +17,7 @@ pub struct Arguments {
 }
 
 pub fn run(context: &Context, Arguments { alone }: Arguments) -> Outcome {
-    let (plant, nodes) = match call(&context.plan()?, &Request::Reset { alone })? {
+    let (plant, nodes) = match context.call(&Request::Reset { alone })? {
         Response::Reset { plant, nodes } => (plant, nodes),
         other => return Err(refusal(other)),
     };
@@ -26,8 +26,8 @@ pub fn run(context: &Context, Arguments { alone }: Arguments) -> Outcome {
         let cleared = words::list(plant.then(|| "the plant".to_owned()).into_iter().chain(own));
         vec![match cleared.as_str() {
             "" if alone => "nothing was latched; this node may start with no majority".into(),
-            "" => "nothing was latched".into(),
-            _ => format!("reset {cleared}: the outputs go to run once the tasks are heard"),
+            "" => "nothing was latched; this node's budgets are full again".into(),
+            _ => format!("{cleared}: reset. The outputs go to run once the tasks are heard"),
         }]
     })?;
     Ok(ExitCode::SUCCESS)

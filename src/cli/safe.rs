@@ -22,7 +22,7 @@ pub fn run(context: &Context) -> Outcome {
         (!names.is_empty()).then(|| control::call(&plan.node.control_socket(), &request).ok());
     let (tripped, told) = match answer {
         None => (false, "this node has no outputs".into()),
-        Some(Some(Response::Tripped)) => {
+        Some(Some(Response::Done)) => {
             (true, "a daemon is running, and has tripped the plant".into())
         }
         Some(Some(other)) => return Err(refusal(other)),

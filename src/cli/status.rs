@@ -4,17 +4,16 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::context::{Context, call, print, refusal};
+use super::context::{Context, print, refusal};
 use super::failure::{Failure, Outcome};
 use super::table::section;
 use crate::control::{Request, Response};
 use crate::engine::State;
-use crate::plan::Plan;
 use crate::report::{Position, Status, words};
 use crate::time::Pretty;
 
 /// As monitoring plugins have it: the state is unknown.
-const NO_DAEMON: u8 = 3;
+pub const NO_DAEMON: u8 = 3;
 const REFRESH: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
@@ -25,10 +24,8 @@ pub struct Arguments {
 }
 
 pub fn run(context: &Context, arguments: Arguments) -> Outcome {
-    // Exit code 2 would tell a monitor that the plant is excluded.
-    let plan = context.plan().map_err(|failure| failure.with_code(NO_DAEMON))?;
     if !arguments.watch {
-        let status = ask(&plan)?;
+        let status = ask(context)?;
         context.report(&status, || lines(&status))?;
         return Ok(ExitCode::from(match status.state {
             State::Excluded => 2,
@@ -37,7 +34,7 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
         }));
     }
     loop {
-        let status = ask(&plan);
+        let status = ask(context);
         if !context.json {
             print(if io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" })?;
         }
@@ -49,8 +46,9 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
     }
 }
 
-fn ask(plan: &Plan) -> Result<Status, Failure> {
-    let status = call(plan, &Request::Status).and_then(|response| match response {
+/// Every failure gets the same exit code, since 2 would tell a monitor that the plant is excluded.
+fn ask(context: &Context) -> Result<Status, Failure> {
+    let status = context.call(&Request::Status).and_then(|response| match response {
         Response::Status(status) => Ok(*status),
         other => Err(refusal(other)),
     });

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use super::context::{Context, call, refusal};
+use super::context::{Context, refusal};
 use super::failure::Outcome;
 use crate::control::{Request, Response};
 use crate::id::Remark;
@@ -18,8 +18,8 @@ pub struct Arguments {
 
 pub fn run(context: &Context, arguments: Arguments) -> Outcome {
     let request = Request::Trip { reason: arguments.reason.unwrap_or_default() };
-    match call(&context.plan()?, &request)? {
-        Response::Tripped => {
+    match context.call(&request)? {
+        Response::Done => {
             let told = "tripped: the outputs go safe, and stay so until `plantwd reset`";
             context.report(&json!({ "tripped": true }), || vec![told.into()])?;
             Ok(ExitCode::SUCCESS)

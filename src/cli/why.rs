@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
 
-use super::context::{Context, history};
+use super::context::Context;
 use super::events;
 use super::failure::Outcome;
 use super::table::section;
@@ -30,6 +30,10 @@ struct Story {
     /// The reset that followed it.
     reset: Option<Entry>,
     last_ending: Option<Ending>,
+    /// By rule, with no healthy time since.
+    reboots: u32,
+    /// The event of giving them up.
+    gave_up: Option<Entry>,
     kernel_crashes: Vec<Crash>,
 }
 
@@ -41,7 +45,7 @@ struct Crash {
 }
 
 pub fn run(context: &Context) -> Outcome {
-    let (History { record, events }, daemon) = history(&context.plan()?, 0)?;
+    let (History { record, events }, daemon) = context.history(0)?;
     let record = record.unwrap_or_default();
     let after_trip =
         events.iter().rposition(|entry| entry.kind == "trip").map_or(0, |place| place + 1);
@@ -68,6 +72,12 @@ pub fn run(context: &Context) -> Outcome {
             .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
         leading_up: before[before.len().saturating_sub(EVENTS_BEFORE + 1)..].to_vec(),
         reset: after.iter().find(|entry| entry.kind == "reset").cloned(),
+        reboots: record.memory.reboots,
+        gave_up: events
+            .iter()
+            .rfind(|entry| entry.kind.starts_with("reboot"))
+            .filter(|entry| entry.kind == "reboot_given_up" && record.memory.reboots > 0)
+            .cloned(),
         last_ending: record.last_ending,
         kernel_crashes: crashes.collect(),
     };
@@ -82,16 +92,28 @@ impl Story {
             let how = if self.unclean { ", and the last one did not stop in order" } else { "" };
             lines.push(format!("No daemon answers{how}. This is from the stored state."));
         }
+        let ending = self.last_ending.as_ref().map(|Ending { kind, noticed }| {
+            format!("Before the start at {noticed}, {}.", words::ending(*kind))
+        });
+        // How the last run ended comes first where it is the very cause of the trip.
+        let is_cause = self.last_trip.as_ref().is_none_or(|trip| trip.kind == "unclean_end");
+        lines.extend(ending.clone().filter(|_| is_cause));
         match &self.last_trip {
             None => lines.push("No trip is on record.".into()),
             Some(trip) => self.tell_trip(trip, &mut lines),
         }
-        if let Some(Ending { kind, noticed }) = &self.last_ending {
-            lines.extend([
-                String::new(),
-                format!("Before the start at {noticed}, {}.", words::ending(*kind)),
-            ]);
+        lines.extend(
+            ending.filter(|_| !is_cause).into_iter().flat_map(|line| [String::new(), line]),
+        );
+        if self.reboots > 0 {
+            lines.push(format!(
+                "Rules have ordered {} in a row.",
+                words::count(self.reboots.into(), "reboot")
+            ));
         }
+        lines.extend(
+            self.gave_up.iter().map(|entry| format!("At {}: {}.", entry.time, entry.message)),
+        );
         lines.extend(section(
             ["KERNEL CRASH RECORD", "WRITTEN", "SAYS"],
             self.kernel_crashes.iter().map(|Crash { path, time, headline }| {
@@ -131,6 +153,8 @@ impl Story {
                     Phase::Ok => "none to trip yet",
                     Phase::Waiting | Phase::Off => "none: it had not heard the task",
                     Phase::Lost => "none: it was lost",
+                    Phase::Absent => "none: its node has another plant description",
+                    Phase::Paused => "none: the task was paused",
                 };
                 [format!("node {}", vote.node), said.into()]
             }),

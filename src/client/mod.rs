@@ -4,9 +4,15 @@ mod credentials;
 pub mod key_file;
 mod remote;
 
+use std::fmt::Write;
 use std::io;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
+
+use arrayvec::ArrayString;
+
+use crate::engine::Sign;
+use crate::wire::Pulse;
 
 pub use credentials::Credentials;
 pub use remote::Remote;
@@ -25,8 +31,16 @@ impl Local {
         Ok(Local { socket, path })
     }
 
-    pub fn beat(&self, signs_off: bool) -> io::Result<()> {
-        let message: &[u8] = if signs_off { b"STOPPING=1" } else { b"WATCHDOG=1" };
-        self.socket.send_to(message, &self.path).map(drop)
+    pub fn beat(&self, pulse: Pulse) -> io::Result<()> {
+        let mut message = ArrayString::<64>::new();
+        message.push_str(match pulse.sign {
+            Sign::Alive => "WATCHDOG=1",
+            Sign::Off => "STOPPING=1",
+            Sign::Error => "WATCHDOG=trigger",
+        });
+        if let Some(phase) = pulse.phase {
+            write!(message, "\nX_PLANTWD_PHASE={phase}").map_err(io::Error::other)?;
+        }
+        self.socket.send_to(message.as_bytes(), &self.path).map(drop)
     }
 }

@@ -11,7 +11,7 @@ use crate::id::NodeId;
 use crate::net::{GroupLink, Interface, Outlet, group_links};
 use crate::sys::clock;
 use crate::time::Time;
-use crate::wire::{Beater, DATAGRAM_LIMIT};
+use crate::wire::{Beater, DATAGRAM_LIMIT, Pulse};
 
 /// Looking up an interface takes far longer than a beat, so a dead link is not tried every time.
 const REAIM_AFTER: Duration = Duration::from_millis(100);
@@ -36,8 +36,7 @@ struct Route {
 }
 
 impl Remote {
-    /// With `wants_receipts`, every daemon confirms every beat.
-    pub fn new(credentials: &Credentials, wants_receipts: bool) -> io::Result<Remote> {
+    pub fn new(credentials: &Credentials) -> io::Result<Remote> {
         let Credentials { task, secret, deadline, network, watchers } = credentials;
         let groups = group_links(network).into_iter().map(|link| (link.group, Some(link)));
         let peers = network.peers.values().flatten().map(|&address| (address, None));
@@ -45,7 +44,7 @@ impl Remote {
             Ok(Route { outlet: Outlet::new(address)?, link, next_aim: Time::ZERO })
         };
         Ok(Remote {
-            beater: Beater::new(*task, *deadline, secret, clock::identity()?, wants_receipts),
+            beater: Beater::new(*task, *deadline, secret, clock::identity()?),
             routes: groups.chain(peers).map(route).collect::<io::Result<_>>()?,
             answers: 0,
             receipts: Vec::with_capacity(watchers.len()),
@@ -53,11 +52,11 @@ impl Remote {
     }
 
     /// Fails only if the beat could be sent nowhere.
-    pub fn beat(&mut self, signs_off: bool) -> io::Result<()> {
+    pub fn beat(&mut self, pulse: Pulse, wants_receipts: bool) -> io::Result<()> {
         self.read_replies();
         self.receipts.clear();
         self.answers = 0;
-        let datagram = self.beater.beat(clock::now(), signs_off);
+        let datagram = self.beater.beat(clock::now(), pulse, wants_receipts);
         self.send(&datagram)
     }
 
@@ -69,6 +68,11 @@ impl Remote {
 
     pub fn receipts(&self) -> &[NodeId] {
         &self.receipts
+    }
+
+    /// When the latest beat was sent that some daemon has confirmed.
+    pub fn confirmed(&self) -> Time {
+        self.beater.confirmed()
     }
 
     /// Waits for replies, at most until then, and answers the challenges among them.

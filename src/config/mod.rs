@@ -32,6 +32,8 @@ use crate::source::Source;
 use context::{Checked, Context};
 use document::Document;
 
+pub use node::DEFAULT_RUN_DIR;
+
 pub use crate::source::{Problem, Report as ConfigError};
 
 #[derive(Debug)]
@@ -50,6 +52,16 @@ pub fn load(path: &Path) -> Result<Loaded, ConfigError> {
     })?;
     directory.pop();
     parse(&source, &directory)
+}
+
+/// The `[node]` table alone, if that is in order, whatever is wrong with the rest.
+pub fn node(path: &Path) -> Option<crate::plan::Node> {
+    let (source, path) = (Source::read(path).ok()?, std::path::absolute(path).ok()?);
+    let mut mended = String::new();
+    let (root, flaws) = syntax::parse(&source, &mut mended);
+    let context = Context::new(&source, path.parent()?, flaws);
+    let document = Document::new(&context, &root);
+    node::read(&document.node, node::id(&document.node)).ok()
 }
 
 /// The plan of a text that a test knows to be right, as if it lay in /etc/plantwd.

@@ -23,12 +23,14 @@ const SMALLEST_REGION: u64 = 64 << 10;
 /// `sun_path`, less its closing NUL.
 const LONGEST_SOCKET_PATH: usize = 107;
 
+pub const DEFAULT_RUN_DIR: &str = "/run/plantwd";
+
 pub fn id(table: &Table) -> Checked<NodeId> {
     table.or("id", NodeId(1), Value::node)
 }
 
 pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
-    let run_dir = table.or("run_dir", "/run/plantwd".into(), Value::path);
+    let run_dir = table.or("run_dir", DEFAULT_RUN_DIR.into(), Value::path);
     let state = table.or("state", vec![StatePlace::Path("/var/lib/plantwd/state".into())], state);
     let stall_limit = table.or("stall_limit", Duration::from_millis(100), |value| {
         value.duration(Duration::from_millis(1))

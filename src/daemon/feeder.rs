@@ -21,6 +21,8 @@ pub struct Feeder {
     chip: Option<Chip>,
     due: Time,
     late: Option<Late>,
+    /// In a reboot the chip is fed until then, and never disarmed.
+    last_feed: Option<Time>,
 }
 
 /// A worker that opens the chip when it can, and hands it over.
@@ -36,7 +38,7 @@ impl Feeder {
         if let Some(chip) = &chip {
             notices.post(Notice::ChipArmed(chip.facts().clone()));
         }
-        Feeder { chip, due: Time::ZERO, late: None }
+        Feeder { chip, due: Time::ZERO, late: None, last_feed: None }
     }
 
     /// `absence` is why the chip could not be opened at the start.
@@ -70,11 +72,20 @@ impl Feeder {
                 }
             }
         })?;
-        Ok(Feeder { chip: None, due: Time::ZERO, late: Some(Late { arrival, waiting, worker }) })
+        Ok(Feeder {
+            chip: None,
+            due: Time::ZERO,
+            late: Some(Late { arrival, waiting, worker }),
+            last_feed: None,
+        })
     }
 
     pub fn next_due(&self) -> Time {
-        if self.chip.is_some() { self.due } else { Time::NEVER }
+        if self.chip.is_some() && self.due <= self.last_feed.unwrap_or(Time::NEVER) {
+            self.due
+        } else {
+            Time::NEVER
+        }
     }
 
     /// Gives the result if a feed was due.
@@ -82,12 +93,26 @@ impl Feeder {
         if self.chip.is_none() {
             self.chip = self.late.as_mut()?.arrival.pop().ok();
         }
-        let chip = self.chip.as_mut().filter(|_| now >= self.due)?;
+        let due = self.next_due();
+        let chip = self.chip.as_mut().filter(|_| now >= due)?;
         self.due = now + chip.facts().feed_every;
         Some(chip.feed())
     }
 
+    /// Leaves the chip to finish a reboot that is not through by then.
+    pub fn feed_until(&mut self, end: Time) {
+        self.last_feed.get_or_insert(end);
+    }
+
+    pub fn simulate_reboot(&mut self) {
+        self.last_feed = Some(Time::ZERO);
+        self.chip.iter().for_each(Chip::simulate_reboot);
+    }
+
     pub fn disarm(self) -> Result<(), ChipError> {
+        if self.last_feed.is_some() {
+            return Ok(());
+        }
         // A chip that turned up at the last moment must not be left armed.
         let late = self.late.and_then(|Late { mut arrival, waiting, worker }| {
             drop(waiting);

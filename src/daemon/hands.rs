@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::lanes::{LoopEnd, Vitals};
 use crate::device::gpio::Outputs;
-use crate::engine::{Effects, Event, Memory};
+use crate::engine::{Deed, Effects, Event, Memory};
 use crate::plan::OutputSet;
 use crate::sys::clock;
 use crate::time::Time;
@@ -22,6 +22,7 @@ pub struct Hands {
     retry: Time,
     /// Something is queued of which the office has not been told.
     pub has_mail: bool,
+    pub reboot_ordered: bool,
 }
 
 impl Hands {
@@ -34,6 +35,7 @@ impl Hands {
             remembered: None,
             retry: Time::NEVER,
             has_mail: false,
+            reboot_ordered: false,
         }
     }
 
@@ -74,6 +76,12 @@ impl Effects for Hands {
         if self.vitals.output_failure.is_some() {
             self.retry = self.retry.min(clock::now() + RETRY_AFTER);
         }
+    }
+
+    fn order(&mut self, deed: Deed) {
+        self.has_mail = true;
+        self.reboot_ordered |= deed == Deed::Reboot;
+        self.vitals.dropped_deeds += u64::from(self.lanes.deeds.push(deed).is_err());
     }
 
     fn record(&mut self, event: Event) {

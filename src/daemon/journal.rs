@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::caller::Caller;
+use super::narration::{Line, narrate};
 use crate::device::watchdog::ChipFacts;
-use crate::engine::{Event, Loss, Memory, Past, ResetBy};
-use crate::id::{Name, TaskId};
+use crate::engine::{Event, Memory, Past};
 use crate::plan::Plan;
 use crate::report::{Ending, EndingKind, Entry, History, Record, Severity, words};
 use crate::store::{self, Contents, EVENT_LIMIT, Found, Store, StoreError};
@@ -40,6 +40,9 @@ impl Journal {
         let (past, ending) = match &record {
             None if contents.state == Found::New => (Past::Clean, None),
             None => (Past::Lost, Some(EndingKind::StateLost)),
+            Some(last) if last.memory.rebooting => {
+                (if last.running { Past::Unclean } else { Past::Clean }, Some(EndingKind::Rebooted))
+            }
             Some(last) if !last.running => (Past::Clean, None),
             Some(last) if last.boot == boot => (Past::Unclean, Some(EndingKind::DaemonDied)),
             Some(_) => (Past::Unclean, Some(EndingKind::Unknown)),
@@ -64,7 +67,7 @@ impl Journal {
             journal.record.last_ending =
                 Some(Ending { kind, noticed: words::timestamp(clock::wall()) });
         }
-        if past == Past::Unclean {
+        if matches!(ending, Some(EndingKind::DaemonDied | EndingKind::Unknown)) {
             let how = if ending == Some(EndingKind::DaemonDied) { "daemon" } else { "machine" };
             journal.note(
                 Severity::Error,
@@ -122,23 +125,19 @@ impl Journal {
         self.note(Severity::Info, "stop", "stopped in order, with the outputs safe".into());
     }
 
-    pub fn event(&mut self, plan: &Plan, at: Time, event: &Event) {
-        let (severity, kind, task, message) = describe(plan, event);
-        self.add(clock::wall().saturating_sub(clock::now() - at), severity, kind, task, message);
+    pub fn event(&mut self, at: Time, event: &Event) {
+        self.add_at(clock::wall().saturating_sub(clock::now() - at), narrate(event));
     }
 
-    pub fn note(&mut self, severity: Severity, kind: &str, message: String) {
-        self.add(clock::wall(), severity, kind, None, message);
+    pub fn note(&mut self, severity: Severity, kind: &'static str, message: String) {
+        self.add(Line::new(severity, kind, message));
     }
 
-    fn add(
-        &mut self,
-        wall: Duration,
-        severity: Severity,
-        kind: &str,
-        task: Option<Name>,
-        message: String,
-    ) {
+    pub fn add(&mut self, line: Line) {
+        self.add_at(clock::wall(), line);
+    }
+
+    fn add_at(&mut self, wall: Duration, Line { severity, kind, task, message }: Line) {
         let message = crate::source::escape(&message);
         match severity {
             Severity::Info => log::info!("{message}"),
@@ -178,7 +177,11 @@ impl Journal {
 
 /// Adds an operator's action to the stored events while no daemon holds them. The state is left as
 /// it is, and where there is none, nothing is created.
-pub fn record_without_daemon(plan: &Plan, kind: &str, action: &str) -> Result<(), StoreError> {
+pub fn record_without_daemon(
+    plan: &Plan,
+    kind: &'static str,
+    action: &str,
+) -> Result<(), StoreError> {
     if !matches!(store::read(&plan.node.state)?.state, Found::State(_)) {
         return Ok(());
     }
@@ -203,63 +206,5 @@ fn encode_to_fit(mut entry: Entry) -> Vec<u8> {
         entry.message =
             entry.message.chars().take(entry.message.chars().count() * 3 / 4).collect::<String>()
                 + "…";
-    }
-}
-
-fn describe(plan: &Plan, event: &Event) -> (Severity, &'static str, Option<Name>, String) {
-    use Severity::{Error, Info, Warning};
-    let about = |severity, kind, task: TaskId, what: &str| {
-        (severity, kind, Some(plan[task].name), format!("task {} {what}", plan[task].name))
-    };
-    match event {
-        &Event::Missed { task, ever_heard: true } => about(
-            Warning,
-            "miss",
-            task,
-            &format!("missed its deadline of {}", Pretty(plan[task].deadline)),
-        ),
-        &Event::Missed { task, .. } => {
-            about(Warning, "miss", task, "was not heard in time after the start")
-        }
-        &Event::Returned { task, late } => {
-            about(Info, "return", task, &format!("is heard again, {} late", Pretty(late)))
-        }
-        &Event::SignedOff { task } => about(Info, "sign_off", task, "signed off"),
-        &Event::Warned { task } => {
-            about(Warning, "warn", task, "has failed its vote; its rule only warns")
-        }
-        Event::Running => (Info, "running", None, "running".into()),
-        Event::Tripped { trip, scope } => (
-            Error,
-            "trip",
-            trip.task(),
-            format!("trip of {}: {}", words::scope(*scope), words::cause(trip)),
-        ),
-        Event::Confined => (
-            Warning,
-            "confined",
-            None,
-            "no majority joined that trip, so it holds for this node alone".into(),
-        ),
-        Event::Reset(by) => {
-            let message = match by {
-                ResetBy::Operator { by, alone: false } => format!("reset by {}", by.as_str()),
-                ResetBy::Operator { by, alone: true } => {
-                    format!("reset by {}, to start with no majority", by.as_str())
-                }
-                ResetBy::Peer(node) => format!("reset elsewhere, as node {node} reports"),
-                ResetBy::Rejoining => "rejoining by itself, since a majority kept running".into(),
-            };
-            (Info, "reset", None, message)
-        }
-        Event::PeerFound { node } => (Info, "peer_found", None, format!("node {node} is heard")),
-        Event::PeerLost { node, how } => {
-            let how = match how {
-                Loss::Silent => "is lost",
-                Loss::Departed => "has stopped in order",
-                Loss::Restarted => "has restarted",
-            };
-            (Warning, "peer_lost", None, format!("node {node} {how}"))
-        }
     }
 }

@@ -9,18 +9,21 @@ use mio::Waker;
 use nix::errno::Errno;
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::reload::Replacement;
 use crate::device::gpio::WriteFailure;
-use crate::engine::{Event, Memory, Peers, Refusal, Released, Replica, State};
-use crate::id::Remark;
-use crate::plan::OutputSet;
+use crate::engine::{Deed, Event, Memory, Picture, Refusal, Released};
+use crate::id::{Remark, TaskId};
+use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
 use crate::wire::Health;
 
 /// More than a trip of every kind at once makes. Beyond it events are counted and dropped.
 const EVENTS: usize = 256;
+/// As many as the runner has room for. A restart that is dropped still runs into its time-out.
+const DEEDS: usize = 1024;
 
 pub enum Order {
-    /// Fill this in. It comes with room for every replica, so that the loop need not allocate.
+    /// Fill this in.
     Observe(Box<Snapshot>),
     Trip {
         by: Remark,
@@ -30,24 +33,42 @@ pub enum Order {
         by: Remark,
         alone: bool,
     },
+    Pause {
+        task: TaskId,
+        duration: Duration,
+        by: Remark,
+    },
+    Reload(Box<Replacement>),
+    RestartEnded(TaskId),
+    SimulateReboot,
 }
 
 pub enum Answer {
     Observed(Box<Snapshot>),
-    Tripped,
+    Done,
     Reset(Released),
+    /// The old parts, for the office to free.
+    Reloaded(#[expect(dead_code, reason = "it is only there to be dropped")] Box<Replacement>),
     Refused(Refusal),
 }
 
 /// All that the loop knows, at one instant.
 pub struct Snapshot {
     pub now: Time,
-    pub state: State,
-    pub memory: Memory,
-    pub replicas: Vec<Replica>,
-    pub peers: Peers,
+    pub engine: Picture,
     pub wire: Health,
     pub vitals: Vitals,
+}
+
+impl Snapshot {
+    pub fn blank(plan: &Plan) -> Box<Snapshot> {
+        Box::new(Snapshot {
+            now: Time::ZERO,
+            engine: Picture::blank(plan),
+            wire: Health::default(),
+            vitals: Vitals::default(),
+        })
+    }
 }
 
 /// How the loop and its devices are doing.
@@ -58,12 +79,14 @@ pub struct Vitals {
     pub feed_failure: Option<Errno>,
     pub worst_delay: Duration,
     pub dropped_events: u64,
+    pub dropped_deeds: u64,
 }
 
 pub struct LoopEnd {
     pub orders: Consumer<Order>,
     pub answers: Producer<Answer>,
     pub events: Producer<(Time, Event)>,
+    pub deeds: Producer<Deed>,
     /// Each supersedes the one before.
     pub memories: Producer<Memory>,
     pub office: Arc<Waker>,
@@ -73,6 +96,7 @@ pub struct OfficeEnd {
     pub orders: Producer<Order>,
     pub answers: Consumer<Answer>,
     pub events: Consumer<(Time, Event)>,
+    pub deeds: Consumer<Deed>,
     pub memories: Consumer<Memory>,
     pub watch: Arc<Waker>,
 }
@@ -80,12 +104,14 @@ pub struct OfficeEnd {
 pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
     // The office has one order out at a time.
     let (orders, answers) = (RingBuffer::new(1), RingBuffer::new(1));
-    let (events, memories) = (RingBuffer::new(EVENTS), RingBuffer::new(4));
+    let (events, deeds, memories) =
+        (RingBuffer::new(EVENTS), RingBuffer::new(DEEDS), RingBuffer::new(4));
     (
         LoopEnd {
             orders: orders.1,
             answers: answers.0,
             events: events.0,
+            deeds: deeds.0,
             memories: memories.0,
             office,
         },
@@ -93,6 +119,7 @@ pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
             orders: orders.0,
             answers: answers.1,
             events: events.1,
+            deeds: deeds.1,
             memories: memories.1,
             watch,
         },

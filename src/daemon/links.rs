@@ -25,7 +25,7 @@ pub struct Membership {
 #[derive(Default)]
 pub struct Links {
     inlets: Vec<Inlet>,
-    outlets: Vec<Arc<Outlet>>,
+    pub outlets: Vec<Arc<Outlet>>,
 }
 
 struct Inlet {
@@ -51,17 +51,22 @@ impl Links {
     pub fn open(network: &Network, node: NodeId) -> Result<(Links, Vec<Membership>), StartError> {
         let (mut links, mut memberships) = (Links::default(), Vec::new());
         for link in group_links(network) {
-            let (listener, outlet) = (links.listen(link.group)?, links.reach(link.group)?);
+            let (listener, outlet) =
+                (links.listen(link.group)?, Arc::new(Outlet::new(link.group)?));
+            links.outlets.push(outlet.clone());
             memberships.push(Membership { link, listener, outlet });
         }
         for address in own_addresses(network, node) {
             links.listen(address)?;
         }
-        for &address in network.peers.iter().filter(|(id, _)| **id != node).flat_map(|(_, all)| all)
-        {
-            links.reach(address)?;
-        }
+        links.outlets.extend(Links::peer_outlets(network, node)?);
         Ok((links, memberships))
+    }
+
+    pub fn peer_outlets(network: &Network, node: NodeId) -> io::Result<Vec<Arc<Outlet>>> {
+        let addresses =
+            network.peers.iter().filter(|(id, _)| **id != node).flat_map(|(_, all)| all);
+        addresses.map(|&address| Outlet::new(address).map(Arc::new)).collect()
     }
 
     fn listen(&mut self, address: SocketAddrV4) -> Result<Arc<Listener>, StartError> {
@@ -70,12 +75,6 @@ impl Links {
         let buffer = Box::new([0; _]);
         self.inlets.push(Inlet { listener: listener.clone(), readable: false, next: None, buffer });
         Ok(listener)
-    }
-
-    fn reach(&mut self, address: SocketAddrV4) -> io::Result<Arc<Outlet>> {
-        let outlet = Arc::new(Outlet::new(address)?);
-        self.outlets.push(outlet.clone());
-        Ok(outlet)
     }
 
     pub fn listeners(&self) -> impl Iterator<Item = &Listener> {

@@ -6,6 +6,7 @@
 
 mod arrival;
 mod caller;
+mod errands;
 mod error;
 mod feeder;
 mod hands;
@@ -14,26 +15,32 @@ mod keeper;
 mod lanes;
 mod links;
 mod logger;
+mod narration;
 mod notice;
 mod office;
 mod recorder;
+mod reload;
+mod requests;
 mod run_dir;
 mod server;
 mod survey;
 mod task_sockets;
 mod watch;
 
+use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use mio::net::UnixListener;
-use mio::{Poll, Waker};
+use mio::unix::SourceFd;
+use mio::{Interest, Poll, Waker};
+use nix::fcntl::Flock;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Gid, Group};
 
 use crate::device::gpio::Outputs;
 use crate::device::systemd::Notifier;
@@ -42,8 +49,8 @@ use crate::engine::Engine;
 use crate::plan::Plan;
 use crate::store::Store;
 use crate::sys::{clock, realtime};
-use crate::wire::{Endpoint, Secret};
 use arrival::Arrivals;
+use errands::Errands;
 use feeder::Feeder;
 use hands::Hands;
 use journal::Journal;
@@ -52,65 +59,64 @@ use logger::Logger;
 use notice::{Notice, Notices, Part};
 use office::{Findings, Office};
 use recorder::Recorder;
-use run_dir::RunDir;
+use reload::Workshop;
+use run_dir::Bound;
 use server::Server;
-use task_sockets::TaskSockets;
+use task_sockets::Directory;
 use watch::{Sources, WAKE, Watch};
 
 pub use error::{StartError, StopError};
 pub use journal::record_without_daemon;
+pub use reload::{Setup, SetupError};
 
 /// How long a stop waits for the disk.
 const LAST_COMMIT: Duration = Duration::from_secs(10);
 
 pub struct Daemon {
-    plan: Arc<Plan>,
     watch: Watch,
     notices: Notices,
     office: JoinHandle<io::Result<()>>,
     recorder: Recorder,
-    _run_dir: RunDir,
+    _run_dir: Flock<File>,
     _logger: Logger,
 }
 
 impl Daemon {
-    /// `secret` is the plant's key, if the plan has a cluster. Call this before any thread exists.
-    pub fn start(plan: Plan, secret: Option<Secret>) -> Result<Daemon, StartError> {
-        let plan = Arc::new(plan);
+    /// Call this before any thread exists.
+    pub fn start(setup: Setup) -> Result<Daemon, StartError> {
+        let plan = setup.plan.clone();
         realtime::share_one_heap();
-        let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
-        signals.thread_block()?;
-        let signals =
-            SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        let logger = Logger::start()?;
-        let (operators, boot) = (operators(&plan)?, clock::boot_id()?);
-        let incarnation = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+        let (stops, hangups) =
+            (catch([Signal::SIGTERM, Signal::SIGINT])?, catch([Signal::SIGHUP])?);
+        let (logger, boot) = (Logger::start()?, clock::boot_id()?);
+        setup.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 
-        let mut run_dir = RunDir::claim(&plan.node.run_dir)?;
+        let run_dir = run_dir::claim(&plan.node.run_dir)?;
         let (mut store, contents) = Store::open(&plan.node.state, &plan.node.run_dir)?;
         let (poll, office_poll) = (Poll::new()?, Poll::new()?);
         let waker = Arc::new(Waker::new(poll.registry(), WAKE)?);
         let office_waker = Arc::new(Waker::new(office_poll.registry(), WAKE)?);
+        office_poll.registry().register(
+            &mut SourceFd(&hangups.as_raw_fd()),
+            WAKE,
+            Interest::READABLE,
+        )?;
         let (notices, inbox) = Notices::open(office_waker.clone());
         let (loop_end, office_end) = lanes::open(waker.clone(), office_waker);
         let control =
-            run_dir.bind(plan.node.control_socket(), 0o666, |path| UnixListener::bind(path))?;
+            Bound::new(plan.node.control_socket(), 0o666, |path| UnixListener::bind(path))?;
         let server = Server::new(control, office_poll.registry())?;
-        let sources = open_sources(&plan, poll, signals, &mut run_dir, &notices)?;
+        let (sources, workshop) = open_sources(&plan, poll, stops, &notices)?;
+        let (endpoint, incarnation) = (setup.endpoint(workshop.incarnation), workshop.incarnation);
+        let mut errands = Errands::new(setup.path.clone(), notices.clone());
+        errands.prepare(&plan)?;
 
         let mut hands = Hands::new(Outputs::claim(&plan.outputs)?, loop_end);
-        let feeder = match Chip::open(&plan.hardware) {
-            Ok(chip) => Feeder::holding(chip, &notices),
-            Err(absence) if absence.is_absent() => {
-                Feeder::awaiting(plan.hardware.clone(), &absence, notices.clone(), waker)?
-            }
-            Err(error) => return Err(error.into()),
-        };
+        let feeder = arm(&plan, &notices, waker)?;
 
         let (mut journal, past) = Journal::open(&contents, boot);
         let memory = journal.record().memory.clone();
-        let engine =
-            Engine::new(plan.clone(), (memory, past), incarnation, clock::now(), &mut hands);
+        let engine = Engine::new(plan, (memory, past), incarnation, clock::now(), &mut hands);
         journal.remember(engine.memory().clone());
         let workers = (|| {
             // The mark of a running daemon is durable before the loop can move an output (S5).
@@ -119,12 +125,14 @@ impl Daemon {
             notices.post(Notice::Faults(Part::Store, store.faults()));
             let recorder = Recorder::start(store, state, notices.clone())?;
             let office = Office {
-                plan: plan.clone(),
-                operators,
+                setup,
+                workshop,
                 journal,
                 recorder: recorder.clone(),
+                errands,
                 lanes: office_end,
                 notices: inbox,
+                hangups,
                 poll: office_poll,
                 findings: Findings::default(),
             };
@@ -134,12 +142,8 @@ impl Daemon {
             Ok(workers) => workers,
             Err(error) => return Err(feeder.disarm().err().map_or(error, StartError::Chip)),
         };
-
-        let cluster = plan.cluster.as_ref().zip(secret);
-        let endpoint =
-            cluster.map(|(cluster, secret)| Endpoint::new(&plan, cluster, &secret, incarnation));
         let watch = Watch { sources, engine, endpoint, hands, feeder };
-        Ok(Daemon { plan, watch, notices, office, recorder, _run_dir: run_dir, _logger: logger })
+        Ok(Daemon { watch, notices, office, recorder, _run_dir: run_dir, _logger: logger })
     }
 
     /// Runs until SIGTERM or SIGINT.
@@ -147,7 +151,10 @@ impl Daemon {
         let manager = Notifier::from_environment();
         // A manager that cannot be reached acts on the silence by itself.
         let tell = |message: &[u8]| manager.iter().for_each(|manager| _ = manager.send(message));
-        self.notices.post(Notice::Faults(Part::Realtime, become_realtime(self.plan.node.priority)));
+        self.notices.post(Notice::Faults(
+            Part::Realtime,
+            become_realtime(self.watch.engine.plan().node.priority),
+        ));
         tell(b"READY=1");
         self.watch.run();
         tell(b"STOPPING=1");
@@ -165,34 +172,50 @@ impl Daemon {
             recorded = self.office.is_finished() && self.recorder.settles_within(GLANCE);
         }
         if let Some(failure) = failure {
-            return Err(StopError::Unsafe(self.plan[failure.output].name));
+            return Err(StopError::Unsafe(engine.plan()[failure.output].name));
         }
         feeder.disarm()?;
         if recorded { Ok(()) } else { Err(StopError::Unrecorded) }
     }
 }
 
-fn operators(plan: &Plan) -> Result<Option<Gid>, StartError> {
-    let Some(name) = &plan.node.operators else { return Ok(None) };
-    let group = Group::from_name(name).ok().flatten();
-    group.map(|group| Some(group.gid)).ok_or_else(|| StartError::NoGroup(name.clone()))
+/// Blocks the signals, for this thread and those that it starts, so that they can be polled for.
+fn catch(signals: impl IntoIterator<Item = Signal>) -> nix::Result<SignalFd> {
+    let signals = SigSet::from_iter(signals);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)
 }
 
 fn open_sources(
     plan: &Plan,
     poll: Poll,
-    signals: SignalFd,
-    run_dir: &mut RunDir,
+    stops: SignalFd,
     notices: &Notices,
-) -> Result<Sources, StartError> {
-    let arrivals = Arrivals::new();
-    let tasks = TaskSockets::open(plan, run_dir)?;
+) -> Result<(Sources, Workshop), StartError> {
+    let (arrivals, mut sockets) = (Arrivals::new(), Directory::default());
+    let tasks = sockets.open(plan, poll.registry())?;
     let (links, memberships) = match &plan.cluster {
         Some(cluster) => Links::open(&cluster.network, plan.node.id)?,
         None => Default::default(),
     };
+    let workshop = Workshop {
+        registry: poll.registry().try_clone()?,
+        sockets,
+        group_outlets: memberships.iter().map(|membership| membership.outlet.clone()).collect(),
+        incarnation: getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?,
+    };
     keeper::start(memberships, notices.clone())?;
-    Ok(Sources::new(poll, arrivals, signals, links, tasks)?)
+    Ok((Sources::new(poll, arrivals, stops, links, tasks)?, workshop))
+}
+
+fn arm(plan: &Plan, notices: &Notices, watch: Arc<Waker>) -> Result<Feeder, StartError> {
+    match Chip::open(&plan.hardware) {
+        Ok(chip) => Ok(Feeder::holding(chip, notices)),
+        Err(absence) if absence.is_absent() => {
+            Ok(Feeder::awaiting(plan.hardware.clone(), &absence, notices.clone(), watch)?)
+        }
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// Gives what was refused. The daemon goes on without it, since some protection beats none.
@@ -202,11 +225,11 @@ fn become_realtime(priority: u8) -> Vec<String> {
     std::hint::black_box(&mut [0u8; STACK]);
     // The loop needs no memory that it does not have now. Locking future pages too would only turn
     // the limit on locked memory into failed allocations for the other threads.
-    let locked = mlockall(MlockAllFlags::MCL_CURRENT).err().map(|errno| {
-        format!("memory is not locked ({errno}), so paging can delay a trip: grant CAP_IPC_LOCK or raise LimitMEMLOCK")
+    let locked = mlockall(MlockAllFlags::MCL_CURRENT).err().map(|_| {
+        "memory is not locked, so paging can delay a trip: grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)".to_owned()
     });
-    let scheduled = realtime::set_fifo(priority).err().map(|errno| {
-        format!("real-time priority was refused ({errno}), so load can delay a trip: grant CAP_SYS_NICE or raise LimitRTPRIO")
+    let scheduled = realtime::set_fifo(priority).err().map(|_| {
+        "real-time priority was refused, so load can delay a trip: grant CAP_SYS_NICE, or raise the limit (ulimit -r, LimitRTPRIO)".to_owned()
     });
     locked.into_iter().chain(scheduled).collect()
 }

@@ -6,11 +6,13 @@ use mio::Waker;
 
 use crate::device::watchdog::ChipFacts;
 use crate::engine::Memory;
+use crate::runner::Outcome;
 
 pub enum Notice {
     /// All that is wrong with that part now.
     Faults(Part, Vec<String>),
     ChipArmed(ChipFacts),
+    Ran(Outcome),
     /// The loop has ended with this memory, and with the outputs safe or not.
     Stopped {
         memory: Box<Memory>,

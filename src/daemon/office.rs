@@ -1,38 +1,42 @@
-//! The thread behind the loop: it keeps the journal and answers the control socket. It may allocate,
-//! but leaves the disk and the log's reader to others.
+//! The thread behind the loop: it keeps the journal, sees deeds done and serves the control socket.
+//! It may allocate, but leaves the disk, the log's reader and commands to others.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, mpsc};
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::sync::mpsc;
 use std::time::Duration;
 
 use mio::{Events, Poll};
-use nix::unistd::Gid;
+use nix::sys::signalfd::SignalFd;
 
-use super::caller::Caller;
+use super::errands::{Done, Errands};
 use super::journal::{Changes, Journal};
 use super::lanes::{Answer, OfficeEnd, Order, Snapshot};
+use super::narration::Line;
 use super::notice::{Notice, Part};
 use super::recorder::Recorder;
+use super::reload::{Setup, Workshop};
 use super::server::Server;
-use super::survey::Survey;
-use crate::control::{Request, Response};
+use crate::control::{Delivery, Response};
 use crate::device::watchdog::ChipFacts;
-use crate::engine::{Memory, Peers, Refusal, State};
-use crate::plan::Plan;
-use crate::report::Severity;
-use crate::sys::clock;
-use crate::time::Time;
+use crate::engine::{Deed, Message};
+use crate::id::Name;
+use crate::plan::WatchdogDevice;
+use crate::report::{Severity, words};
 
-/// Less than a client's patience, so that it hears why there is no answer.
-const LOOP_PATIENCE: Duration = Duration::from_secs(3);
+/// A dead disk may be the very reason for a reboot, so the record is not waited for any longer.
+const RECORD_BEFORE_REBOOT: Duration = Duration::from_secs(5);
 
 pub struct Office {
-    pub plan: Arc<Plan>,
-    pub operators: Option<Gid>,
+    pub setup: Setup,
+    pub workshop: Workshop,
     pub journal: Journal,
     pub recorder: Recorder,
+    pub errands: Errands,
     pub lanes: OfficeEnd,
     pub notices: mpsc::Receiver<Notice>,
+    /// Gives SIGHUP.
+    pub hangups: SignalFd,
     pub poll: Poll,
     pub findings: Findings,
 }
@@ -40,47 +44,58 @@ pub struct Office {
 /// What the office has been told so far.
 #[derive(Default)]
 pub struct Findings {
-    faults: BTreeMap<Part, Vec<String>>,
-    chip: Option<ChipFacts>,
-    /// An order is out whose answer was given up on.
-    unanswered: bool,
-    stopped: bool,
+    pub faults: BTreeMap<Part, Vec<String>>,
+    pub chip: Option<ChipFacts>,
+    /// Tasks whose restart commands have ended, of which the loop has yet to be told.
+    restarted: VecDeque<Name>,
+    /// It has slept since it last looked at its sockets, and so may have swallowed their news.
+    has_slept: bool,
+    pub stopped: bool,
 }
 
 impl Office {
     /// Returns when the loop has stopped and the recorder has been given the last state.
-    pub fn run(mut self, mut server: Server) -> std::io::Result<()> {
+    pub fn run(mut self, mut server: Server) -> io::Result<()> {
         let registry = self.poll.registry().try_clone()?;
         loop {
+            self.findings.has_slept = false;
             self.read_mail();
             if self.findings.stopped {
                 return Ok(());
             }
-            let mut asked = false;
-            let backlog = server.serve(&registry, |caller, request| {
-                asked = true;
-                self.answer(caller, request)
-            });
-            // Waiting for the loop may have swallowed the news of another client.
-            if !asked && !backlog {
+            self.do_deeds(&mut server);
+            while let Ok(Some(_)) = self.hangups.read_signal() {
+                // Either way it is in the journal.
+                let _ = self.reload("SIGHUP");
+            }
+            let operators = self.setup.operators;
+            let backlog = server.serve(
+                &registry,
+                |caller| caller.may_act(operators),
+                |caller, request| self.answer(caller, request),
+            );
+            self.read_mail();
+            let busy = backlog || self.findings.has_slept || !self.findings.restarted.is_empty();
+            if !busy && !self.findings.stopped {
                 self.sleep(None);
             }
         }
     }
 
-    fn sleep(&mut self, limit: Option<Duration>) {
+    pub fn sleep(&mut self, limit: Option<Duration>) {
+        self.findings.has_slept = true;
         // An interrupted wait is only a shorter one.
         let _ = self.poll.poll(&mut Events::with_capacity(16), limit);
     }
 
-    fn read_mail(&mut self) {
+    pub fn read_mail(&mut self) {
         // Taken first, so that all that the loop queued before it stopped comes before the stop.
         let notices: Vec<Notice> = self.notices.try_iter().collect();
         while let Ok(memory) = self.lanes.memories.pop() {
             self.journal.remember(memory);
         }
         while let Ok((at, event)) = self.lanes.events.pop() {
-            self.journal.event(&self.plan, at, &event);
+            self.journal.event(at, &event);
         }
         notices.into_iter().for_each(|notice| self.take(notice));
         if let Some(Changes { events, state, urgent }) = self.journal.changes() {
@@ -103,6 +118,12 @@ impl Office {
                 self.journal.chip_armed(&chip);
                 self.findings.chip = Some(chip);
             }
+            Notice::Ran(outcome) => {
+                if let Some(Done { line, restarted }) = self.errands.finish(outcome) {
+                    self.journal.add(line);
+                    self.findings.restarted.extend(restarted);
+                }
+            }
             Notice::Stopped { memory, in_order } => {
                 self.journal.remember(*memory);
                 if in_order {
@@ -113,109 +134,75 @@ impl Office {
         }
     }
 
-    fn answer(&mut self, caller: &Caller, request: Request) -> Response {
-        if !request.only_reads() && !caller.may_act(self.operators) {
-            let group = self.plan.node.operators.as_deref().unwrap_or("that node.operators names");
-            return Response::Refused(format!(
-                "permission denied: only root, the daemon's user and members of the group {group} may act"
-            ));
-        }
-        let order = match request {
-            Request::History { after } => {
-                self.read_mail();
-                return Response::History(Box::new(self.journal.history(after)));
+    fn do_deeds(&mut self, server: &mut Server) {
+        // Those that come meanwhile wake the office again.
+        for _ in 0..self.lanes.deeds.slots() {
+            let (Ok(deed), plan) = (self.lanes.deeds.pop(), &self.setup.plan) else { break };
+            match deed {
+                Deed::Control { task, verb, limit } => {
+                    self.errands
+                        .control(plan, task, verb, limit)
+                        .into_iter()
+                        .for_each(|line| self.journal.add(line));
+                }
+                Deed::Call { number, about } => self.errands.call(plan, number, about),
+                Deed::Tell { task, message } => self.deliver(server, task, message),
+                Deed::Reboot => self.reboot(),
             }
-            Request::Status => Order::Observe(self.blank_snapshot()),
-            Request::Trip { reason } => Order::Trip { by: caller.name(), reason },
-            Request::Reset { alone } => Order::Reset { by: caller.name(), alone },
+        }
+        while let Some(name) = self.findings.restarted.pop_front() {
+            self.setup
+                .plan
+                .task_named(name.as_str())
+                .and_then(|task| self.ask(Order::RestartEnded(task)));
+        }
+    }
+
+    fn deliver(&mut self, server: &mut Server, task: Name, message: Message) {
+        let delivery = match message {
+            Message::Number(number) => Delivery::Message { number },
+            Message::Warning { about } => Delivery::Warning { about },
         };
-        let answer = self.ask(order);
-        self.read_mail();
-        match answer {
-            None => Response::Refused("the daemon's loop does not answer".into()),
-            Some(Answer::Observed(snapshot)) => {
-                let survey = Survey {
-                    plan: &self.plan,
-                    seen: &snapshot,
-                    record: self.journal.record(),
-                    chip: self.findings.chip.as_ref(),
-                    writing_for: self.recorder.writing_for(),
-                };
-                Response::Status(Box::new(survey.status(self.findings.faults.values().flatten())))
-            }
-            Some(Answer::Tripped) => Response::Tripped,
-            Some(Answer::Reset(released)) => {
-                Response::Reset { plant: released.plant, nodes: released.nodes.to_vec() }
-            }
-            Some(Answer::Refused(refusal)) => {
-                let why = explain(&self.plan, refusal);
-                self.journal.note(
-                    Severity::Warning,
-                    "refused",
-                    format!("refused {}: {why}", caller.name().as_str()),
-                );
-                Response::Refused(why)
-            }
+        let listeners = server.tell(task, &Response::Delivery(delivery));
+        // A warning is in the journal already.
+        if let Message::Number(number) = message {
+            let what = format!(
+                "was sent {number}, and has {}",
+                words::count(listeners as u64, "listener")
+            );
+            self.journal.add(Line::about(Severity::Info, "send", task, what));
         }
     }
 
-    fn blank_snapshot(&self) -> Box<Snapshot> {
-        Box::new(Snapshot {
-            now: Time::ZERO,
-            state: State::Starting,
-            memory: Memory::default(),
-            replicas: Vec::with_capacity(self.plan.replicas.len()),
-            peers: Peers::new(&self.plan),
-            wire: Default::default(),
-            vitals: Default::default(),
-        })
+    /// The count of reboots is stored first, or a boot loop would have no end.
+    fn reboot(&mut self) {
+        // An answer comes after the memory of the turn that ordered the reboot.
+        self.observe();
+        self.recorder.settles_within(RECORD_BEFORE_REBOOT);
+        match self.setup.plan.hardware.device {
+            WatchdogDevice::Simulated(_) => drop(self.ask(Order::SimulateReboot)),
+            _ => self.errands.reboot(&self.setup.plan),
+        }
     }
 
-    fn ask(&mut self, order: Order) -> Option<Answer> {
-        let until = clock::now() + LOOP_PATIENCE;
-        if self.findings.unanswered {
-            self.await_answer(until)?;
+    pub fn observe(&mut self) -> Option<Box<Snapshot>> {
+        match self.ask(Order::Observe(Snapshot::blank(&self.setup.plan)))? {
+            Answer::Observed(snapshot) => Some(snapshot),
+            _ => None,
         }
+    }
+
+    /// Gives nothing if the loop stops first. All that the order led to is then in the journal.
+    pub fn ask(&mut self, order: Order) -> Option<Answer> {
         self.lanes.orders.push(order).ok()?;
-        self.findings.unanswered = true;
         self.lanes.watch.wake().ok()?;
-        self.await_answer(until)
-    }
-
-    fn await_answer(&mut self, until: Time) -> Option<Answer> {
         loop {
-            if let Ok(answer) = self.lanes.answers.pop() {
-                self.findings.unanswered = false;
-                return Some(answer);
-            }
+            let answer = self.lanes.answers.pop().ok();
             self.read_mail();
-            if clock::now() >= until || self.findings.stopped {
-                return None;
+            if answer.is_some() || self.findings.stopped {
+                return answer;
             }
-            self.sleep(Some(until - clock::now()));
+            self.sleep(None);
         }
-    }
-}
-
-fn explain(plan: &Plan, refusal: Refusal) -> String {
-    match refusal {
-        Refusal::VoteStands(Some(task)) => format!(
-            "the cause still stands: the vote on task {} is to trip; get it beating and its replicas heard first",
-            plan[task].name
-        ),
-        Refusal::VoteStands(None) => "the cause still stands: a rule chooses to exclude".into(),
-        Refusal::Unheard(task) => {
-            format!(
-                "the cause still stands: task {} has not been heard since; get it beating first",
-                plan[task].name
-            )
-        }
-        Refusal::OutputFailed(output) => {
-            format!("the cause still stands: output {} cannot be driven", plan[output].name)
-        }
-        Refusal::NothingLatches => {
-            "this machine has no outputs and no peers, so there is nothing to trip".into()
-        }
-        Refusal::Stopping => "the daemon is stopping".into(),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
+use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -10,53 +11,62 @@ use nix::fcntl::{Flock, FlockArg};
 
 use super::error::StartError;
 
-pub struct RunDir {
-    sockets: Vec<PathBuf>,
-    _lock: Flock<File>,
-}
-
-impl RunDir {
-    pub fn claim(path: &Path) -> Result<RunDir, StartError> {
-        let failed = |error| StartError::RunDir(path.into(), error);
-        let directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
-        match Flock::lock(directory, FlockArg::LockExclusiveNonblock) {
-            Ok(lock) => Ok(RunDir { sockets: Vec::new(), _lock: lock }),
-            Err((_, Errno::EWOULDBLOCK)) => Err(StartError::AlreadyRunning(path.into())),
-            Err((_, errno)) => Err(failed(errno.into())),
-        }
-    }
-
-    /// Makes a socket with `bind`, in place of any that a dead daemon left.
-    pub fn bind<T>(
-        &mut self,
-        path: PathBuf,
-        mode: u32,
-        bind: impl FnOnce(&Path) -> io::Result<T>,
-    ) -> Result<T, StartError> {
-        let replace = || {
-            path.parent().map_or(Ok(()), create)?;
-            if fs::symlink_metadata(&path).is_ok_and(|old| old.file_type().is_socket()) {
-                fs::remove_file(&path)?;
-            }
-            let socket = bind(&path)?;
-            fs::set_permissions(&path, Permissions::from_mode(mode))?;
-            Ok(socket)
-        };
-        let socket = replace().map_err(|error| StartError::RunDir(path.clone(), error))?;
-        self.sockets.push(path);
-        Ok(socket)
-    }
+/// The directory is this daemon's until the lock is dropped.
+pub fn claim(path: &Path) -> Result<Flock<File>, StartError> {
+    let failed = |error| StartError::RunDir(path.into(), error);
+    let directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
+    Flock::lock(directory, FlockArg::LockExclusiveNonblock).map_err(|(_, errno)| match errno {
+        Errno::EWOULDBLOCK => StartError::AlreadyRunning(path.into()),
+        _ => failed(errno.into()),
+    })
 }
 
 fn create(directory: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o755).create(directory)
 }
 
-impl Drop for RunDir {
+/// A socket in a claimed directory, whose file goes when it does.
+pub struct Bound<Socket> {
+    socket: Socket,
+    path: PathBuf,
+}
+
+impl<Socket> Bound<Socket> {
+    /// Makes it with `bind`, in place of any that a dead daemon left.
+    pub fn new(
+        path: PathBuf,
+        mode: u32,
+        bind: impl FnOnce(&Path) -> io::Result<Socket>,
+    ) -> Result<Self, StartError> {
+        let replace = || {
+            path.parent().map_or(Ok(()), create)?;
+            if fs::symlink_metadata(&path).is_ok_and(|old| old.file_type().is_socket()) {
+                fs::remove_file(&path)?;
+            }
+            let bound = Bound { socket: bind(&path)?, path: path.clone() };
+            fs::set_permissions(&path, Permissions::from_mode(mode)).map(|()| bound)
+        };
+        replace().map_err(|error| StartError::RunDir(path.clone(), error))
+    }
+}
+
+impl<Socket> Deref for Bound<Socket> {
+    type Target = Socket;
+
+    fn deref(&self) -> &Socket {
+        &self.socket
+    }
+}
+
+impl<Socket> DerefMut for Bound<Socket> {
+    fn deref_mut(&mut self) -> &mut Socket {
+        &mut self.socket
+    }
+}
+
+impl<Socket> Drop for Bound<Socket> {
     fn drop(&mut self) {
-        for socket in &self.sockets {
-            // The next daemon removes what stays.
-            let _ = fs::remove_file(socket);
-        }
+        // The next daemon removes what stays.
+        let _ = fs::remove_file(&self.path);
     }
 }

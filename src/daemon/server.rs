@@ -6,45 +6,55 @@ use std::os::fd::AsFd;
 
 use mio::net::{UnixListener, UnixStream};
 use mio::{Interest, Registry, Token};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::caller::Caller;
+use super::run_dir::Bound;
 use crate::control::{Request, Response};
+use crate::id::Name;
 
 /// Beyond this the oldest connection is dropped: a client that means business is done at once.
 const CONNECTIONS: usize = 64;
 const REQUEST_LIMIT: usize = 4096;
+/// Anyone may listen, so those who may not act get only a part of the places.
+const LISTENERS: usize = 256;
+const GUEST_LISTENERS: usize = 64;
+/// A listener that is this far behind, besides what its socket holds, is hung up on.
+const UNREAD_LIMIT: usize = 16 << 10;
 
 pub struct Server {
-    listener: UnixListener,
+    socket: Bound<UnixListener>,
     /// The oldest first.
     connections: VecDeque<Connection>,
+    listeners: Vec<(Name, Connection)>,
 }
 
 struct Connection {
     stream: UnixStream,
     request: Vec<u8>,
-    /// What is left to send, once the request is whole.
-    response: Option<VecDeque<u8>>,
+    answered: bool,
+    unsent: VecDeque<u8>,
 }
 
 /// There are so few connections that all are looked at whenever any is ready.
 const READY: Token = Token(1);
 
 impl Server {
-    pub fn new(mut listener: UnixListener, registry: &Registry) -> io::Result<Server> {
-        registry.register(&mut listener, READY, Interest::READABLE)?;
-        Ok(Server { listener, connections: VecDeque::new() })
+    pub fn new(mut socket: Bound<UnixListener>, registry: &Registry) -> io::Result<Server> {
+        registry.register(&mut *socket, READY, Interest::READABLE)?;
+        Ok(Server { socket, connections: VecDeque::new(), listeners: Vec::new() })
     }
 
     /// Does what can be done without waiting, and tells whether more clients may be queued.
+    /// `may_act` tells those who do not count as guests.
     pub fn serve(
         &mut self,
         registry: &Registry,
+        may_act: impl Fn(&Caller) -> bool,
         mut answer: impl FnMut(&Caller, Request) -> Response,
     ) -> bool {
-        let newcomers = std::iter::from_fn(|| self.listener.accept().ok()).take(CONNECTIONS);
         let mut accepted = 0;
-        for (mut stream, _) in newcomers {
+        for (mut stream, _) in std::iter::from_fn(|| self.socket.accept().ok()).take(CONNECTIONS) {
             accepted += 1;
             if registry
                 .register(&mut stream, READY, Interest::READABLE | Interest::WRITABLE)
@@ -53,43 +63,75 @@ impl Server {
                 self.connections.push_back(Connection {
                     stream,
                     request: Vec::new(),
-                    response: None,
+                    answered: false,
+                    unsent: VecDeque::new(),
                 });
             }
         }
-        self.connections.retain_mut(|connection| {
-            connection
-                .advance(&mut answer)
-                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-        });
+        self.listeners
+            .retain_mut(|(_, listener)| !listener.has_hung_up() && is_alive(listener.flush()));
+        for mut connection in std::mem::take(&mut self.connections) {
+            let mut listens_for = None;
+            let progress = connection.advance(|caller, request| {
+                let places = if may_act(caller) { LISTENERS } else { GUEST_LISTENERS };
+                match answer(caller, request) {
+                    Response::Listening { .. } if self.listeners.len() >= places => {
+                        Response::Refused("there are too many listeners".into())
+                    }
+                    Response::Listening { task } => {
+                        Response::Listening { task: *listens_for.insert(task) }
+                    }
+                    response => response,
+                }
+            });
+            match (listens_for, progress) {
+                (Some(task), _) => self.listeners.push((task, connection)),
+                (None, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.connections.push_back(connection)
+                }
+                (None, _) => {}
+            }
+        }
         self.connections.drain(..self.connections.len().saturating_sub(CONNECTIONS));
         accepted == CONNECTIONS
     }
+
+    /// Sends to each of the task's listeners, and tells how many they are.
+    pub fn tell(&mut self, task: Name, message: &Response) -> usize {
+        self.listeners.retain_mut(|(name, listener)| {
+            *name != task
+                || (listener.queue(message).is_ok()
+                    && is_alive(listener.flush())
+                    && listener.unsent.len() < UNREAD_LIMIT)
+        });
+        self.listeners.iter().filter(|(name, _)| *name == task).count()
+    }
+}
+
+fn is_alive(progress: io::Result<()>) -> bool {
+    progress.err().is_none_or(|error| error.kind() == io::ErrorKind::WouldBlock)
 }
 
 impl Connection {
     /// Succeeds once the whole response is sent.
-    fn advance(&mut self, answer: &mut impl FnMut(&Caller, Request) -> Response) -> io::Result<()> {
-        let response = match &mut self.response {
-            Some(response) => response,
-            None => {
-                self.read_request()?;
-                let response = match serde_json::from_slice(&self.request) {
-                    Ok(request) => answer(&Caller::of(self.stream.as_fd())?, request),
-                    Err(error) => Response::Refused(format!(
-                        "the daemon does not understand the request: {error}"
-                    )),
-                };
-                let mut line = serde_json::to_vec(&response)?;
-                line.push(b'\n');
-                self.response.insert(line.into())
-            }
-        };
-        while !response.is_empty() {
-            let sent = self.stream.write(response.as_slices().0)?;
-            response.drain(..sent);
+    fn advance(&mut self, answer: impl FnOnce(&Caller, Request) -> Response) -> io::Result<()> {
+        if !self.answered {
+            self.read_request()?;
+            self.answered = true;
+            let response = match serde_json::from_slice::<Request>(&self.request) {
+                // Its sender has been told that the daemon does not answer, and a reset must not
+                // come by surprise, minutes later. A trip may.
+                Ok(request) if self.has_hung_up() && !matches!(request, Request::Trip { .. }) => {
+                    return Ok(());
+                }
+                Ok(request) => answer(&Caller::of(self.stream.as_fd())?, request),
+                Err(error) => Response::Refused(format!(
+                    "the daemon does not understand the request: {error}"
+                )),
+            };
+            self.queue(&response)?;
         }
-        Ok(())
+        self.flush()
     }
 
     fn read_request(&mut self) -> io::Result<()> {
@@ -99,6 +141,25 @@ impl Connection {
                 0 => break,
                 length => self.request.extend_from_slice(&part[..length]),
             }
+        }
+        Ok(())
+    }
+
+    /// One that has only finished writing has not.
+    fn has_hung_up(&self) -> bool {
+        poll(&mut [PollFd::new(self.stream.as_fd(), PollFlags::empty())], PollTimeout::ZERO)
+            == Ok(1)
+    }
+
+    fn queue(&mut self, response: &Response) -> io::Result<()> {
+        serde_json::to_writer(&mut self.unsent, response)?;
+        self.unsent.write_all(b"\n")
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        while !self.unsent.is_empty() {
+            let sent = self.stream.write(self.unsent.as_slices().0)?;
+            self.unsent.drain(..sent);
         }
         Ok(())
     }

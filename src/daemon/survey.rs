@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::lanes::Snapshot;
 use super::links;
 use crate::device::watchdog::ChipFacts;
-use crate::engine::{Phase, State};
+use crate::engine::{Phase, Picture, Reboot, Service, State, TaskPicture};
 use crate::id::{NodeId, OutputId, ReplicaId};
-use crate::plan::{AfterCrash, Cluster, GpioChip, Plan, Task, Then, WatchdogDevice};
+use crate::plan::{AfterCrash, Cluster, GpioChip, Plan, Task, WatchdogDevice};
 use crate::report::{
     ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Record, ReplicaStatus, Status,
     TaskStatus, TripStatus, words,
@@ -28,31 +28,34 @@ pub struct Survey<'a> {
 }
 
 impl Survey<'_> {
-    pub fn status<'a>(&self, workers_faults: impl Iterator<Item = &'a String>) -> Status {
+    /// `faults` are those that the workers have found.
+    pub fn status(&self, mut faults: Vec<String>) -> Status {
         let Survey { plan, seen, record, .. } = *self;
-        let mut faults: Vec<String> = workers_faults.cloned().collect();
         self.own_faults(&mut faults);
         plan.cluster.iter().for_each(|cluster| self.cluster_faults(cluster, &mut faults));
-        plan.tasks.iter().for_each(|task| self.task_faults(task, &mut faults));
-        let last_trip = seen.memory.last_trip.as_ref();
+        self.watched().for_each(|(task, seen)| self.task_faults(task, seen, &mut faults));
+        let last_trip = seen.engine.memory.last_trip.as_ref();
         Status {
             node: plan.node.id,
-            state: seen.state,
+            state: seen.engine.state,
+            digest: plan.digest().to_string(),
             faults,
             notes: self.notes(),
             waiting_for: self.waiting_for(),
             latches: seen
+                .engine
                 .memory
                 .latch
                 .trips()
                 .map(|(scope, trip)| TripStatus::new(scope, trip, None))
                 .collect(),
             counters: CounterStatus {
-                lasting: seen.memory.counters,
+                lasting: seen.engine.memory.counters,
                 watchdog_resets: record.watchdog_resets,
                 refused_datagrams: seen.wire.refused,
+                reboots: seen.engine.memory.reboots,
             },
-            tasks: plan.tasks.iter().map(|task| self.task(task)).collect(),
+            tasks: self.watched().map(|(task, seen)| self.task(task, seen)).collect(),
             peers: self.peers(),
             outputs: (0..plan.outputs.len())
                 .map(|place| self.output(OutputId::at(place)))
@@ -71,9 +74,17 @@ impl Survey<'_> {
         }
     }
 
+    fn watched(&self) -> impl Iterator<Item = (&Task, &TaskPicture)> {
+        self.plan
+            .tasks
+            .iter()
+            .zip(&self.seen.engine.tasks)
+            .filter(|(task, _)| !task.replicas.is_empty())
+    }
+
     fn replica(&self, id: ReplicaId) -> ReplicaStatus {
-        let replica = &self.seen.replicas[id.index()];
-        ReplicaStatus { node: self.plan[id].node, phase: replica.phase, misses: replica.misses }
+        let (phase, misses) = self.seen.engine.replicas[id.index()];
+        ReplicaStatus { node: self.plan[id].node, phase, misses }
     }
 
     /// The node of each of the task's replicas that is in that phase.
@@ -82,9 +93,9 @@ impl Survey<'_> {
         replicas.filter(|replica| replica.phase == phase).map(|replica| replica.node).collect()
     }
 
-    fn task(&self, task: &Task) -> TaskStatus {
-        const BEST_FIRST: [Phase; 5] =
-            [Phase::Ok, Phase::Off, Phase::Expired, Phase::Waiting, Phase::Lost];
+    fn task(&self, task: &Task, seen: &TaskPicture) -> TaskStatus {
+        use Phase::{Absent, Expired, Lost, Off, Ok, Paused, Waiting};
+        const BEST_FIRST: [Phase; 7] = [Ok, Off, Paused, Expired, Waiting, Absent, Lost];
         let replicas: Vec<_> = task.replicas.iter().map(|&id| self.replica(id)).collect();
         let chosen = replicas.iter().min_by_key(|replica| {
             (
@@ -94,12 +105,23 @@ impl Survey<'_> {
         });
         let (phase, misses) =
             chosen.map_or((Phase::Lost, 0), |replica| (replica.phase, replica.misses));
-        let (deadline_seconds, vote) = (task.deadline.as_secs_f64(), task.vote.to_string());
-        TaskStatus { name: task.name, phase, misses, deadline_seconds, vote, replicas }
+        TaskStatus {
+            name: task.name,
+            phase: if seen.paused_for.is_some() { Paused } else { phase },
+            misses,
+            deadline_seconds: task.deadline.as_secs_f64(),
+            vote: task.vote.to_string(),
+            replicas,
+            service: seen.service,
+            own_phase: seen.own_phase,
+            paused_seconds: seen.paused_for.map(|left| left.as_secs_f64()),
+            recovering_seconds: seen.recovering_for.map(|left| left.as_secs_f64()),
+            tries: seen.tries,
+        }
     }
 
     fn peers(&self) -> Vec<PeerStatus> {
-        let peers = self.seen.peers.iter().map(|peer| PeerStatus {
+        let peers = self.seen.engine.peers.iter().map(|peer| PeerStatus {
             id: peer.id,
             alive: peer.contact.is_some(),
             state: peer.contact.as_ref().map(|contact| contact.state),
@@ -130,6 +152,21 @@ impl Survey<'_> {
                 .feed_failure
                 .map(|errno| format!("the hardware watchdog cannot be fed: {errno}")),
         );
+        match self.seen.engine.reboot {
+            Reboot::Probation(_) => {}
+            Reboot::Ordered | Reboot::UnderWay => {
+                faults.push("the node is rebooting on a rule's order".into())
+            }
+            Reboot::GivenUp => {
+                faults.push(words::reboots_given_up(self.seen.engine.memory.reboots))
+            }
+        }
+        if vitals.dropped_deeds > 0 {
+            faults.push(format!(
+                "{} came too fast to be carried out",
+                words::count(vitals.dropped_deeds, "action")
+            ));
+        }
         if self.writing_for > SLOW_DISK {
             faults.push(format!(
                 "storing the state has taken {} so far: check the disk",
@@ -139,7 +176,7 @@ impl Survey<'_> {
     }
 
     fn cluster_faults(&self, cluster: &Cluster, faults: &mut Vec<String>) {
-        let Snapshot { now, peers, wire, .. } = self.seen;
+        let Snapshot { now, engine: Picture { peers, .. }, wire, .. } = self.seen;
         let (digest, names) =
             (self.plan.digest(), links::names(&cluster.network, self.plan.node.id));
         for peer in peers.iter() {
@@ -193,10 +230,26 @@ impl Survey<'_> {
         }
     }
 
-    fn task_faults(&self, task: &Task, faults: &mut Vec<String>) {
+    fn task_faults(&self, task: &Task, seen: &TaskPicture, faults: &mut Vec<String>) {
         let (name, expired) = (task.name, self.nodes_in(task, Phase::Expired));
         if !expired.is_empty() {
             faults.push(format!("task {name} is silent for {}", words::nodes(expired)));
+        }
+        let whole_seconds = |left: Duration| Pretty(Duration::from_secs(left.as_secs() + 1));
+        faults.extend(
+            seen.paused_for.map(|left| {
+                format!("task {name} is PAUSED, for up to {} more", whole_seconds(left))
+            }),
+        );
+        faults.extend(
+            seen.recovering_for
+                .map(|left| format!("task {name} is being restarted, with {} left", Pretty(left))),
+        );
+        faults.extend(seen.unrecovered.then(|| format!("task {name} could not be restarted")));
+        match seen.service {
+            Service::Supervised => {}
+            Service::Stopped => faults.push(format!("task {name} has been stopped by a rule")),
+            Service::Isolated => faults.push(format!("task {name} has been isolated by a rule")),
         }
         let lost = self.nodes_in(task, Phase::Lost);
         if !task.vote.can_trip(lost.len()) {
@@ -209,20 +262,17 @@ impl Survey<'_> {
     }
 
     fn waiting_for(&self) -> Vec<String> {
-        if self.seen.state != State::Starting {
+        if self.seen.engine.state != State::Starting {
             return Vec::new();
         }
-        let majority = (!self.seen.peers.hears_majority())
+        let majority = (!self.seen.engine.peers.hears_majority())
             .then(|| "a majority of the nodes, or `plantwd reset --alone`".to_owned());
-        let unheard = |task: &&Task| {
-            task.then != Some(Then::Warn) && !self.nodes_in(task, Phase::Waiting).is_empty()
-        };
-        let tasks = self
-            .plan
-            .tasks
-            .iter()
-            .filter(unheard)
-            .map(|task| format!("a beat from task {}", task.name));
+        let unheard = self.watched().filter(|(task, seen)| {
+            seen.awaited
+                && self.nodes_in(task, Phase::Ok).len() + self.nodes_in(task, Phase::Lost).len()
+                    < task.replicas.len()
+        });
+        let tasks = unheard.map(|(task, _)| format!("a beat from task {}", task.name));
         majority.into_iter().chain(tasks).collect()
     }
 

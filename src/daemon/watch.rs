@@ -1,12 +1,12 @@
 //! The loop. It sleeps until a deadline or a datagram, and neither blocks nor allocates.
 
 use std::io;
+use std::mem::swap;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
-use nix::sys::signal::Signal;
 use nix::sys::signalfd::SignalFd;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
@@ -24,7 +24,7 @@ use crate::wire::Endpoint;
 pub const WAKE: Token = Token(0);
 const SIGNALS: Token = Token(1);
 const FIRST_LINK: usize = 2;
-const FIRST_TASK: usize = FIRST_LINK + 2 * crate::plan::MAX_NETWORKS;
+pub const FIRST_TASK: usize = FIRST_LINK + 2 * crate::plan::MAX_NETWORKS;
 
 /// What the loop waits on.
 pub struct Sources {
@@ -33,7 +33,8 @@ pub struct Sources {
     timer: TimerFd,
     /// When the timer is set for.
     alarm: Time,
-    signals: SignalFd,
+    /// Any that it gives means stop, so it is never read.
+    _signals: SignalFd,
     arrivals: Arrivals,
     links: Links,
     tasks: TaskSockets,
@@ -53,19 +54,29 @@ impl Sources {
         )?;
         let fixed = [(WAKE.0, timer.as_fd()), (SIGNALS.0, signals.as_fd())];
         let listeners = (FIRST_LINK..).zip(links.listeners().map(|link| link.socket().as_fd()));
-        let sockets = (FIRST_TASK..).zip(tasks.sockets().map(AsFd::as_fd));
-        // With room for the waker too, one poll always tells of every source that is ready.
-        let mut count = 1;
-        for (token, source) in fixed.into_iter().chain(listeners).chain(sockets) {
+        for (token, source) in fixed.into_iter().chain(listeners) {
             poll.registry().register(
                 &mut SourceFd(&source.as_raw_fd()),
                 Token(token),
                 Interest::READABLE,
             )?;
-            count += 1;
         }
-        let events = Events::with_capacity(count);
-        Ok(Sources { poll, events, timer, alarm: Time::NEVER, signals, arrivals, links, tasks })
+        let events = Sources::room_for(&tasks);
+        Ok(Sources {
+            poll,
+            events,
+            timer,
+            alarm: Time::NEVER,
+            _signals: signals,
+            arrivals,
+            links,
+            tasks,
+        })
+    }
+
+    /// With room for the waker too, one poll always tells of every source that is ready.
+    pub fn room_for(tasks: &TaskSockets) -> Events {
+        Events::with_capacity(1 + FIRST_TASK + tasks.most())
     }
 
     /// Notes which sockets are readable, and tells whether the daemon has been asked to stop.
@@ -79,11 +90,7 @@ impl Sources {
         for event in &self.events {
             match event.token() {
                 WAKE => {}
-                SIGNALS => {
-                    while let Ok(Some(signal)) = self.signals.read_signal() {
-                        stop |= signal.ssi_signo != Signal::SIGHUP as u32;
-                    }
-                }
+                SIGNALS => stop = true,
                 Token(token @ FIRST_TASK..) => self.tasks.mark_readable(token - FIRST_TASK),
                 Token(token) => self.links.mark_readable(token - FIRST_LINK),
             }
@@ -144,7 +151,7 @@ impl Watch {
             // A beat that came after the poll and before `now` may have been just in time.
             stop |= self.sources.poll(false);
         }
-        let Watch { sources, engine, endpoint, hands, feeder } = self;
+        let Watch { sources, engine, endpoint, hands, .. } = self;
         if wait {
             hands.vitals.worst_delay = hands.vitals.worst_delay.max(now - sources.alarm);
         }
@@ -159,13 +166,16 @@ impl Watch {
         if stop {
             engine.stop(now, hands);
         }
-        let answer =
-            hands.lanes.orders.pop().ok().map(|order| obey(order, now, engine, endpoint, hands));
+        let answer = hands.lanes.orders.pop().ok().map(|order| self.obey(order, now));
+        let Watch { sources, engine, endpoint, hands, feeder } = self;
         hands.retry_outputs(now);
         engine.output_failed(now, hands.vitals.output_failure.map(|failure| failure.output), hands);
 
         if let Some(endpoint) = endpoint {
             endpoint.announce(now, engine, |datagram| sources.links.broadcast(datagram));
+        }
+        if hands.reboot_ordered {
+            feeder.feed_until(now + engine.plan().node.reboot_within);
         }
         if let Some(fed) = feeder.feed(now) {
             hands.vitals.feed_failure = fed.err();
@@ -177,30 +187,44 @@ impl Watch {
         hands.wake_office();
         now
     }
-}
 
-fn obey(
-    order: Order,
-    now: Time,
-    engine: &mut Engine,
-    endpoint: &Option<Endpoint>,
-    hands: &mut Hands,
-) -> Answer {
-    match order {
-        Order::Observe(mut snapshot) => {
-            snapshot.replicas.clear();
-            snapshot.replicas.extend_from_slice(engine.replicas());
-            (snapshot.now, snapshot.state, snapshot.vitals) = (now, engine.state(), hands.vitals);
-            snapshot.memory.clone_from(engine.memory());
-            snapshot.peers.clone_from(engine.peers());
-            endpoint.iter().for_each(|endpoint| snapshot.wire.clone_from(endpoint.health()));
-            Answer::Observed(snapshot)
-        }
-        Order::Trip { by, reason } => {
-            engine.trip(now, by, reason, hands).map_or_else(Answer::Refused, |()| Answer::Tripped)
-        }
-        Order::Reset { by, alone } => {
-            engine.reset(now, by, alone, hands).map_or_else(Answer::Refused, Answer::Reset)
+    fn obey(&mut self, order: Order, now: Time) -> Answer {
+        let Watch { sources, engine, endpoint, hands, feeder } = self;
+        let done = |result: Result<(), _>| result.map_or_else(Answer::Refused, |()| Answer::Done);
+        match order {
+            Order::Observe(mut snapshot) => {
+                engine.fill(&mut snapshot.engine, now);
+                (snapshot.now, snapshot.vitals) = (now, hands.vitals);
+                endpoint.iter().for_each(|endpoint| snapshot.wire.clone_from(endpoint.health()));
+                Answer::Observed(snapshot)
+            }
+            Order::Trip { by, reason } => done(engine.trip(now, by, reason, hands)),
+            Order::Reset { by, alone } => {
+                engine.reset(now, by, alone, hands).map_or_else(Answer::Refused, Answer::Reset)
+            }
+            Order::Pause { task, duration, by } => {
+                done(engine.pause(now, task, (duration, by), hands))
+            }
+            Order::Reload(mut new) => {
+                new.engine.take_over(engine, now, hands);
+                new.endpoint
+                    .iter_mut()
+                    .zip(endpoint.iter())
+                    .for_each(|(new, old)| new.take_over(old));
+                swap(endpoint, &mut new.endpoint);
+                swap(&mut sources.tasks, &mut new.tasks);
+                swap(&mut sources.links.outlets, &mut new.outlets);
+                swap(&mut sources.events, &mut new.events);
+                Answer::Reloaded(new)
+            }
+            Order::RestartEnded(task) => {
+                engine.restart_ended(now, task, hands);
+                Answer::Done
+            }
+            Order::SimulateReboot => {
+                feeder.simulate_reboot();
+                Answer::Done
+            }
         }
     }
 }

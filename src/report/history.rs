@@ -34,6 +34,7 @@ pub struct Ending {
 #[serde(rename_all = "snake_case")]
 pub enum EndingKind {
     WatchdogReset,
+    Rebooted,
     DaemonDied,
     StateLost,
     /// The machine went down, and nothing says why.

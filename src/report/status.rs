@@ -3,13 +3,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Ending, words};
-use crate::engine::{Ballot, Cause, Counters, Phase, Scope, State, Trip};
+use crate::engine::{Ballot, Cause, Counters, Phase, Scope, Service, State, Trip};
 use crate::id::{Name, NodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub node: NodeId,
     pub state: State,
+    /// Of the plant description in force.
+    pub digest: String,
     /// What is wrong. With any of these a running node is degraded.
     pub faults: Vec<String>,
     /// Protection that is simulated, off or weakened on purpose.
@@ -37,6 +39,8 @@ pub struct CounterStatus {
     pub watchdog_resets: u64,
     /// Since the daemon started.
     pub refused_datagrams: u64,
+    /// By rule, with no healthy time since.
+    pub reboots: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,6 +53,15 @@ pub struct TaskStatus {
     pub deadline_seconds: f64,
     pub vote: String,
     pub replicas: Vec<ReplicaStatus>,
+    pub service: Service,
+    /// The phase that it has set for itself, or 0.
+    pub own_phase: i32,
+    /// What is left of its pause.
+    pub paused_seconds: Option<f64>,
+    /// What is left of `within`, while it is being restarted.
+    pub recovering_seconds: Option<f64>,
+    /// Spent from its budget. Only the task's own node counts them.
+    pub tries: u8,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -107,8 +120,9 @@ pub struct TripStatus {
 impl TripStatus {
     pub fn new(scope: Scope, trip: &Trip, time: Option<String>) -> TripStatus {
         let (kind, task, votes) = match &trip.cause {
-            Cause::Vote { task, votes } => ("vote", Some(*task), votes.to_vec()),
+            Cause::Vote { task, votes, .. } => ("vote", Some(*task), votes.to_vec()),
             Cause::Operator { .. } => ("operator", None, Vec::new()),
+            Cause::Rule => ("rule", None, Vec::new()),
             Cause::UncleanEnd => ("unclean_end", None, Vec::new()),
             Cause::StateLost => ("state_lost", None, Vec::new()),
             Cause::OutputFailed { .. } => ("output_failed", None, Vec::new()),

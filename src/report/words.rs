@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::EndingKind;
-use crate::engine::{Ballot, Cause, Phase, Scope, Trip};
+use crate::engine::{Ballot, Cause, Failing, Phase, Scope, Trip};
 use crate::id::NodeId;
 
 /// UTC in RFC 3339, to the millisecond.
@@ -49,26 +49,28 @@ pub fn scope(scope: Scope) -> &'static str {
 
 pub fn cause(trip: &Trip) -> String {
     match &trip.cause {
-        Cause::Vote { task, votes } => {
+        Cause::Vote { task, votes, how } => {
             let having = |phase| {
                 let nodes = votes.iter().filter(move |vote: &&Ballot| vote.phase == phase);
                 nodes.map(|vote| vote.node).collect::<Vec<_>>()
             };
             let (expired, lost) = (having(Phase::Expired), having(Phase::Lost));
-            match (expired.is_empty(), lost.is_empty()) {
-                (false, true) if votes.len() == 1 => format!("task {task} fell silent"),
-                (false, true) => format!("task {task} fell silent for {}", nodes(expired)),
-                (false, false) => {
-                    format!(
-                        "task {task} fell silent for {}, with {} lost",
-                        nodes(expired),
-                        nodes(lost)
-                    )
+            let did = match (how, expired.is_empty(), lost.is_empty()) {
+                (Failing::SignedOff, ..) => "signed off".into(),
+                (Failing::RaisedError, ..) => "raised an error".into(),
+                (Failing::BeatEarly, ..) => "beat too early".into(),
+                (Failing::Unrecovered, ..) => "failed, and restarting it did not help".into(),
+                (_, false, true) if votes.len() == 1 => "fell silent".into(),
+                (_, false, true) => format!("fell silent for {}", nodes(expired)),
+                (_, false, false) => {
+                    format!("fell silent for {}, with {} lost", nodes(expired), nodes(lost))
                 }
-                (true, false) => format!("task {task} lost its replicas on {}", nodes(lost)),
-                (true, true) => format!("a rule on task {task} chose to exclude"),
-            }
+                (_, true, false) => format!("lost its replicas on {}", nodes(lost)),
+                (_, true, true) => "met a rule that excludes".into(),
+            };
+            format!("task {task} {did}")
         }
+        Cause::Rule => format!("a rule at node {} chose it", trip.node),
         Cause::Operator { by, reason } => {
             let colon = if reason.as_str().is_empty() { "" } else { ": " };
             format!("{} asked for it at node {}{colon}{}", by.as_str(), trip.node, reason.as_str())
@@ -83,6 +85,7 @@ pub fn cause(trip: &Trip) -> String {
 pub fn ending(kind: EndingKind) -> &'static str {
     match kind {
         EndingKind::WatchdogReset => "the hardware watchdog reset the machine",
+        EndingKind::Rebooted => "plantwd rebooted the machine on a rule's order",
         EndingKind::DaemonDied => "the daemon was killed or crashed while the machine kept running",
         EndingKind::StateLost => {
             "the stored state was blank or damaged, so how the last run ended is unknown"
@@ -92,4 +95,11 @@ pub fn ending(kind: EndingKind) -> &'static str {
              or a reset that the chip does not report"
         }
     }
+}
+
+pub fn reboots_given_up(reboots: u32) -> String {
+    format!(
+        "{} in a row cured nothing, so the node stays up: mend the cause, then run `plantwd reset`",
+        count(reboots.into(), "reboot")
+    )
 }

@@ -8,7 +8,7 @@ use std::fmt;
 use codespan_reporting::diagnostic::{self, Label};
 use codespan_reporting::files::{self, Files};
 use codespan_reporting::term::{self, Chars, Config};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::quote::{escape, shorten};
 use super::{Source, Span};
@@ -30,7 +30,7 @@ pub struct Diagnostic {
 }
 
 /// One mistake, as it is reported. It has no line if it concerns the whole file.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Problem {
     pub file: String,
     pub line: Option<usize>,

@@ -76,7 +76,7 @@ fn a_bad_configuration_arms_nothing() {
     let node = Node::new(&Config::single().set("task.control.deadline", 100));
     assert_arms_nothing(&node, 2, "task.deadline");
     node.configure(&Config::single().set("node.operators", "no-such-group"));
-    assert_arms_nothing(&node, 1, "no-such-group");
+    assert_arms_nothing(&node, 2, "no-such-group");
     node.configure(&Config::single().set("node.state", "plantwd.toml"));
     assert_arms_nothing(&node, 1, "plantwd.toml");
 }

@@ -87,6 +87,14 @@ impl Chip {
         }
     }
 
+    /// Does nothing unless the chip is simulated.
+    pub fn simulate_reboot(&self) {
+        if let Port::Simulated(trace) = &self.port {
+            // A file that cannot be written shows at the next feed.
+            let _ = record(trace, "reboot");
+        }
+    }
+
     pub fn facts(&self) -> &ChipFacts {
         &self.facts
     }

@@ -1,0 +1,222 @@
+//! Turns deeds into commands for the runner, and their outcomes into lines for the journal.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::narration::Line;
+use super::notice::{Notice, Notices};
+use crate::engine::Verb;
+use crate::id::Name;
+use crate::plan::{Command, Control, Plan};
+use crate::rcode::{Action, Instruction};
+use crate::report::Severity;
+use crate::runner::{Job, Outcome, Runner};
+
+/// Orders for one task that wait for its command in hand. More mean rules that are running wild.
+const WAITING: usize = 4;
+
+pub struct Errands {
+    /// Started once a plan has something for it to run.
+    runner: Option<Runner>,
+    notices: Notices,
+    config: PathBuf,
+    next_id: u64,
+    running: BTreeMap<u64, Errand>,
+    /// A task has an entry while a command for it runs, so that STOP and START keep their order.
+    waiting: BTreeMap<Name, VecDeque<(Errand, Job)>>,
+}
+
+#[derive(Clone, Copy)]
+enum Errand {
+    Control(Name, Verb),
+    Call(i32, Option<Name>),
+    Reboot,
+}
+
+/// What has come of a command.
+pub struct Done {
+    pub line: Line,
+    /// It was the last restart ordered for this task.
+    pub restarted: Option<Name>,
+}
+
+impl Errands {
+    pub fn new(config: PathBuf, notices: Notices) -> Errands {
+        Errands {
+            runner: None,
+            notices,
+            config,
+            next_id: 0,
+            running: BTreeMap::new(),
+            waiting: BTreeMap::new(),
+        }
+    }
+
+    /// Call this before a plan comes into force.
+    pub fn prepare(&mut self, plan: &Plan) -> io::Result<()> {
+        let node = plan.node.id;
+        let mut code = plan.program.rules().iter().flat_map(|rule| rule.code());
+        let has_commands =
+            plan.tasks.iter().any(|task| task.node == node && task.restart.is_some())
+                || plan.calls.iter().any(|call| call.node == node)
+                || code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)));
+        if has_commands && self.runner.is_none() {
+            let notices = self.notices.clone();
+            self.runner = Some(Runner::start(move |outcome| notices.post(Notice::Ran(outcome)))?);
+        }
+        Ok(())
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.runner.as_ref()?.fault()
+    }
+
+    /// Gives a line if there is something to tell at once.
+    pub fn control(
+        &mut self,
+        plan: &Plan,
+        task: Name,
+        verb: Verb,
+        limit: Duration,
+    ) -> Option<Line> {
+        let restart = plan[plan.task_named(task.as_str())?].restart.as_ref()?;
+        let errand = Errand::Control(task, verb);
+        let job = self.job(plan, errand, steps(&restart.control, verb)?, limit);
+        match self.waiting.get_mut(&task) {
+            Some(queue) if queue.len() == WAITING => {
+                return Some(
+                    errand.line(Severity::Warning, "was not run: too many commands are waiting"),
+                );
+            }
+            Some(queue) => queue.push_back((errand, job)),
+            None => {
+                self.waiting.insert(task, VecDeque::new());
+                self.submit(errand, job);
+            }
+        }
+        None
+    }
+
+    pub fn call(&mut self, plan: &Plan, number: i32, about: Option<Name>) {
+        if let Some(call) = plan.calls.iter().find(|call| call.number == number) {
+            let errand = Errand::Call(number, about);
+            let job = self.job(plan, errand, vec![call.command.clone()], call.timeout);
+            self.submit(errand, job);
+        }
+    }
+
+    pub fn reboot(&mut self, plan: &Plan) {
+        // As sd_booted(3) tells whether systemd is the init.
+        let command = match Path::new("/run/systemd/system").is_dir() {
+            true => words(&["systemctl", "--no-ask-password", "--no-block", "reboot"]),
+            false => words(&["reboot"]),
+        };
+        let job = self.job(plan, Errand::Reboot, vec![command], plan.node.reboot_within);
+        self.submit(Errand::Reboot, job);
+    }
+
+    fn job(&mut self, plan: &Plan, errand: Errand, steps: Vec<Command>, limit: Duration) -> Job {
+        let mut facts =
+            vec![("NODE", plan.node.id.to_string()), ("CONFIG", self.config.display().to_string())];
+        facts.push(("ACTION", errand.kind().into()));
+        facts.extend(errand.task().map(|task| ("TASK", task.to_string())));
+        match errand {
+            Errand::Control(_, Verb::Restart { attempt }) => {
+                facts.push(("TRY", attempt.to_string()))
+            }
+            Errand::Call(number, _) => facts.push(("CALL", number.to_string())),
+            Errand::Control(..) | Errand::Reboot => {}
+        }
+        let environment =
+            facts.into_iter().map(|(name, value)| (format!("PLANTWD_{name}"), value)).collect();
+        self.next_id += 1;
+        Job { id: self.next_id, steps, environment, limit }
+    }
+
+    fn submit(&mut self, errand: Errand, job: Job) {
+        if let Some(runner) = &self.runner {
+            self.running.insert(job.id, errand);
+            runner.submit(job);
+        }
+    }
+
+    pub fn finish(&mut self, Outcome { id, failure, output }: Outcome) -> Option<Done> {
+        let errand = self.running.remove(&id)?;
+        let mut restarted = None;
+        if let Errand::Control(task, verb) = errand {
+            match self.waiting.get_mut(&task).and_then(VecDeque::pop_front) {
+                Some((next, job)) => self.submit(next, job),
+                None => {
+                    self.waiting.remove(&task);
+                    restarted = matches!(verb, Verb::Restart { .. }).then_some(task);
+                }
+            }
+        }
+        let said =
+            Some(output.trim()).filter(|said| !said.is_empty()).map(|said| format!(": {said}"));
+        let severity = if failure.is_some() { Severity::Warning } else { Severity::Info };
+        let result = failure.unwrap_or("succeeded".into()) + &said.unwrap_or_default();
+        Some(Done { line: errand.line(severity, &result), restarted })
+    }
+}
+
+impl Errand {
+    fn kind(self) -> &'static str {
+        match self {
+            Errand::Control(_, Verb::Start) => "start",
+            Errand::Control(_, Verb::Stop) => "stop",
+            Errand::Control(_, Verb::Restart { .. }) => "restart",
+            Errand::Call(..) => "call",
+            Errand::Reboot => "reboot",
+        }
+    }
+
+    fn task(self) -> Option<Name> {
+        match self {
+            Errand::Control(task, _) => Some(task),
+            Errand::Call(_, about) => about,
+            Errand::Reboot => None,
+        }
+    }
+
+    fn line(self, severity: Severity, result: &str) -> Line {
+        let subject = match self {
+            Errand::Control(task, Verb::Restart { attempt }) => {
+                format!("the command to restart task {task}, try {attempt},")
+            }
+            Errand::Control(task, _) => format!("the command to {} task {task}", self.kind()),
+            Errand::Call(number, _) => format!("the command of call {number}"),
+            Errand::Reboot => "the command to reboot".into(),
+        };
+        Line { task: self.task(), ..Line::new(severity, "command", format!("{subject} {result}")) }
+    }
+}
+
+fn words(words: &[&str]) -> Command {
+    words.iter().map(|&word| word.into()).collect()
+}
+
+fn steps(control: &Control, verb: Verb) -> Option<Vec<Command>> {
+    Some(match control {
+        Control::Commands { restart, start, stop } => match verb {
+            Verb::Restart { .. } => vec![restart.clone()],
+            Verb::Start => vec![start.as_ref().unwrap_or(restart).clone()],
+            Verb::Stop => vec![stop.clone()?],
+        },
+        Control::Unit(unit) => {
+            let systemctl = |arguments: &[&str]| {
+                words(&[&["systemctl", "--no-ask-password"], arguments, &["--", unit]].concat())
+            };
+            // systemd gives a hung process 90 s to heed SIGTERM, and has a budget of starts of its own.
+            let (kill, forgive) =
+                (systemctl(&["kill", "--signal=SIGKILL"]), systemctl(&["reset-failed"]));
+            match verb {
+                Verb::Restart { .. } => vec![kill, forgive, systemctl(&["restart"])],
+                Verb::Start => vec![forgive, systemctl(&["start"])],
+                Verb::Stop => vec![kill, systemctl(&["stop"])],
+            }
+        }
+    })
+}

@@ -1,0 +1,151 @@
+//! The engine's events in plain words.
+
+use crate::engine::{Event, Loss, Miss, ResetBy, Service, Source};
+use crate::id::Name;
+use crate::report::Severity::{self, Error, Info, Warning};
+use crate::report::words;
+use crate::time::Pretty;
+
+pub struct Line {
+    pub severity: Severity,
+    /// Programs rely on these.
+    pub kind: &'static str,
+    pub task: Option<Name>,
+    pub message: String,
+}
+
+impl Line {
+    pub fn new(severity: Severity, kind: &'static str, message: impl Into<String>) -> Line {
+        Line { severity, kind, task: None, message: message.into() }
+    }
+
+    pub fn about(
+        severity: Severity,
+        kind: &'static str,
+        task: Name,
+        what: impl AsRef<str>,
+    ) -> Line {
+        Line { severity, kind, task: Some(task), message: format!("task {task} {}", what.as_ref()) }
+    }
+}
+
+pub fn narrate(event: &Event) -> Line {
+    match *event {
+        Event::Missed { task, how } => Line::about(Warning, "miss", task, miss(how)),
+        Event::Returned { task, late } => {
+            Line::about(Info, "return", task, format!("is heard again, {} late", Pretty(late)))
+        }
+        Event::SignedOff { task } => Line::about(Info, "sign_off", task, "signed off"),
+        Event::Warned { task, about } => warning(task, about),
+        Event::Logged { text } => Line::new(Info, "log", text.as_str()),
+        Event::Recovering { task, left } => Line::about(
+            Warning,
+            "recovering",
+            task,
+            format!("is being restarted, and has {} to come back", Pretty(left)),
+        ),
+        Event::Recovered { task } => Line::about(Info, "recovered", task, "is running again"),
+        Event::Unrecovered { task, budget_spent: true } => {
+            Line::about(Error, "unrecovered", task, "has failed again, and has no tries left")
+        }
+        Event::Unrecovered { task, .. } => {
+            Line::about(Error, "unrecovered", task, "did not come back in time")
+        }
+        Event::Treated { task, service: Service::Supervised } => {
+            Line::about(Info, "supervised", task, "is supervised again")
+        }
+        Event::Treated { task, service: Service::Stopped } => {
+            Line::about(Warning, "stopped", task, "is stopped by a rule")
+        }
+        Event::Treated { task, service: Service::Isolated } => {
+            Line::about(Warning, "isolated", task, "is isolated by a rule")
+        }
+        Event::Paused { task, duration, by } => Line::about(
+            Warning,
+            "pause",
+            task,
+            format!("is paused for {} {}", Pretty(duration), source(by)),
+        ),
+        Event::Resumed { task, by: Some(by) } => {
+            Line::about(Info, "resume", task, format!("is resumed {}", source(by)))
+        }
+        Event::Resumed { task, by: None } => {
+            Line::about(Info, "resume", task, "is at the end of its pause")
+        }
+        Event::Rebooting { reboots } => Line::new(
+            Error,
+            "reboot",
+            format!("rebooting on a rule's order: number {reboots} in a row"),
+        ),
+        Event::RebootGivenUp { reboots } => {
+            Line::new(Error, "reboot_given_up", words::reboots_given_up(reboots))
+        }
+        Event::Running => Line::new(Info, "running", "running"),
+        Event::Tripped { ref trip, scope } => {
+            let message = format!("trip of {}: {}", words::scope(scope), words::cause(trip));
+            Line { task: trip.task(), ..Line::new(Error, "trip", message) }
+        }
+        Event::Confined => Line::new(
+            Warning,
+            "confined",
+            "no majority joined that trip, so it holds for this node alone",
+        ),
+        Event::Reset(by) => Line::new(Info, "reset", reset(by)),
+        Event::Refilled { by } => Line::new(
+            Info,
+            "refill",
+            format!("budgets refilled by {}, with nothing latched", by.as_str()),
+        ),
+        Event::PeerFound { node } => Line::new(Info, "peer_found", format!("node {node} is heard")),
+        Event::PeerLost { node, how } => {
+            Line::new(Warning, "peer_lost", format!("node {node} {}", loss(how)))
+        }
+    }
+}
+
+fn miss(how: Miss) -> String {
+    match how {
+        Miss::Late(deadline) => format!("missed its deadline of {}", Pretty(deadline)),
+        Miss::Unheard => "was awaited, and not heard in time".into(),
+        Miss::Early(gap) => format!("beat too early, after {}", Pretty(gap)),
+        Miss::Raised => "raised an error".into(),
+    }
+}
+
+fn warning(task: Option<Name>, about: Option<Name>) -> Line {
+    match (task, about) {
+        (Some(task), Some(about)) if task != about => {
+            Line::about(Warning, "warn", task, format!("is warned of task {about}"))
+        }
+        (Some(task), _) | (None, Some(task)) => {
+            Line::about(Warning, "warn", task, "has drawn a rule's warning")
+        }
+        (None, None) => Line::new(Warning, "warn", "a rule has given a warning"),
+    }
+}
+
+fn source(by: Source) -> String {
+    match by {
+        Source::Operator(by) => format!("by {}", by.as_str()),
+        Source::Peer(node) => format!("from elsewhere, as node {node} reports"),
+    }
+}
+
+fn reset(by: ResetBy) -> String {
+    match by {
+        ResetBy::Operator { by, alone: false } => format!("reset by {}", by.as_str()),
+        ResetBy::Operator { by, alone: true } => {
+            format!("reset by {}, to start with no majority", by.as_str())
+        }
+        ResetBy::Peer(node) => format!("reset elsewhere, as node {node} reports"),
+        ResetBy::Rejoining => "rejoining by itself, since a majority kept running".into(),
+    }
+}
+
+fn loss(how: Loss) -> &'static str {
+    match how {
+        Loss::Silent => "is lost",
+        Loss::Departed => "has stopped in order",
+        Loss::Restarted => "has restarted",
+    }
+}

@@ -1,0 +1,137 @@
+//! Changing the plan as a transaction. All that can fail, block or allocate is done here first; the
+//! loop then swaps one [`Replacement`] in between two turns, and hands back the old parts.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use mio::{Events, Registry};
+use nix::unistd::{Gid, Group};
+
+use super::error::StartError;
+use super::links::{self, Links};
+use super::task_sockets::{Directory, TaskSockets};
+use super::watch::Sources;
+use crate::client::key_file::{KeyError, read_plant_key};
+use crate::config::{self, ConfigError, Loaded};
+use crate::engine::Successor;
+use crate::net::Outlet;
+use crate::plan::Plan;
+use crate::wire::{Endpoint, Secret};
+
+/// A configuration with all that it refers to.
+pub struct Setup {
+    pub path: PathBuf,
+    pub plan: Arc<Plan>,
+    pub warnings: Vec<String>,
+    /// Present exactly if the plan has a cluster.
+    pub secret: Option<Secret>,
+    pub operators: Option<Gid>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("there is no group {0:?}: create it, or correct node.operators")]
+    NoGroup(String),
+    #[error(
+        "node {0} is not in cluster.nodes, so it runs tasks and no daemon: correct node.id or cluster.nodes"
+    )]
+    NoDaemon(crate::id::NodeId),
+}
+
+impl Setup {
+    pub fn read(path: &Path) -> Result<Setup, SetupError> {
+        let Loaded { plan, warnings } = config::load(path)?;
+        if !plan.nodes().contains(&plan.node.id) {
+            return Err(SetupError::NoDaemon(plan.node.id));
+        }
+        let group = |name: &String| {
+            Group::from_name(name)
+                .ok()
+                .flatten()
+                .map(|group| group.gid)
+                .ok_or_else(|| SetupError::NoGroup(name.clone()))
+        };
+        Ok(Setup {
+            path: std::path::absolute(path).unwrap_or(path.into()),
+            secret: plan
+                .cluster
+                .as_ref()
+                .map(|cluster| read_plant_key(&cluster.key_file))
+                .transpose()?,
+            operators: plan.node.operators.as_ref().map(group).transpose()?,
+            plan: Arc::new(plan),
+            warnings,
+        })
+    }
+
+    pub fn endpoint(&self, incarnation: u64) -> Option<Endpoint> {
+        let (cluster, secret) = self.plan.cluster.as_ref().zip(self.secret.as_ref())?;
+        Some(Endpoint::new(&self.plan, cluster, secret, incarnation))
+    }
+
+    /// What differs in `new` and cannot, because it is held or armed for the daemon's whole run.
+    pub fn fixed_differences(&self, new: &Setup) -> Vec<&'static str> {
+        let (old_plan, plan) = (&*self.plan, &*new.plan);
+        let lines = |plan: &Plan| -> Vec<_> {
+            plan.outputs
+                .iter()
+                .map(|output| (output.chip.clone(), output.line.clone(), output.safe))
+                .collect()
+        };
+        let links = |plan: &Plan| {
+            plan.cluster.as_ref().map(|cluster| links::names(&cluster.network, plan.node.id))
+        };
+        let both_clustered = old_plan.cluster.is_some() && plan.cluster.is_some();
+        let differences = [
+            (old_plan.node.id != plan.node.id, "node.id"),
+            (old_plan.node.run_dir != plan.node.run_dir, "node.run_dir"),
+            (old_plan.node.state != plan.node.state, "node.state"),
+            (old_plan.node.priority != plan.node.priority, "node.priority"),
+            (old_plan.hardware != plan.hardware, "[hardware]"),
+            (lines(old_plan) != lines(plan), "the outputs' chips, lines, safe levels or order"),
+            (links(old_plan) != links(plan), "this node's group, interfaces or addresses"),
+            (both_clustered && self.secret != new.secret, "the plant's key"),
+        ];
+        differences.into_iter().filter_map(|(differs, what)| differs.then_some(what)).collect()
+    }
+}
+
+pub struct Replacement {
+    pub engine: Successor,
+    pub endpoint: Option<Endpoint>,
+    pub tasks: TaskSockets,
+    pub outlets: Vec<Arc<Outlet>>,
+    pub events: Events,
+}
+
+/// What the office keeps of the loop's parts, to build their replacements.
+pub struct Workshop {
+    pub registry: Registry,
+    pub sockets: Directory,
+    /// Those of the group, which the keeper maintains.
+    pub group_outlets: Vec<Arc<Outlet>>,
+    pub incarnation: u64,
+}
+
+impl Workshop {
+    /// If this fails, nothing of it remains.
+    pub fn build(&mut self, old: &Plan, new: &Setup) -> Result<Box<Replacement>, StartError> {
+        let plan = &new.plan;
+        let mut outlets = self.group_outlets.clone();
+        if let Some(cluster) = &plan.cluster {
+            outlets.extend(Links::peer_outlets(&cluster.network, plan.node.id)?);
+        }
+        let tasks = self.sockets.open(plan, &self.registry)?;
+        Ok(Box::new(Replacement {
+            engine: Successor::new(plan.clone(), old),
+            endpoint: new.endpoint(self.incarnation),
+            events: Sources::room_for(&tasks),
+            tasks,
+            outlets,
+        }))
+    }
+}

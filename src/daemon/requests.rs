@@ -1,0 +1,215 @@
+//! What the office does for each request on the control socket.
+
+use std::time::Duration;
+
+use super::caller::Caller;
+use super::lanes::{Answer, Order, worker};
+use super::office::Office;
+use super::reload::{Setup, SetupError};
+use super::survey::Survey;
+use crate::config::Problem;
+use crate::control::{Request, Response};
+use crate::engine::Refusal;
+use crate::id::{Name, TaskId};
+use crate::plan::Plan;
+use crate::report::{Severity, words};
+use crate::source::{Quoted, closest};
+use crate::sys::clock;
+use crate::time::Pretty;
+
+/// For reading the configuration. A client waits longer, so that it hears why nothing happened.
+const READ_WITHIN: Duration = Duration::from_secs(4);
+
+impl Office {
+    pub fn answer(&mut self, caller: &Caller, request: Request) -> Response {
+        if !request.only_reads() && !caller.may_act(self.setup.operators) {
+            // It is not recorded, or any user could flush the history.
+            return Response::Refused(match &self.setup.plan.node.operators {
+                Some(group) => format!("permission denied: only root, the daemon's user and the group {group} may act"),
+                None => "permission denied: only root and the daemon's user may act, unless node.operators names a group".into(),
+            });
+        }
+        self.obey(caller, request).unwrap_or_else(Response::Refused)
+    }
+
+    fn obey(&mut self, caller: &Caller, request: Request) -> Result<Response, String> {
+        let order = match request {
+            Request::Status => return self.status(),
+            Request::History { after } => {
+                self.read_mail();
+                return Ok(Response::History(Box::new(self.journal.history(after))));
+            }
+            Request::Listen { task } => {
+                return Ok(Response::Listening { task: self.mailbox(&task)? });
+            }
+            Request::Reload => return Ok(self.reload(caller.name().as_str())),
+            Request::Trip { reason } => Order::Trip { by: caller.name(), reason },
+            Request::Reset { alone } => Order::Reset { by: caller.name(), alone },
+            Request::Pause { task, duration } => {
+                Order::Pause { task: self.watched(&task)?, duration, by: caller.name() }
+            }
+        };
+        match self.ask(order).ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))? {
+            Answer::Reset(released) => {
+                Ok(Response::Reset { plant: released.plant, nodes: released.nodes.to_vec() })
+            }
+            Answer::Refused(refusal) => {
+                let why = explain(&self.setup.plan, refusal);
+                self.journal.note(
+                    Severity::Warning,
+                    "refused",
+                    format!("refused {}: {why}", caller.name().as_str()),
+                );
+                Err(why)
+            }
+            _ => Ok(Response::Done),
+        }
+    }
+
+    fn status(&mut self) -> Result<Response, String> {
+        let seen = self.observe().ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))?;
+        let survey = Survey {
+            plan: &self.setup.plan,
+            seen: &seen,
+            record: self.journal.record(),
+            chip: self.findings.chip.as_ref(),
+            writing_for: self.recorder.writing_for(),
+        };
+        let faults = self.findings.faults.values().flatten().cloned().chain(self.errands.fault());
+        Ok(Response::Status(Box::new(survey.status(faults.collect()))))
+    }
+
+    fn task(&self, name: &str) -> Result<TaskId, String> {
+        let plan = &self.setup.plan;
+        plan.task_named(name).ok_or_else(|| {
+            let near = closest(name, plan.tasks.iter().map(|task| task.name.as_str()));
+            let hint = near.map_or("`plantwd status` lists them".into(), |near| {
+                format!("did you mean {near}?")
+            });
+            format!("the daemon has no task {}; {hint}", Quoted(name))
+        })
+    }
+
+    fn watched(&self, name: &str) -> Result<TaskId, String> {
+        let task = self.task(name)?;
+        let is_watched = !self.setup.plan[task].replicas.is_empty();
+        is_watched
+            .then_some(task)
+            .ok_or_else(|| format!("nothing watches task {name}, so there is nothing to pause"))
+    }
+
+    fn mailbox(&self, name: &str) -> Result<Name, String> {
+        let (plan, task) = (&self.setup.plan, &self.setup.plan[self.task(name)?]);
+        let is_here = task.node == plan.node.id;
+        is_here.then_some(task.name).ok_or_else(|| {
+            format!("task {name} gets its messages on node {}: listen there", task.node)
+        })
+    }
+
+    pub fn reload(&mut self, by: &str) -> Response {
+        match self.replace_setup() {
+            Ok(()) => {
+                let (digest, warnings) =
+                    (self.setup.plan.digest().to_string(), self.setup.warnings.clone());
+                self.journal.note(
+                    Severity::Info,
+                    "reload",
+                    format!("reloaded by {by}; the digest is {digest}"),
+                );
+                Response::Reloaded { digest, warnings }
+            }
+            Err((error, problems)) => {
+                let first = problems.first().map_or(
+                    error.clone(),
+                    |Problem { file, line, message, .. }| {
+                        format!(
+                            "{file}{}: {message}",
+                            line.map(|line| format!(":{line}")).unwrap_or_default()
+                        )
+                    },
+                );
+                let message = format!(
+                    "a reload by {by} failed, and the old configuration stays in force: {first}"
+                );
+                self.journal.note(Severity::Warning, "reload_failed", message);
+                Response::NotReloaded { error, problems }
+            }
+        }
+    }
+
+    fn replace_setup(&mut self) -> Result<(), (String, Vec<Problem>)> {
+        let plain = |error: String| (error, Vec::new());
+        let setup = self.read_setup().map_err(plain)?.map_err(|error| match &error {
+            SetupError::Config(report) => (error.to_string(), report.problems()),
+            _ => plain(error.to_string()),
+        })?;
+        let fixed = self.setup.fixed_differences(&setup);
+        if !fixed.is_empty() {
+            return Err(plain(format!(
+                "a reload cannot change {}: restart the daemon for that",
+                words::list(fixed)
+            )));
+        }
+        self.errands
+            .prepare(&setup.plan)
+            .map_err(|error| plain(format!("cannot start the command runner: {error}")))?;
+        let replacement = self
+            .workshop
+            .build(&self.setup.plan, &setup)
+            .map_err(|error| plain(error.to_string()))?;
+        self.ask(Order::Reload(replacement))
+            .ok_or_else(|| plain(explain(&setup.plan, Refusal::Stopping)))?;
+        self.setup = setup;
+        Ok(())
+    }
+
+    /// On a thread of its own, which is left behind if the disk does not answer.
+    fn read_setup(&mut self) -> Result<Result<Setup, SetupError>, String> {
+        let (path, until) = (self.setup.path.clone(), clock::now() + READ_WITHIN);
+        let reader = worker("reload", move || Setup::read(&path))
+            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        while !reader.is_finished() {
+            if clock::now() >= until {
+                return Err(format!(
+                    "{} could not be read within {}",
+                    self.setup.path.display(),
+                    Pretty(READ_WITHIN)
+                ));
+            }
+            self.sleep(Some(Duration::from_millis(1)));
+            self.read_mail();
+        }
+        reader.join().map_err(|_| "reading the configuration failed".into())
+    }
+}
+
+fn explain(plan: &Plan, refusal: Refusal) -> String {
+    let stands = "the cause still stands";
+    match refusal {
+        Refusal::VoteStands(Some(task)) => {
+            format!(
+                "{stands}: the vote on task {} is to trip; get it beating and its replicas heard first",
+                plan[task].name
+            )
+        }
+        Refusal::VoteStands(None) => format!("{stands}: a rule chooses to exclude"),
+        Refusal::Unheard(task) => format!(
+            "{stands}: task {} has not been heard since; get it beating first",
+            plan[task].name
+        ),
+        Refusal::OutputFailed(output) => {
+            format!("{stands}: output {} cannot be driven", plan[output].name)
+        }
+        Refusal::NothingLatches => {
+            "this machine has no outputs and no peers, so there is nothing to trip".into()
+        }
+        Refusal::Stopping => "the daemon is stopping".into(),
+        Refusal::Rebooting => {
+            "the node is rebooting; with a simulated chip, restart the daemon in its place".into()
+        }
+        Refusal::PauseTooLong => format!(
+            "a pause may last at most {}, as node.max_pause says",
+            Pretty(plan.node.max_pause)
+        ),
+    }
+}
