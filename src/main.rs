@@ -1,5 +1,6 @@
 //! plantwd, a redundant plant watchdog. docs/architecture.md is the map of these modules.
 
+mod ariel;
 mod cli;
 mod client;
 mod config;

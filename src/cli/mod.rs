@@ -1,5 +1,6 @@
 //! The command line: one file for each command.
 
+mod ariel;
 mod beat;
 mod check;
 mod context;
@@ -78,6 +79,8 @@ enum Command {
     Listen(listen::Arguments),
     /// Put this node's outputs safe with no daemon; with one running, trip the plant
     Safe,
+    /// Work with a program in Ariel, the language of rules
+    Ariel(ariel::Arguments),
     /// Run commands for the daemon, which starts this itself
     #[command(name = runner::SUBCOMMAND, hide = true)]
     Runner,
@@ -107,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Reload => reload::run(context),
         Command::Listen(arguments) => listen::run(context, arguments),
         Command::Safe => safe::run(context),
+        Command::Ariel(arguments) => ariel::run(context, arguments),
         Command::Runner => runner::main().map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input),
     };
     outcome.unwrap_or_else(|failure| {

@@ -2,9 +2,12 @@
 //!
 //! Each kind is given once, however many tasks it concerns.
 
+use std::collections::{BTreeSet, HashMap};
+
 use super::document::{Document, Table};
-use crate::id::NodeId;
+use crate::id::{CallId, NodeId, TaskId};
 use crate::plan::{AfterCrash, OnLost, Plan, Rejoin, StatePlace, Task, Then, WatchdogDevice};
+use crate::rcode::{Action, Entity};
 
 /// Where in the text it applies, and a sentence.
 type Warning = (usize, String);
@@ -14,18 +17,27 @@ const VOLATILE_DIRECTORIES: [&str; 3] = ["/run", "/var/run", "/dev/shm"];
 /// How many tasks a warning names before it only counts them.
 const MOST_NAMED: usize = 5;
 
-/// In the file's order.
-pub fn warnings(plan: &Plan, document: &Document) -> Vec<Warning> {
+/// In the file's order. `tasks` holds the task of each `[[task]]`.
+pub fn warnings(
+    plan: &Plan,
+    document: &Document,
+    tasks: &[TaskId],
+    has_program: bool,
+) -> Vec<Warning> {
     let mut advice = Advice { plan, document, warnings: Vec::new() };
     if plan.nodes().contains(&plan.node.id) {
         advice.on_chip();
         advice.on_state();
-        advice.on_outputs();
+        // The compiler says the same of a program.
+        if !has_program {
+            advice.on_outputs();
+        }
     } else {
         advice.on_machine_without_daemon();
     }
     advice.on_cluster();
-    advice.on_tasks();
+    advice.on_tasks(tasks);
+    advice.on_calls();
     advice.warnings.sort_by_key(|&(at, _)| at);
     advice.warnings
 }
@@ -73,12 +85,8 @@ impl Advice<'_> {
     }
 
     fn on_outputs(&mut self) {
-        let excludes = self
-            .plan
-            .tasks
-            .iter()
-            .any(|task| matches!(task.then, Some(Then::Exclude | Then::Reboot)));
-        if let (false, Some(first)) = (excludes, self.document.outputs.iter().flatten().next()) {
+        let first = self.document.outputs.iter().flatten().next();
+        if let (false, Some(first)) = (self.plan.can_exclude(), first) {
             let sentence =
                 "no task's failure puts the outputs safe; give a task then = \"exclude\"";
             self.warn(first, "name", sentence);
@@ -116,11 +124,39 @@ impl Advice<'_> {
         }
     }
 
-    fn on_tasks(&mut self) {
-        let tables = self.document.tasks.iter().flatten();
+    fn on_calls(&mut self) {
+        let mut unused: BTreeSet<_> = (0..self.plan.calls.len()).map(CallId::at).collect();
+        for action in self.plan.actions() {
+            if let Action::Call(call) = action {
+                unused.remove(&call);
+            }
+        }
+        if let (Some(&call), Ok(tables)) = (unused.first(), &self.document.calls) {
+            let sentence =
+                format!("no rule has CALL {}, so this never runs", self.plan[call].number);
+            self.warn(&tables[call.index()], "number", sentence);
+        }
+    }
+
+    /// A task that only the program declares is told of at `[rules]`.
+    fn on_tasks(&mut self, tasks: &[TaskId]) {
+        let plan = self.plan;
+        let tables: HashMap<_, _> =
+            tasks.iter().zip(self.document.tasks.iter().flatten()).collect();
+        let controlled = plan.actions().filter_map(|action| match action {
+            Action::Restart(entity) | Action::Start(entity) | Action::Stop(entity) => Some(entity),
+            _ => None,
+        });
+        let controlled: BTreeSet<_> = controlled.collect();
+        let controlled: BTreeSet<_> =
+            controlled.into_iter().flat_map(|entity| plan.members(entity)).collect();
         let mut kinds: Vec<(Weakness, &Table, Vec<&str>)> = Vec::new();
-        for (task, table) in self.plan.tasks.iter().zip(tables) {
-            let Some(weakness) = Weakness::of(task, self.plan) else { continue };
+        for id in plan.task_ids() {
+            let (task, table) =
+                (&plan[id], tables.get(&id).copied().unwrap_or(&self.document.rules));
+            let is_idle = task.restart.is_some() && !controlled.contains(&Entity::Task(id));
+            let idle = is_idle.then_some(Weakness::NeverRestarted);
+            let Some(weakness) = idle.or_else(|| Weakness::of(task, plan)) else { continue };
             match kinds.iter_mut().find(|(kind, ..)| *kind == weakness) {
                 Some((.., names)) => names.push(task.name.as_str()),
                 None => kinds.push((weakness, table, vec![task.name.as_str()])),
@@ -143,6 +179,7 @@ fn subject(names: &[&str]) -> String {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Weakness {
+    NeverRestarted,
     NothingToExclude,
     OneWatcher(NodeId),
     LossTrips(NodeId),
@@ -151,7 +188,7 @@ enum Weakness {
 
 impl Weakness {
     fn of(task: &Task, plan: &Plan) -> Option<Weakness> {
-        if plan.cluster.is_none() {
+        if plan.cluster.is_none() || task.replicas.is_empty() {
             let in_vain = task.then == Some(Then::Exclude) && !plan.latches();
             return in_vain.then_some(Weakness::NothingToExclude);
         }
@@ -171,6 +208,11 @@ impl Weakness {
     /// The key to point at, and what to say.
     fn describe(self) -> (&'static str, String) {
         let (key, effect) = match self {
+            Weakness::NeverRestarted => {
+                let sentence = "restart is unused, because no rule restarts, starts or stops the \
+                                task; add RESTART to a rule";
+                return ("restart", sentence.into());
+            }
             Weakness::NothingToExclude => {
                 let sentence = "a failure can only be recorded, because a single machine with no \
                                 outputs has nothing to exclude; add an [[output]]";

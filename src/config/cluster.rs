@@ -33,12 +33,24 @@ pub fn nodes(table: &Table) -> Nodes {
     Ok(Some(nodes))
 }
 
+/// What a `[cluster]` with only its nodes means.
+pub fn default(nodes: Vec<NodeId>) -> Cluster {
+    Cluster {
+        nodes,
+        key_file: "/etc/plantwd/key".into(),
+        network: Network { group: Some(DEFAULT_GROUP), ..Network::default() },
+        lost_after: Duration::from_secs(1),
+        rejoin: Rejoin::Reset,
+    }
+}
+
 pub fn read(table: &Table, nodes: &Nodes) -> Checked<Option<Cluster>> {
-    let key_file = table.or("key_file", "/etc/plantwd/key".into(), Value::path);
+    let default = default(Vec::new());
+    let key_file = table.or("key_file", default.key_file, Value::path);
     let network = network(table, nodes);
     let lost_after =
-        table.or("lost_after", Duration::from_secs(1), |value| value.duration(SHORTEST_LOST_AFTER));
-    let rejoin = table.or("rejoin", Rejoin::Reset, |value| {
+        table.or("lost_after", default.lost_after, |value| value.duration(SHORTEST_LOST_AFTER));
+    let rejoin = table.or("rejoin", default.rejoin, |value| {
         value.word(&[("reset", Rejoin::Reset), ("auto", Rejoin::Auto)])
     });
     let Some(nodes) = nodes.clone()? else { return Ok(None) };

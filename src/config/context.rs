@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::path::Path;
 
 use super::syntax::{ENOUGH_DIAGNOSTICS, Flaws};
+use crate::ariel::Compiler;
 use crate::source::{Diagnostic, Report, Source, Span};
 
-/// Stands in for a value that a mistake has spoiled. Only [`Context`] makes one, and only once it
-/// holds a diagnostic, so no file is refused without a reason.
+/// Stands in for a value that a mistake has spoiled. Only this module makes one, and only once
+/// there is a diagnostic, so no file is refused without a reason.
 #[derive(Clone, Copy, Debug)]
 pub struct Reported(());
 
@@ -58,19 +59,36 @@ impl<'a> Context<'a> {
         self.intact(header.start..next.map_or(usize::MAX, |at| at - 1))
     }
 
+    /// Fails if there is a syntax error in any table's header.
+    pub fn headers_intact(&self) -> Checked<()> {
+        self.headers.iter().try_for_each(|&at| self.intact(at..at))
+    }
+
     /// Fails if there is a syntax error anywhere.
     pub fn file_intact(&self) -> Checked<()> {
         self.intact(0..usize::MAX)
     }
 
-    /// Gives the result only if nothing at all was refused on the way to it.
-    pub fn conclude<T>(&self, result: Checked<T>) -> Result<T, Report> {
+    /// Gives the result only if nothing at all was refused on the way to it, here or in the program.
+    pub fn conclude<T, U>(
+        &self,
+        result: Checked<T>,
+        program: Result<U, Report>,
+    ) -> Result<(T, U), Report> {
         let diagnostics = self.diagnostics.take();
-        match result {
-            Ok(value) if diagnostics.is_empty() => Ok(value),
-            _ => Err(Report::new(self.source, diagnostics)),
+        match (result, program) {
+            (Ok(value), Ok(program)) if diagnostics.is_empty() => Ok((value, program)),
+            (_, program) => Err([Report::new(self.source, diagnostics)]
+                .into_iter()
+                .chain(program.err())
+                .collect()),
         }
     }
+}
+
+/// Fails if the program has a mistake so far.
+pub fn sound<'a>(program: &'a Compiler<'a>) -> Checked<&'a Compiler<'a>> {
+    program.is_clean().then_some(program).ok_or(Reported(()))
 }
 
 /// Like `collect`, but goes on after a failure, so that the later items are checked too.

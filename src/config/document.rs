@@ -7,10 +7,9 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::context::{Checked, Context, Reported, all};
-use super::habits::stray_character;
 use super::schema::{self, SECTIONS, Section};
 use super::value::Value;
-use crate::source::{Quoted, Span, UNDECODED, alternatives, closest};
+use crate::source::{Quoted, Span, UNDECODED, alternatives, closest, stray_character};
 
 pub struct Document<'a> {
     /// Fails if a syntax error may hide some of the tasks or outputs.
@@ -20,6 +19,8 @@ pub struct Document<'a> {
     pub cluster: Table<'a>,
     pub tasks: Checked<Vec<Table<'a>>>,
     pub outputs: Checked<Vec<Table<'a>>>,
+    pub rules: Table<'a>,
+    pub calls: Checked<Vec<Table<'a>>>,
 }
 
 impl<'a> Document<'a> {
@@ -36,6 +37,8 @@ impl<'a> Document<'a> {
             cluster: top.single(&schema::CLUSTER),
             tasks: top.repeated(&schema::TASK),
             outputs: top.repeated(&schema::OUTPUT),
+            rules: top.single(&schema::RULES).absent_unless_hidden(&top),
+            calls: top.repeated(&schema::CALL),
         }
     }
 }
@@ -69,6 +72,15 @@ impl<'a> Table<'a> {
 
     pub fn is_present(&self) -> Checked<bool> {
         Ok(self.entries?.is_some())
+    }
+
+    /// Whether the key is there, or may have been meant to be.
+    pub fn has(&self, key: &'static str) -> bool {
+        !matches!(self.value(key), Ok(None))
+    }
+
+    pub fn line(&self) -> usize {
+        self.context.source.line_number(self.header.start)
     }
 
     pub fn optional<T>(
@@ -146,6 +158,17 @@ impl<'a> Table<'a> {
     fn single(&self, section: &'static Section) -> Table<'a> {
         let entries = self.optional(section.name, |value| entries_of(value, section));
         Table::new(self.context, section, self.span(section.name), entries)
+    }
+
+    /// For a table that every task's checks wait for: only a faulty header may have been it.
+    fn absent_unless_hidden(mut self, top: &Table) -> Table<'a> {
+        let name = self.section.name;
+        let is_named = top.entries.ok().flatten().is_some_and(|entries| entries.contains_key(name))
+            || top.misspelt.iter().any(|(meant, _)| *meant == name);
+        if !is_named && self.context.headers_intact().is_ok() {
+            self.entries = Ok(None);
+        }
+        self
     }
 
     fn repeated(&self, section: &'static Section) -> Checked<Vec<Table<'a>>> {

@@ -3,33 +3,10 @@
 use toml::de::DeValue;
 
 use super::statement::Line;
-use crate::source::{Span, UNDECODED, is_invisible};
-
-const TYPOGRAPHIC_QUOTES: &str = "“”„‟‘’‚‛«»‹›″′＂´`";
-const TYPOGRAPHIC_DASHES: &str = "‐‑‒–—−";
+use crate::source::{Span, TYPOGRAPHIC_QUOTES, UNDECODED, stray_character};
 
 /// A range in the line, a message and a remedy.
 pub type Cause = (Span, String, String);
-
-/// The message and the remedy for a character that has no place outside a comment.
-pub fn stray_character(character: char) -> (String, &'static str) {
-    let (kind, remedy) = match character {
-        UNDECODED => {
-            let message = "a byte that is not UTF-8, probably from a Windows code page";
-            return (message.into(), "save the file as UTF-8, or retype this in plain ASCII");
-        }
-        '\\' => return ("a backslash".into(), "write paths with /, and each value on one line"),
-        '\u{a0}' | '\u{202f}' | '\u{2007}' => ("a non-breaking space", "type a plain space"),
-        _ if TYPOGRAPHIC_QUOTES.contains(character) => {
-            ("a typographic quote", "type plain \" quotes, in a text editor")
-        }
-        _ if TYPOGRAPHIC_DASHES.contains(character) => ("a typographic dash", "type a plain -"),
-        _ if character.is_control() => ("a control character", "delete it"),
-        _ if is_invisible(character) => ("an invisible character", "delete it, or retype the line"),
-        _ => ("a character that is not ASCII", "retype it, or put the text in double quotes"),
-    };
-    (format!("{kind} (U+{:04X})", u32::from(character)), remedy)
-}
 
 /// The order matters: a foreign comment, for one, may hold anything that the later ones look for.
 pub fn cause(line: &Line) -> Option<Cause> {
@@ -56,9 +33,10 @@ pub fn cause_within_brackets(line: &Line) -> Option<Cause> {
 /// Why a line is refused that is good TOML by itself.
 pub fn repetition(line: &Line) -> Cause {
     let (message, remedy) = match line.table() {
-        Some("task" | "output") => {
-            ("this table is already defined", "start every one with [[task]] or [[output]]")
-        }
+        Some("task" | "output" | "call") => (
+            "this table is already defined",
+            "start every one with [[task]], [[output]] or [[call]]",
+        ),
         Some(_) => ("this table is already defined", "gather its keys under one header"),
         None => ("this key is already set", "remove one, or add the header missing between them"),
     };

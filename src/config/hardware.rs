@@ -21,13 +21,17 @@ pub enum Device<'a> {
     Named(&'a str),
 }
 
+/// What a file with no `[hardware]` means.
+pub const ABSENT: Hardware =
+    Hardware { device: WatchdogDevice::None, timeout: Duration::from_secs(10) };
+
 pub fn read(table: &Table) -> Checked<Hardware> {
     let default = match table.is_present()? {
         true => WatchdogDevice::Path("/dev/watchdog".into()),
-        false => WatchdogDevice::None,
+        false => ABSENT.device,
     };
     let device = table.or("device", default, watchdog);
-    let timeout = table.or("timeout", Duration::from_secs(10), timeout);
+    let timeout = table.or("timeout", ABSENT.timeout, timeout);
     Ok(Hardware { device: device?, timeout: timeout? })
 }
 

@@ -3,9 +3,10 @@
 //! `syntax` parses, `document` matches tables and keys against `schema`, and one module for each
 //! table reads its values. None stops at a mistake: it is noted, and only the checks that would
 //! need the faulty value are left out. So every mistake is reported at once, and each only once.
-//! Nothing is opened but the file itself.
+//! Nothing is opened but the file itself, its Ariel program and that program's headers.
 
 mod advice;
+mod call;
 mod cluster;
 mod command;
 mod context;
@@ -15,7 +16,9 @@ mod hardware;
 mod names;
 mod node;
 mod output;
+mod plant;
 mod restart;
+mod rules;
 mod schema;
 mod statement;
 mod syntax;
@@ -23,18 +26,21 @@ mod task;
 #[cfg(test)]
 mod tests;
 mod value;
+mod vote;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use crate::ariel::Compiler;
+use crate::id::{NodeId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::Program;
 use crate::source::Source;
-use context::{Checked, Context};
+use context::{Checked, Context, known, sound};
 use document::Document;
-
-pub use node::DEFAULT_RUN_DIR;
+use plant::Plant;
 
 pub use crate::source::{Problem, Report as ConfigError};
+pub use cluster::default as default_cluster;
+pub use node::DEFAULT_RUN_DIR;
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -43,15 +49,31 @@ pub struct Loaded {
     pub warnings: Vec<String>,
 }
 
+impl Loaded {
+    /// The last step of both front ends.
+    pub fn new(plan: Plan, warnings: Vec<String>, source: &Source) -> Result<Loaded, ConfigError> {
+        let plan = plan.verified().map_err(|flaw| {
+            let message = format!("the code made of the rules is faulty: {flaw}");
+            ConfigError::of_file(source.name(), message, "report this as a bug in plantwd")
+        })?;
+        Ok(Loaded { plan, warnings })
+    }
+}
+
+/// What is taken in place of the file's own word.
+#[derive(Default)]
+struct Overrides {
+    node: Option<NodeId>,
+    program: Option<(Source, PathBuf)>,
+}
+
 pub fn load(path: &Path) -> Result<Loaded, ConfigError> {
-    let source = Source::read(path)?;
-    // The plan's paths must mean the same in a process that has another working directory.
-    let mut directory = std::path::absolute(path).map_err(|error| {
-        let message = format!("cannot tell which directory the file is in: {error}");
-        ConfigError::of_file(&path.display().to_string(), message, "give its absolute path")
-    })?;
-    directory.pop();
-    parse(&source, &directory)
+    load_with(path, Overrides::default())
+}
+
+/// The same file as another node would read it.
+pub fn load_as(path: &Path, node: NodeId) -> Result<Loaded, ConfigError> {
+    load_with(path, Overrides { node: Some(node), program: None })
 }
 
 /// The `[node]` table alone, if that is in order, whatever is wrong with the rest.
@@ -64,58 +86,98 @@ pub fn node(path: &Path) -> Option<crate::plan::Node> {
     node::read(&document.node, node::id(&document.node)).ok()
 }
 
+/// Every default, and nothing to supervise.
+pub fn blank_plan() -> Plan {
+    Plan::new(node::default(), hardware::ABSENT)
+}
+
 /// The plan of a text that a test knows to be right, as if it lay in /etc/plantwd.
 #[cfg(test)]
 pub fn plan(text: &str) -> Plan {
-    let source = Source::new("plant.toml", text.as_bytes());
-    let loaded = source.and_then(|source| parse(&source, Path::new("/etc/plantwd")));
-    loaded.unwrap_or_else(|error| panic!("{error}")).plan
+    read_texts(text, None).unwrap_or_else(|error| panic!("{error}")).plan
 }
 
-fn parse(source: &Source, directory: &Path) -> Result<Loaded, ConfigError> {
+/// Likewise, with a program in place of `[rules]`.
+#[cfg(test)]
+pub fn plan_with_rules(toml: &str, ariel: &str) -> Plan {
+    read_texts(toml, Some(ariel)).unwrap_or_else(|error| panic!("{error}")).plan
+}
+
+#[cfg(test)]
+pub fn read_texts(toml: impl AsRef<[u8]>, ariel: Option<&str>) -> Result<Loaded, ConfigError> {
+    let directory = Path::new("/etc/plantwd");
+    let program = ariel.map(|text| Source::new("plant.ariel", text.as_bytes())).transpose()?;
+    let program = program.map(|source| (source, directory.join("plant.ariel")));
+    parse(&Source::new("plant.toml", toml.as_ref())?, directory, Overrides { node: None, program })
+}
+
+fn load_with(path: &Path, overrides: Overrides) -> Result<Loaded, ConfigError> {
+    let source = Source::read(path)?;
+    // The plan's paths must mean the same in a process that has another working directory.
+    let mut directory = std::path::absolute(path).map_err(|error| {
+        let message = format!("cannot tell which directory the file is in: {error}");
+        ConfigError::of_file(&path.display().to_string(), message, "give its absolute path")
+    })?;
+    directory.pop();
+    parse(&source, &directory, overrides)
+}
+
+fn parse(source: &Source, directory: &Path, overrides: Overrides) -> Result<Loaded, ConfigError> {
     let mut mended = String::new();
     let (root, flaws) = syntax::parse(source, &mut mended);
     let context = Context::new(source, directory, flaws);
     let document = Document::new(&context, &root);
-    let plan = lower(&document);
-    let plan = context.conclude(plan)?;
-    let warnings = advice::warnings(&plan, &document);
-    let warnings = warnings.iter().map(|(at, sentence)| source.remark(*at, sentence)).collect();
-    Ok(Loaded { plan, warnings })
+    let id = node::id(&document.node).map(|stated| overrides.node.unwrap_or(stated));
+    let program =
+        overrides.program.map_or_else(|| rules::read(&document.rules), |given| Ok(Some(given)));
+
+    let mut plan = blank_plan();
+    let mut compiler = known(&program).map(|program| {
+        program.as_ref().map(|(source, path)| Compiler::declare(source, path, &mut plan))
+    });
+    let tasks = lower(&document, id, &mut compiler, &mut plan);
+    let compiled = compiler.ok().flatten().map(Compiler::conclude).transpose();
+    let (tasks, of_program) = context.conclude(tasks, compiled)?;
+
+    let own = advice::warnings(&plan, &document, &tasks, of_program.is_some());
+    let own = own.iter().map(|(at, sentence)| source.remark(*at, sentence));
+    Loaded::new(plan, own.chain(of_program.into_iter().flatten()).collect(), source)
 }
 
-fn lower(document: &Document) -> Checked<Plan> {
-    let id = node::id(&document.node);
+/// Completes a plan that holds the program's declarations. Gives the task of each `[[task]]`.
+fn lower(
+    document: &Document,
+    id: Checked<NodeId>,
+    compiler: &mut Checked<Option<Compiler>>,
+    plan: &mut Plan,
+) -> Checked<Vec<TaskId>> {
     let nodes = cluster::nodes(&document.cluster);
+    let plant = Plant::new(document, id, &nodes);
     let node = node::read(&document.node, id);
     let hardware = hardware::read(&document.hardware);
     let cluster = cluster::read(&document.cluster, &nodes);
     let outputs = output::read(&document.outputs);
-    let tasks = task::read(document, id, &nodes);
-    let has_a_part = node::check_part(document, id, &nodes, &tasks);
-    let sockets_fit = node::check_sockets(document, &node, &tasks);
-    has_a_part.and(sockets_fit)?;
+    let calls = call::read(&document.calls, &plant).map(|calls| plan.calls = calls);
+    let program = known(compiler).and_then(|compiler| compiler.as_ref().map(sound).transpose());
+    let tasks = task::read(&document.tasks, &plant, program, plan);
+    let complete = document.complete.and(program).and(known(&tasks)).map(drop);
 
-    let mut plan = Plan {
-        node: node?,
-        hardware: hardware?,
-        cluster: cluster?,
-        tasks: Vec::new(),
-        replicas: Vec::new(),
-        watchdogs: Vec::new(),
-        logicals: Vec::new(),
-        calls: Vec::new(),
-        texts: Vec::new(),
-        program: Program::default(),
-        outputs: outputs?,
-    };
-    for entry in tasks? {
-        let (task, watchers) = entry?;
-        plan.supervise(task, &watchers);
+    plan.node.id = id.unwrap_or(plan.node.id);
+    if let Ok(Some(compiler)) = compiler {
+        let has_tables = !document.tasks.as_ref().is_ok_and(Vec::is_empty);
+        compiler.generate(plan, complete.is_ok() || !has_tables);
     }
+    let has_a_part = node::check_part(document, id, &nodes, complete.map(|()| &plan.tasks[..]));
+    let sockets_fit = node::check_sockets(document, &node, &plan.tasks);
+    has_a_part.and(sockets_fit).and(calls).and(complete)?;
+
+    (plan.node, plan.hardware, plan.cluster, plan.outputs) = (node?, hardware?, cluster?, outputs?);
     // People copy one file to every machine, and one with no daemon drives nothing.
     if !plan.nodes().contains(&plan.node.id) {
         plan.outputs.clear();
     }
-    Ok(plan)
+    if let Ok(Some(compiler)) = compiler {
+        compiler.check(plan, true);
+    }
+    tasks
 }

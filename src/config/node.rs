@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use super::cluster::Nodes;
-use super::context::{Checked, all, known};
+use super::context::{Checked, known};
 use super::document::{Document, Table};
-use super::task::Tasks;
 use super::value::Value;
 use crate::id::NodeId;
-use crate::plan::{AfterCrash, Node, StatePlace};
+use crate::plan::{AfterCrash, Node, StatePlace, Task};
 use crate::source::{Quoted, alternatives};
 
 /// Above the kernel's interrupt threads at 50, so that no flood of packets can put off a trip.
@@ -25,29 +24,43 @@ const LONGEST_SOCKET_PATH: usize = 107;
 
 pub const DEFAULT_RUN_DIR: &str = "/run/plantwd";
 
+/// What a file with no `[node]` means.
+pub fn default() -> Node {
+    Node {
+        id: NodeId(1),
+        run_dir: DEFAULT_RUN_DIR.into(),
+        state: vec![StatePlace::Path("/var/lib/plantwd/state".into())],
+        stall_limit: Duration::from_millis(100),
+        after_crash: AfterCrash::Exclude,
+        priority: DEFAULT_PRIORITY,
+        operators: None,
+        max_pause: Duration::from_secs(60 * 60),
+        max_reboots: 3,
+        reboot_within: Duration::from_secs(60),
+        healthy_for: Duration::from_secs(10 * 60),
+    }
+}
+
 pub fn id(table: &Table) -> Checked<NodeId> {
-    table.or("id", NodeId(1), Value::node)
+    table.or("id", default().id, Value::node)
 }
 
 pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
-    let run_dir = table.or("run_dir", DEFAULT_RUN_DIR.into(), Value::path);
-    let state = table.or("state", vec![StatePlace::Path("/var/lib/plantwd/state".into())], state);
-    let stall_limit = table.or("stall_limit", Duration::from_millis(100), |value| {
-        value.duration(Duration::from_millis(1))
-    });
-    let after_crash = table.or("after_crash", AfterCrash::Exclude, |value| {
+    let default = default();
+    let time =
+        |key, default| table.or(key, default, |value| value.duration(Duration::from_millis(1)));
+    let run_dir = table.or("run_dir", default.run_dir, Value::path);
+    let state = table.or("state", default.state, state);
+    let stall_limit = time("stall_limit", default.stall_limit);
+    let after_crash = table.or("after_crash", default.after_crash, |value| {
         value.word(&[("exclude", AfterCrash::Exclude), ("arm", AfterCrash::Arm)])
     });
-    let priority = table.or("priority", DEFAULT_PRIORITY, |value| value.number(1..=99));
+    let priority = table.or("priority", default.priority, |value| value.number(1..=99));
     let operators = table.optional("operators", group_name);
-    let time = |key, seconds| {
-        table
-            .or(key, Duration::from_secs(seconds), |value| value.duration(Duration::from_millis(1)))
-    };
-    let max_pause = time("max_pause", 3600);
-    let max_reboots = table.or("max_reboots", 3, |value| value.number(1..=100));
-    let reboot_within = time("reboot_within", 60);
-    let healthy_for = time("healthy_for", 600);
+    let max_pause = time("max_pause", default.max_pause);
+    let max_reboots = table.or("max_reboots", default.max_reboots, |value| value.number(1..=100));
+    let reboot_within = time("reboot_within", default.reboot_within);
+    let healthy_for = time("healthy_for", default.healthy_for);
     Ok(Node {
         id: id?,
         run_dir: run_dir?,
@@ -68,12 +81,10 @@ pub fn check_part(
     document: &Document,
     id: Checked<NodeId>,
     nodes: &Nodes,
-    tasks: &Tasks,
+    tasks: Checked<&[Task]>,
 ) -> Checked<()> {
     let (id, Some(nodes)) = (id?, known(nodes)?) else { return Ok(()) };
-    document.complete?;
-    let tasks = all(known(tasks)?.iter().map(known))?;
-    if nodes.contains(&id) || tasks.iter().any(|(task, _)| task.node == id) {
+    if nodes.contains(&id) || tasks?.iter().any(|task| task.node == id && !task.mailbox) {
         return Ok(());
     }
     let message = format!("node {id} is not in cluster.nodes, and no task runs on it");
@@ -83,10 +94,10 @@ pub fn check_part(
 }
 
 /// Only the longest path is refused, since one shorter `run_dir` mends them all.
-pub fn check_sockets(document: &Document, node: &Checked<Node>, tasks: &Tasks) -> Checked<()> {
+pub fn check_sockets(document: &Document, node: &Checked<Node>, tasks: &[Task]) -> Checked<()> {
     let node = known(node)?;
-    let local = tasks.iter().flatten().flatten().filter(|(task, _)| task.node == node.id);
-    let sockets = local.map(|(task, _)| node.task_socket(task.name)).chain([node.control_socket()]);
+    let local = tasks.iter().filter(|task| task.node == node.id);
+    let sockets = local.map(|task| node.task_socket(task.name)).chain([node.control_socket()]);
     let longest = sockets.max_by_key(|path| path.as_os_str().len()).unwrap_or_default();
     let excess = longest.as_os_str().len().saturating_sub(LONGEST_SOCKET_PATH);
     if excess == 0 {

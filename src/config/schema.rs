@@ -5,7 +5,7 @@ use std::fmt;
 /// What the format reserves and this version does not carry out, as (table, key). It is refused,
 /// because a user who wrote it would count on it.
 const NOT_SUPPORTED: &[(&str, &str)] =
-    &[("", "rules"), ("", "export"), ("output", "pulse"), ("output", "feedback")];
+    &[("", "export"), ("output", "pulse"), ("output", "feedback")];
 
 pub struct Section {
     /// Empty for the top of the file.
@@ -15,8 +15,11 @@ pub struct Section {
     pub keys: &'static [&'static str],
 }
 
-pub const TOP: Section =
-    Section { name: "", repeats: false, keys: &["node", "hardware", "cluster", "task", "output"] };
+pub const TOP: Section = Section {
+    name: "",
+    repeats: false,
+    keys: &["node", "hardware", "cluster", "task", "output", "rules", "call"],
+};
 
 pub const NODE: Section = Section {
     name: "node",
@@ -72,7 +75,13 @@ pub const RESTART: Section = Section {
 pub const OUTPUT: Section =
     Section { name: "output", repeats: true, keys: &["name", "chip", "line", "safe", "delay"] };
 
-pub const SECTIONS: [&Section; 6] = [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT];
+pub const RULES: Section = Section { name: "rules", repeats: false, keys: &["file"] };
+
+pub const CALL: Section =
+    Section { name: "call", repeats: true, keys: &["number", "command", "node", "timeout"] };
+
+pub const SECTIONS: [&Section; 8] =
+    [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT, &RULES, &CALL];
 
 impl Section {
     pub fn is_top(&self) -> bool {

@@ -1,163 +1,275 @@
-//! `[[task]]`: what is supervised, by whom, and how their votes count.
-//!
-//! In a cluster no default depends on `node.id`, so one text means the same on every node.
+//! `[[task]]`: what is supervised and by whom, or what is added to a task of the program.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use super::cluster::Nodes;
-use super::context::{Checked, known};
-use super::document::{Document, Table};
+use super::context::{Checked, all, known};
+use super::document::Table;
 use super::names::Names;
+use super::plant::Plant;
 use super::value::Value;
-use super::{restart, schema};
-use crate::id::NodeId;
+use super::{restart, schema, vote};
+use crate::ariel::{Compiler, Meaning};
+use crate::id::{Name, NodeId, TaskId, WatchdogId};
 use crate::plan::{
-    MAX_REPLICATED_TASKS, MAX_TASKS, MAX_WATCHERS, OnLost, Restart, Task, Then, Vote,
+    MAX_REPLICATED_TASKS, MAX_TASKS, MAX_WATCHERS, Plan, Restart, SHORTEST_DEADLINE, Task, Then,
 };
-use crate::source::{Quoted, alternatives, closest};
+use crate::source::Quoted;
 use crate::time::Pretty;
 
-/// Below this, a general-purpose kernel's own delays would be taken for misses.
-const SHORTEST_DEADLINE: Duration = Duration::from_millis(1);
-const DEFAULT_START_GRACE: Duration = Duration::from_secs(60);
+/// The keys that ask for the rule of a vote.
+const VOTING: [&str; 3] = ["vote", "on_lost", "then"];
+/// The keys that mean nothing for a task that is not watched.
+const WATCHING: [&str; 6] = ["deadline", "watchers", "vote", "on_lost", "earliest", "start_grace"];
 
-/// Each task with its watchers, in the file's order.
-pub type Tasks = Checked<Vec<Checked<(Task, Vec<NodeId>)>>>;
-
-/// What the rest of the file means for a task.
-struct Plant {
-    /// The nodes that run a daemon.
-    daemons: Checked<Vec<NodeId>>,
-    clustered: Checked<bool>,
-    has_outputs: Checked<bool>,
+/// Who times a task.
+#[derive(Clone, Copy, PartialEq)]
+enum Watch {
+    Table,
+    Program,
+    Nobody,
 }
 
-pub fn read(document: &Document, id: Checked<NodeId>, nodes: &Nodes) -> Tasks {
-    let tables = known(&document.tasks)?;
-    let plant = Plant {
-        daemons: nodes.clone().and_then(|nodes| nodes.map_or_else(|| Ok(vec![id?]), Ok)),
-        clustered: document.cluster.is_present(),
-        has_outputs: known(&document.outputs).map(|outputs| !outputs.is_empty()),
-    };
-    let mut names = Names::default();
-    let tasks: Vec<_> = tables.iter().map(|table| plant.task(table, &mut names)).collect();
+struct Reader<'a> {
+    plant: &'a Plant,
+    /// Fails if the program has a mistake, which may hide any task.
+    program: Checked<Option<&'a Compiler<'a>>>,
+    plan: &'a mut Plan,
+    names: Names,
+    /// The line of the table for each of the program's tasks that has one.
+    lines: HashMap<TaskId, usize>,
+    /// For each task, the program's watchdogs that watch nothing else.
+    voters: HashMap<TaskId, Vec<WatchdogId>>,
+}
 
-    if let Some(table) = tables.get(MAX_TASKS) {
-        let message = format!("there are {} tasks, and the limit is {MAX_TASKS}", tables.len());
+/// Adds the tasks and their rules to the plan. Gives the task of each table.
+pub fn read(
+    tables: &Checked<Vec<Table>>,
+    plant: &Plant,
+    program: Checked<Option<&Compiler>>,
+    plan: &mut Plan,
+) -> Checked<Vec<TaskId>> {
+    let tables = known(tables)?;
+    let mut voters: HashMap<_, Vec<_>> = HashMap::new();
+    for (place, watchdog) in plan.watchdogs.iter().enumerate() {
+        if let [only] = watchdog.replicas[..] {
+            voters.entry(plan[only].task).or_default().push(WatchdogId::at(place));
+        }
+    }
+    let (names, lines) = Default::default();
+    let mut reader = Reader { plant, program, plan, names, lines, voters };
+    let ids: Vec<_> = tables.iter().map(|table| reader.task(table)).collect();
+    let read = tables.iter().zip(&ids).filter_map(|(table, id)| Some((table, id.ok()?)));
+    check_limits(&read.collect::<Vec<_>>(), plan)?;
+    all(ids)
+}
+
+/// The program keeps its own tasks within the limits, so a table is to blame for any excess.
+fn check_limits(tables: &[(&Table, TaskId)], plan: &Plan) -> Checked<()> {
+    if let Some((table, _)) = tables.iter().find(|(_, id)| id.index() == MAX_TASKS) {
+        let message = format!("there are {} tasks, and the limit is {MAX_TASKS}", plan.tasks.len());
         return Err(table.refuse("name", message, "supervise fewer, or divide the plant"));
     }
-    let mut replicated = tables.iter().zip(&tasks).filter(|(_, entry)| {
-        entry.as_ref().is_ok_and(|(task, watchers)| watchers.iter().any(|&node| node != task.node))
-    });
-    if let Some((table, _)) = replicated.nth(MAX_REPLICATED_TASKS) {
-        let message =
-            format!("more than {MAX_REPLICATED_TASKS} tasks are watched from other nodes");
-        let remedy = "set the watchers of the less critical ones to their own node alone";
-        return Err(table.refuse("watchers", message, remedy));
-    }
-    Ok(tasks)
+    let replicated = plan.task_ids().filter(|&id| plan.is_replicated(id)).count();
+    let mut own =
+        tables.iter().filter(|(table, id)| plan.is_replicated(*id) && table.has("deadline"));
+    let first_beyond =
+        replicated.checked_sub(MAX_REPLICATED_TASKS + 1).and_then(|later| own.nth_back(later));
+    let Some((table, _)) = first_beyond else { return Ok(()) };
+    let message = format!("more than {MAX_REPLICATED_TASKS} tasks are watched from other nodes");
+    let remedy = "set the watchers of the less critical ones to their own node alone";
+    Err(table.refuse("watchers", message, remedy))
 }
 
-impl Plant {
-    fn task(&self, table: &Table, names: &mut Names) -> Checked<(Task, Vec<NodeId>)> {
-        let name = table.required("name", "\"control\"", |value| names.claim(value));
-        let node = self.node(table);
-        let duration = |value: Value| value.duration(SHORTEST_DEADLINE);
-        let deadline = table.required("deadline", "\"100ms\"", duration);
-        let start_grace = table.optional("start_grace", duration);
-        let optional = table.or("optional", false, Value::flag);
-        let watchers = self.watchers(table);
-        let vote = vote(table, known(&watchers).map(|watchers| watchers.len() as u8));
+impl Reader<'_> {
+    fn task(&mut self, table: &Table) -> Checked<TaskId> {
+        let name = table.required("name", "\"control\"", |value| self.names.claim(value));
+        let id = self.declared(table, name);
+        let declared = id.map(|id| id.map(|id| &self.plan[id]));
+        let watch = declared.map(|task| watch(table, task));
+        let node = declared.and_then(|task| self.node(table, task));
+        let deadline = declared.and_then(|task| self.deadline(table, watch?, task));
+        let watchers = watch.and_then(|watch| self.watchers(table, watch));
+        let count = |task: Option<&Task>| task.map_or(0, |task| task.replicas.len());
+        let voters = declared.and_then(|task| Ok((count(task) + known(&watchers)?.len()) as u8));
+
+        let start_grace = table.optional("start_grace", |value| value.duration(SHORTEST_DEADLINE));
         let earliest = table.or("earliest", Duration::ZERO, |value| earliest(value, deadline));
+        let optional = table.or("optional", false, Value::flag);
+        let vote = vote::read(table, voters);
         let restart = self.restart(table, node);
-        let then = self.then(table, node, known(&restart).map(Option::is_some));
+        let restarts = known(&restart).map(Option::is_some);
+        let votes = id.and_then(|id| self.votes(table, watch?, id, restarts));
+        let then = self.then(table, node, votes, restarts);
+
+        let base = declared?.cloned().unwrap_or(Task::new(name?, node?));
         let task = Task {
-            name: name?,
-            node: node?,
-            deadline: deadline?,
-            start_grace: start_grace?.unwrap_or(DEFAULT_START_GRACE.max(deadline?)),
-            optional: optional?,
-            replicas: Vec::new(),
-            vote: vote?,
-            then: Some(then?),
-            aliases: Vec::new(),
-            mailbox: false,
+            start_grace: start_grace?.unwrap_or(base.start_grace.max(deadline?)),
             earliest: earliest?,
+            optional: optional?,
+            vote: vote?,
+            then: then?,
             restart: restart?,
+            ..base
         };
-        Ok((task, watchers?))
+        Ok(self.add(id?, task, &watchers?, deadline?, votes?))
     }
 
-    fn node(&self, table: &Table) -> Checked<NodeId> {
-        let stated = table.optional("node", |value| match self.clustered {
-            Ok(false) => self.daemon(value),
+    fn add(
+        &mut self,
+        id: Option<TaskId>,
+        task: Task,
+        watchers: &[NodeId],
+        deadline: Duration,
+        votes: bool,
+    ) -> TaskId {
+        let id = match id {
+            Some(id) => {
+                self.plan.tasks[id.index()] = task;
+                id
+            }
+            None => self.plan.add_task(task),
+        };
+        let own = self.plan.watch(id, watchers, deadline);
+        let voters = self.voters.get(&id).unwrap_or(&own);
+        self.plan.add_rules(id, votes.then_some(voters));
+        id
+    }
+
+    /// The program's task of that name.
+    fn declared(&mut self, table: &Table, name: Checked<Name>) -> Checked<Option<TaskId>> {
+        let Some(program) = self.program? else { return Ok(None) };
+        let name = name?;
+        let (message, remedy) = match program.meaning(name.as_str()) {
+            Meaning::Nothing => return Ok(None),
+            Meaning::Task(id) => match self.lines.insert(id, table.line()) {
+                None => return Ok(Some(id)),
+                Some(line) => (
+                    format!("the [[task]] on line {line} is for the same task of the program"),
+                    "gather their keys in one".into(),
+                ),
+            },
+            Meaning::Watchdog => (
+                format!("{name} is a watchdog of the program"),
+                "name the task that it watches".into(),
+            ),
+            Meaning::Near(other) => (
+                format!("{name} differs only in case from a name in the program"),
+                format!("did you mean {}?", Quoted(other)),
+            ),
+        };
+        Err(table.refuse("name", message, remedy))
+    }
+
+    fn node(&self, table: &Table, declared: Option<&Task>) -> Checked<NodeId> {
+        if let Some(task) = declared {
+            return said_by_program(table, "node", "TASK ... IS NODE").map(|()| task.node);
+        }
+        let stated = table.optional("node", |value| match self.plant.clustered {
+            Ok(false) => self.plant.daemon(value),
             _ => value.node(),
         })?;
-        match (stated, known(&self.daemons)?.as_slice()) {
-            (Some(node), _) | (None, &[node]) => Ok(node),
-            (None, _) => {
-                let message = "in a cluster, a task must say which node it runs on";
-                Err(table.refuse("node", message, "add a line such as node = 1"))
-            }
-        }
+        self.plant.or_only_node(table, stated, "task")
     }
 
-    fn watchers(&self, table: &Table) -> Checked<Vec<NodeId>> {
+    /// The shortest of its replicas' deadlines.
+    fn deadline(&self, table: &Table, watch: Watch, declared: Option<&Task>) -> Checked<Duration> {
+        if watch == Watch::Table {
+            return table
+                .required("deadline", "\"100ms\"", |value| value.duration(SHORTEST_DEADLINE));
+        }
+        said_by_program(table, "deadline", "HEARTBEATS EVERY")?;
+        let replicas = declared.into_iter().flat_map(|task| &task.replicas);
+        Ok(replicas.map(|&id| self.plan[id].deadline).min().unwrap_or_default())
+    }
+
+    /// The nodes on which the table adds a watchdog.
+    fn watchers(&self, table: &Table, watch: Watch) -> Checked<Vec<NodeId>> {
+        if watch != Watch::Table {
+            return said_by_program(table, "watchers", "WATCHDOG").map(|()| Vec::new());
+        }
         let stated = table.optional("watchers", |list| {
-            list.of_nodes()?.list(MAX_WATCHERS, |value| self.daemon(value))
+            list.of_nodes()?.list(MAX_WATCHERS, |value| self.plant.daemon(value))
         })?;
-        stated.map_or_else(|| self.daemons.clone(), Ok)
-    }
-
-    /// A node that must run a daemon.
-    fn daemon(&self, value: Value) -> Checked<NodeId> {
-        let (node, daemons) = (value.node()?, known(&self.daemons)?);
-        if daemons.contains(&node) {
-            return Ok(node);
-        }
-        let (fault, cure) = match self.clustered? {
-            true => ("is not in cluster.nodes", "add it there"),
-            false => ("is not this machine, and there is no cluster", "add a [cluster]"),
-        };
-        let remedy = format!("write {}, or {cure}", alternatives(daemons));
-        Err(value.refuse(format!("node {node} {fault}"), remedy))
+        stated.map_or_else(|| self.plant.daemons.clone(), Ok)
     }
 
     fn restart(&self, table: &Table, node: Checked<NodeId>) -> Checked<Option<Restart>> {
         let example = "unit = \"control.service\"";
         let restart = restart::read(&table.inner("restart", &schema::RESTART, example))?;
         if restart.is_some() {
-            self.acts_on(table, "restart", node?, "restart the task")?;
+            self.plant.acts_on(table, "restart", node?, "restart the task")?;
         }
         Ok(restart)
     }
 
-    fn then(&self, table: &Table, node: Checked<NodeId>, restarts: Checked<bool>) -> Checked<Then> {
-        let words = [("exclude", Then::Exclude), ("reboot", Then::Reboot), ("warn", Then::Warn)];
-        match table.optional("then", |value| value.word(&words))? {
-            Some(Then::Reboot) => {
-                self.acts_on(table, "then", node?, "reboot it").map(|()| Then::Reboot)
-            }
-            Some(then) => Ok(then),
-            None if self.clustered? || self.has_outputs? => Ok(Then::Exclude),
-            None if restarts? => Ok(Then::Warn),
-            None => Err(table.refuse(
-                "then",
-                "on a single machine with no outputs, nothing would follow from a failure",
-                "add an [[output]] to put safe, a restart, then = \"reboot\", \
-                 or then = \"warn\" to record failures only",
-            )),
+    /// Whether the table adds the rule of a vote.
+    fn votes(
+        &self,
+        table: &Table,
+        watch: Watch,
+        id: Option<TaskId>,
+        restarts: Checked<bool>,
+    ) -> Checked<bool> {
+        let (Watch::Program, Some(id)) = (watch, id) else { return Ok(watch == Watch::Table) };
+        if self.voters.get(&id).map(Vec::len) == Some(self.plan[id].replicas.len()) {
+            return Ok(VOTING.iter().any(|key| table.has(key)));
         }
+        if table.has("then") && !restarts? {
+            let message =
+                "a watchdog of this task watches others too, so no rule can be made of its vote";
+            let remedy =
+                format!("remove then, and write a rule on FAULTY TASK \"{}\"", self.plan[id].name);
+            return Err(table.refuse("then", message, remedy));
+        }
+        Ok(false)
     }
 
-    /// A daemon acts only on its own machine.
-    fn acts_on(&self, table: &Table, key: &str, node: NodeId, deed: &str) -> Checked<()> {
-        if known(&self.daemons)?.contains(&node) {
-            return Ok(());
+    fn then(
+        &self,
+        table: &Table,
+        node: Checked<NodeId>,
+        votes: Checked<bool>,
+        restarts: Checked<bool>,
+    ) -> Checked<Option<Then>> {
+        let words = [("exclude", Then::Exclude), ("reboot", Then::Reboot), ("warn", Then::Warn)];
+        let then = match table.optional("then", |value| value.word(&words))? {
+            Some(then) => then,
+            None if !votes? && !restarts? => return Ok(None),
+            None if self.plant.clustered? || self.plant.has_outputs? => Then::Exclude,
+            None if restarts? => Then::Warn,
+            None => {
+                return Err(table.refuse(
+                    "then",
+                    "on a single machine with no outputs, nothing would follow from a failure",
+                    "add an [[output]] to put safe, a restart, then = \"reboot\", \
+                     or then = \"warn\" to record failures only",
+                ));
+            }
+        };
+        if then == Then::Reboot {
+            self.plant.acts_on(table, "then", node?, "reboot it")?;
         }
-        let message = format!("node {node} runs no daemon that could {deed}");
-        Err(table.refuse(key, message, format!("add {node} to cluster.nodes, or remove {key}")))
+        Ok(Some(then))
     }
+}
+
+fn watch(table: &Table, declared: Option<&Task>) -> Watch {
+    let is_asked =
+        WATCHING.iter().any(|key| table.has(key)) || (table.has("then") && !table.has("restart"));
+    match declared {
+        Some(task) if !task.replicas.is_empty() => Watch::Program,
+        Some(_) if !is_asked => Watch::Nobody,
+        _ => Watch::Table,
+    }
+}
+
+/// Refuses a key for what the program has settled with `words`.
+fn said_by_program(table: &Table, key: &'static str, words: &str) -> Checked<()> {
+    table.or(key, (), |value| {
+        let message = format!("the program already says this of the task, with {words}");
+        Err(value.refuse(message, format!("remove {key} here, and set it in the program")))
+    })
 }
 
 fn earliest(value: Value, deadline: Checked<Duration>) -> Checked<Duration> {
@@ -167,53 +279,4 @@ fn earliest(value: Value, deadline: Checked<Duration>) -> Checked<Duration> {
     }
     let message = "every beat would be either too early or too late";
     Err(value.refuse(message, format!("write a time below the deadline, {}", Pretty(deadline))))
-}
-
-fn vote(table: &Table, voters: Checked<u8>) -> Checked<Vote> {
-    let needed = table.optional("vote", |value| needed(value, voters));
-    let on_lost = table.or("on_lost", OnLost::Degrade, |value| {
-        value.word(&[
-            ("degrade", OnLost::Degrade),
-            ("trip", OnLost::Trip),
-            ("ignore", OnLost::Ignore),
-        ])
-    });
-    let voters = voters?;
-    Ok(Vote { needed: needed?.unwrap_or(majority(voters)), voters, on_lost: on_lost? })
-}
-
-fn majority(voters: u8) -> u8 {
-    voters / 2 + 1
-}
-
-/// The K of K-out-of-N.
-fn needed(value: Value, voters: Checked<u8>) -> Checked<u8> {
-    let choices = "write \"or\", \"and\", \"majority\", or K out of N with two letters o: \"2oo3\"";
-    let text = value.text_or(choices)?;
-    let folded = text.to_lowercase();
-    let number = |digits: &str| digits.trim().parse::<u8>().ok();
-    let counts = folded.split_once("oo").and_then(|(needed, of)| number(needed).zip(number(of)));
-    let (message, remedy) = match (folded.as_str(), counts) {
-        ("or", _) => return Ok(1),
-        ("and", _) => return voters,
-        ("majority", _) => return voters.map(majority),
-        (_, None) => {
-            let slip_for = closest(text, ["or", "and", "majority"]);
-            let remedy =
-                slip_for.map_or(choices.into(), |word| format!("did you mean \"{word}\"?"));
-            (format!("unknown vote {}", Quoted(text)), remedy)
-        }
-        (_, Some((needed, of))) if needed == 0 || needed > of => {
-            (format!("no vote can need {needed} out of {of}"), "in KooN, make K from 1 to N".into())
-        }
-        (_, Some((needed, of))) if of == voters? => return Ok(needed),
-        (_, Some((_, of))) => {
-            let voters = voters?;
-            let message =
-                format!("the vote is out of {of}, but the number of watchers is {voters}");
-            let fitting = format!("{}oo{voters}", majority(voters));
-            (message, format!("list {of} in watchers, or write a vote such as \"{fitting}\""))
-        }
-    };
-    Err(value.refuse(message, remedy))
 }

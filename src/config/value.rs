@@ -9,14 +9,11 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use super::context::{Checked, Context, Reported, all};
-use super::habits::stray_character;
 use super::schema::Section;
 use crate::id::{Name, NodeId};
-use crate::source::{Quoted, UNDECODED, alternatives, closest, is_invisible};
+use crate::plan::LONGEST_TIME;
+use crate::source::{Quoted, UNDECODED, alternatives, closest, is_invisible, stray_character};
 use crate::time::{DurationError, Pretty, parse_duration};
-
-/// Anything longer is a slip of the unit, and would leave a plant unwatched for days.
-const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {

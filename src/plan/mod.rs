@@ -4,6 +4,7 @@
 //! place in its tables, and every limit below holds.
 
 mod bound;
+mod build;
 mod digest;
 mod listing;
 mod output;
@@ -14,11 +15,12 @@ mod vote;
 use std::ops::Index;
 
 use crate::id::{
-    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, Tag, TaskId, TextId, WatchdogId,
+    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, TaskId, TextId, WatchdogId,
 };
 use crate::rcode::{DecodeError, Entity, Program, Tables};
 
 pub use bound::Bound;
+pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
 pub use listing::Listing;
 pub use output::{GpioChip, Level, Line, Output, OutputSet};
 pub use site::{AfterCrash, Cluster, Hardware, Network, Node, Rejoin, StatePlace, WatchdogDevice};
@@ -120,36 +122,6 @@ impl Plan {
     /// The task's replicas on this node.
     pub fn own_replicas(&self, task: TaskId) -> impl Iterator<Item = ReplicaId> {
         self[task].replicas.iter().copied().filter(|&id| self[id].node == self.node.id)
-    }
-
-    /// Adds a task with a watchdog on each of `watchers`, and the rules that count their votes.
-    /// `task.replicas` is filled in here.
-    pub fn supervise(&mut self, mut task: Task, watchers: &[NodeId]) {
-        let (id, mut members) = (TaskId::at(self.tasks.len()), Vec::new());
-        for (place, &node) in watchers.iter().enumerate() {
-            let earlier = watchers[..place].iter().filter(|&&other| other == node).count();
-            let (name, replica) =
-                (format!("{}/{node}/{earlier}", task.name), ReplicaId::at(self.replicas.len()));
-            task.replicas.push(replica);
-            self.replicas.push(Replica {
-                task: id,
-                node,
-                tag: Tag::of(&name),
-                deadline: task.deadline,
-                alpha: None,
-            });
-            members.push(Entity::Watchdog(WatchdogId::at(self.watchdogs.len())));
-            self.watchdogs.push(Watchdog {
-                name,
-                node,
-                replicas: vec![replica],
-                needs: Needs::All,
-            });
-        }
-        let voters = LogicalId::at(self.logicals.len());
-        self.logicals.push(Logical { name: task.voters_name(), members });
-        task.rules(id, Some(voters)).into_iter().for_each(|rule| self.program.push(rule));
-        self.tasks.push(task);
     }
 
     /// Passes the program through its bytes. A loader's last step, so that no rule runs unless it

@@ -71,6 +71,10 @@ pub struct Call {
     pub timeout: Duration,
 }
 
+impl Call {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+}
+
 /// One timer for one task on one node.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Replica {

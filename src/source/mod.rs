@@ -6,6 +6,7 @@
 mod decode;
 mod quote;
 mod report;
+mod stray;
 mod suggest;
 
 use std::fs::{self, File};
@@ -17,13 +18,14 @@ use std::path::Path;
 pub use decode::{UNDECODED, decode};
 pub use quote::{Quoted, escape, is_invisible};
 pub use report::{Diagnostic, Problem, Report};
+pub use stray::{TYPOGRAPHIC_QUOTES, stray_character};
 pub use suggest::{alternatives, closest};
 
 /// A range of bytes in a source's decoded text.
 pub type Span = Range<usize>;
 
 /// Several times a file of the most tasks allowed, and still little for a small board's memory.
-const MAX_BYTES: u64 = 8 << 20;
+pub const MAX_BYTES: u64 = 8 << 20;
 
 /// Decoded text with no NUL, in which every line ends in `\n` alone.
 #[derive(Debug)]
@@ -42,6 +44,15 @@ impl Source {
         }
     }
 
+    /// For a file that another names: opening a pipe could wait for ever.
+    pub fn read_regular(path: &Path) -> Result<Source, Report> {
+        if fs::metadata(path).is_ok_and(|found| found.file_type().is_fifo()) {
+            let (name, message) = (path.display().to_string(), "this is a pipe, not a text file");
+            return Err(Report::of_file(&name, message.into(), "check that it is the right file"));
+        }
+        Source::read(path)
+    }
+
     /// `name` is what messages call the file.
     pub fn new(name: &str, bytes: &[u8]) -> Result<Source, Report> {
         let text = decode(bytes);
@@ -58,6 +69,10 @@ impl Source {
         Err(Report::new(&source, vec![diagnostic]))
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn text(&self) -> &str {
         &self.text
     }
@@ -71,7 +86,12 @@ impl Source {
 
     /// `file:line: sentence`, on one line whatever the sentence quotes.
     pub fn remark(&self, offset: usize, sentence: &str) -> String {
-        quote::escape(&format!("{}:{}: {sentence}", self.name, self.line_number(offset)))
+        quote::escape(&format!("{}: {sentence}", self.place(offset)))
+    }
+
+    /// `file:line`
+    pub fn place(&self, offset: usize) -> String {
+        format!("{}:{}", self.name, self.line_number(offset))
     }
 
     /// Counts from 1.

@@ -65,8 +65,21 @@ impl Report {
         Report { entries: vec![(Problem::of_file(name, &message, remedy), None)] }
     }
 
+    /// The first problem's message and remedy, to be told where another file names this one.
+    pub fn in_brief(self) -> (String, String) {
+        let first = self.entries.into_iter().next();
+        first.map(|(problem, _)| (problem.message, problem.remedy)).unwrap_or_default()
+    }
+
     pub fn problems(&self) -> Vec<Problem> {
         self.entries.iter().map(|(problem, _)| problem.clone()).collect()
+    }
+}
+
+/// The problems of several files, one file after another.
+impl FromIterator<Report> for Report {
+    fn from_iter<I: IntoIterator<Item = Report>>(reports: I) -> Report {
+        Report { entries: reports.into_iter().flat_map(|report| report.entries).collect() }
     }
 }
 

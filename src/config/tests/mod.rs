@@ -17,7 +17,7 @@ const TASK: &str = "[[task]]\nname = 'control'\nnode = 1\ndeadline = '1s'\n";
 const OUTPUT: &str = "[[output]]\nname = 'permit'\nchip = 'gpio'\nline = 17\nsafe = 'low'\n";
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<Loaded, ConfigError> {
-    parse(&Source::new("plant.toml", bytes.as_ref())?, Path::new("/etc/plantwd"))
+    read_texts(bytes, None)
 }
 
 fn problems(bytes: impl AsRef<[u8]>) -> Vec<Problem> {

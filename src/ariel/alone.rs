@@ -1,0 +1,121 @@
+//! A whole plan from a program with no configuration: the least plant that could run it.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::time::Duration;
+
+use super::Compiler;
+use super::check::Demand;
+use crate::config::{self, Loaded};
+use crate::id::{Name, NodeId, TaskId};
+use crate::plan::{Control, GpioChip, Level, Line, MAX_NODES, Output, Plan, Restart, Then};
+use crate::rcode::Entity;
+use crate::source::{Report, Source, alternatives};
+
+/// The plan as `node` would have it, or else the lowest node that runs a daemon.
+///
+/// Its settings are the defaults, and it has one simulated output. Its restart tables and calls
+/// are placeholders, so it is for checking and simulating, not for a daemon.
+pub fn load_alone(path: &Path, node: Option<NodeId>) -> Result<Loaded, Report> {
+    compile_alone(&Source::read(path)?, path, node)
+}
+
+pub(super) fn compile_alone(
+    source: &Source,
+    path: &Path,
+    node: Option<NodeId>,
+) -> Result<Loaded, Report> {
+    let mut plan = config::blank_plan();
+    let mut compiler = Compiler::declare(source, path, &mut plan);
+    compiler.generate(&mut plan, true);
+    if compiler.is_clean() {
+        let demands: BTreeSet<_> =
+            compiler.generated.uses.iter().filter_map(|&(_, code)| Demand::of(code)).collect();
+        settle(&mut plan, &demands, node)
+            .map_err(|(message, remedy)| Report::of_file(source.name(), message, &remedy))?;
+        add_restarts(&mut plan, &demands);
+        compiler.check(&plan, false);
+    }
+    Loaded::new(plan, compiler.conclude()?, source)
+}
+
+type Demands = BTreeSet<(Demand, Entity)>;
+
+/// Chooses the nodes. Fails with a message and a remedy.
+fn settle(
+    plan: &mut Plan,
+    demands: &Demands,
+    node: Option<NodeId>,
+) -> Result<(), (String, String)> {
+    let hosts: BTreeSet<_> =
+        plan.tasks.iter().filter(|task| !task.mailbox).map(|task| task.node).collect();
+    let named = demands.iter().filter_map(|demand| match demand {
+        (Demand::Daemon, Entity::Node(node)) => Some(*node),
+        _ => None,
+    });
+    let restarting =
+        tasks(plan, demands, &[Demand::Restart]).into_iter().map(|task| plan[task].node);
+    let watching = plan.watchdogs.iter().map(|watchdog| watchdog.node);
+    let mut daemons: BTreeSet<_> = watching.chain(named).chain(restarting).collect();
+    let first = *daemons.first().or(hosts.first()).unwrap_or(&plan.node.id);
+    daemons.insert(first);
+    let (id, all) = (node.unwrap_or(first), &daemons | &hosts);
+    if daemons.len() > MAX_NODES {
+        let message =
+            format!("{} nodes need a daemon, and the limit is {MAX_NODES}", daemons.len());
+        return Err((message, "put the watchdogs on fewer nodes".into()));
+    } else if !all.contains(&id) {
+        return Err((
+            format!("the program has no node {id}"),
+            format!("choose {}", alternatives(all)),
+        ));
+    }
+    plan.node.id = id;
+    plan.tasks.iter_mut().filter(|task| task.mailbox).for_each(|mailbox| mailbox.node = id);
+    plan.calls.iter_mut().for_each(|call| call.node = first);
+    plan.outputs.extend(daemons.contains(&id).then(permit));
+    plan.cluster = (all.len() > 1).then(|| config::default_cluster(daemons.into_iter().collect()));
+    Ok(())
+}
+
+/// A failed restart excludes, as it does by default, unless the program itself sees to that.
+fn add_restarts(plan: &mut Plan, demands: &Demands) {
+    let handled = tasks(plan, demands, &[Demand::Recovery]);
+    let restarted = tasks(plan, demands, &[Demand::Restart]);
+    for id in tasks(plan, demands, &[Demand::Start, Demand::Stop, Demand::Restart]) {
+        if plan.nodes().contains(&plan[id].node) {
+            let task = &mut plan.tasks[id.index()];
+            task.restart = Some(Restart {
+                control: Control::Unit(format!("{}.service", task.name)),
+                tries: Restart::DEFAULT_TRIES,
+                within: Restart::DEFAULT_WITHIN,
+                healthy_for: Restart::DEFAULT_HEALTHY_FOR,
+            });
+            task.then =
+                (restarted.contains(&id) && !handled.contains(&id)).then_some(Then::Exclude);
+            plan.add_rules(id, None);
+        }
+    }
+}
+
+/// Those of which one of `wanted` is asked.
+fn tasks(plan: &Plan, demands: &Demands, wanted: &[Demand]) -> BTreeSet<TaskId> {
+    let entities = demands.iter().filter(|(demand, _)| wanted.contains(demand));
+    let members = entities.flat_map(|&(_, entity)| plan.members(entity));
+    members
+        .filter_map(|member| match member {
+            Entity::Task(task) => Some(task),
+            _ => None,
+        })
+        .collect()
+}
+
+fn permit() -> Output {
+    Output {
+        name: Name::new("permit").expect("it is a name"),
+        chip: GpioChip::Simulated("/dev/null".into()),
+        line: Line::Offset(0),
+        safe: Level::Low,
+        delay: Duration::ZERO,
+    }
+}

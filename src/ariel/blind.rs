@@ -1,0 +1,117 @@
+//! Finds rules that one crash blinds, by running them on imagined backbones.
+//!
+//! A lost watchdog never expires. So a rule that waits for all of its watchdogs acts on a silent
+//! task while every node is up, and never once one of them is down.
+
+use std::collections::BTreeSet;
+
+use crate::id::{NodeId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::{Action, Condition, Entity, Facts, Quantity, Rule, Standing};
+
+pub struct Blindness<'a> {
+    plan: &'a Plan,
+    /// The nodes whose loss does not exclude the plant by itself.
+    survivable: BTreeSet<NodeId>,
+}
+
+/// Every task beats or every task is silent, for as long as any guard may ask.
+#[derive(Clone, Copy)]
+struct Imagined<'a> {
+    plan: &'a Plan,
+    is_silent: bool,
+    lost: Option<NodeId>,
+}
+
+impl<'a> Blindness<'a> {
+    pub fn new(plan: &'a Plan) -> Blindness<'a> {
+        let is_survivable = |&node: &NodeId| {
+            let backbone = Imagined { plan, is_silent: false, lost: Some(node) };
+            let mut chosen = plan.program.rules().iter().flat_map(|rule| backbone.choices(rule));
+            chosen.all(|(_, action)| action != Action::Exclude)
+        };
+        Blindness { plan, survivable: plan.nodes().iter().copied().filter(is_survivable).collect() }
+    }
+
+    /// The nodes without any one of which the rule does less about silent tasks.
+    pub fn blinding_nodes(&self, rule: &Rule) -> Vec<NodeId> {
+        let plan = self.plan;
+        let read: BTreeSet<_> = rule.code().iter().filter_map(|code| code.reads()).collect();
+        let replicas = read.into_iter().flat_map(|entity| plan.replicas_of(entity));
+        let nodes: BTreeSet<_> = replicas.map(|id| plan[id].node).collect();
+        // A rule about one node's watchdog makes no claim to outlive that node.
+        if nodes.len() < 2 {
+            return Vec::new();
+        }
+        let choices = |is_silent, lost| Imagined { plan, is_silent, lost }.choices(rule);
+        let has = |choices: &[(usize, Action)], place| {
+            choices.binary_search_by_key(&place, |&(place, _)| place).is_ok()
+        };
+        let (calm, mut response) = (choices(false, None), choices(true, None));
+        response.retain(|&(place, action)| {
+            !has(&calm, place) && !matches!(action, Action::Log(_) | Action::Remove(..))
+        });
+        let blinds = |&node: &NodeId| {
+            let left = choices(true, Some(node));
+            let missed = response.iter().find(|&&(place, _)| !has(&left, place));
+            missed.is_some_and(|&(_, missed)| {
+                left.iter().all(|&(_, action)| action != missed && action != Action::Exclude)
+            })
+        };
+        nodes.intersection(&self.survivable).copied().filter(blinds).collect()
+    }
+}
+
+impl Imagined<'_> {
+    fn choices(&self, rule: &Rule) -> Vec<(usize, Action)> {
+        let mut choices = Vec::new();
+        rule.run(self, |_, holds, _| holds, |place, action| choices.push((place, action)));
+        choices
+    }
+
+    fn standings(&self, entity: Entity) -> impl Iterator<Item = Standing> {
+        self.plan.members(entity).map(|member| match member {
+            Entity::Task(task) => self.task(task),
+            Entity::Watchdog(id) if Some(self.plan[id].node) == self.lost => Standing::Lost,
+            _ if self.is_silent => Standing::Expired,
+            _ => Standing::Ok,
+        })
+    }
+
+    fn task(&self, task: TaskId) -> Standing {
+        let task = &self.plan[task];
+        let lost =
+            task.replicas.iter().filter(|&&id| Some(self.plan[id].node) == self.lost).count();
+        let expired = if self.is_silent { task.replicas.len() - lost } else { 0 };
+        match expired >= task.vote.threshold(lost) {
+            true => Standing::Expired,
+            false if lost > 0 && lost == task.replicas.len() => Standing::Lost,
+            false => Standing::Ok,
+        }
+    }
+}
+
+impl Facts for Imagined<'_> {
+    fn read(&self, quantity: Quantity) -> i32 {
+        match quantity {
+            Quantity::Count(logical, wanted) => {
+                self.standings(Entity::Logical(logical)).filter(|&found| found == wanted).count()
+                    as i32
+            }
+            Quantity::Errors(entity) if self.is(Condition::Faulty, entity) => i32::MAX,
+            Quantity::Errors(_) | Quantity::Phase(_) => 0,
+        }
+    }
+
+    fn is(&self, condition: Condition, entity: Entity) -> bool {
+        let any = |wanted| self.standings(entity).any(|found| found == wanted);
+        match (condition, entity) {
+            (Condition::Faulty | Condition::Lost, Entity::Node(node)) => Some(node) == self.lost,
+            (Condition::Running, Entity::Node(node)) => Some(node) != self.lost,
+            (Condition::Faulty, _) => any(Standing::Expired),
+            (Condition::Lost, _) => any(Standing::Lost),
+            (Condition::Running, _) => !any(Standing::Expired) && !any(Standing::Lost),
+            _ => false,
+        }
+    }
+}

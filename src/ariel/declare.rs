@@ -1,0 +1,178 @@
+//! Puts the program's tasks and logicals in the plan.
+//!
+//! A TASK that a WATCHDOG names is that watchdog's name and node, and no task of the plan.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::scope::{Identity, Key, Scope};
+use super::syntax::{Ids, Reference, Syntax, TaskDeclaration};
+use super::token::{Keyword, Kind, Token};
+use super::values::Values;
+use crate::id::{LogicalId, Name, NodeId};
+use crate::plan::{MAX_TASKS, Plan, Task};
+use crate::rcode::Entity;
+use crate::source::Quoted;
+
+/// Tasks and watchdogs together. It keeps a few lines of ranges from filling memory.
+const MOST_IDS: usize = 100_000;
+
+/// What a TASK declares.
+pub struct Declared {
+    pub identity: Identity,
+    pub node: NodeId,
+    pub node_token: Token,
+}
+
+/// Enters every TASK in the scope. Gives them by their places there.
+pub fn name_tasks(
+    syntax: &Syntax,
+    scope: &mut Scope,
+    values: &Values,
+) -> BTreeMap<usize, Declared> {
+    let (mut declared, mut room) = (BTreeMap::new(), MOST_IDS);
+    for task in syntax.tasks.iter().take_while(|_| !values.notes.has_enough()) {
+        let (node, node_token) = (values.node(task.node), task.node);
+        let Some(identities) = identities(task, room, values) else {
+            scope.doubts_numbers |= matches!(task.ids, Ids::Range(..));
+            scope
+                .doubtful
+                .extend(task.name.map(|name| Key::Name(values.notes.content(name).into())));
+            continue;
+        };
+        room -= identities.len();
+        for identity in identities {
+            if let (Some(place), Some(node)) = (scope.tasks.declare(&identity, values), node) {
+                declared.insert(place, Declared { identity, node, node_token });
+            }
+        }
+    }
+    declared
+}
+
+fn identities(task: &TaskDeclaration, room: usize, values: &Values) -> Option<Vec<Identity>> {
+    let name = quoted_name(task.name, values);
+    let (Ids::One(first) | Ids::Range(first, _)) = task.ids;
+    let count = match task.ids {
+        Ids::One(_) => 1,
+        range => count(range, values)?,
+    };
+    if count > room {
+        let message = format!("more than {MOST_IDS} tasks and watchdogs are declared");
+        return values.notes.refuse(first, message, "declare fewer, or divide the plant");
+    }
+    if let Some(ids @ (Ids::One(token) | Ids::Range(token, _))) = task.local_ids
+        && let Some(local) = self::count(ids, values).filter(|&local| local != count)
+    {
+        let message = format!("TASK has {count} ids and TASKID has {local}");
+        values.notes.error(token, message, "make the two ranges equally long");
+    }
+    if let Ids::One(label) = task.ids {
+        return Some(vec![Identity::new(label, Key::of(label, values)?, name, values)]);
+    }
+    // A macro at the end of a range is no name for any of its tasks.
+    let (start, label) = (values.id(first)?, Token { kind: Kind::Number, ..first });
+    let identity = |number: i32| {
+        let name = name.as_ref().map(|name| format!("{name}{number}"));
+        Identity::new(label, Key::Number(number), name, values)
+    };
+    Some((0..count).map(|offset| identity(start + offset as i32)).collect())
+}
+
+fn count(ids: Ids, values: &Values) -> Option<usize> {
+    let (first, last) = match ids {
+        Ids::One(only) => (only, only),
+        Ids::Range(first, last) => (first, last),
+    };
+    let (start, end) = (values.id(first), values.id(last));
+    let (start, end) = (start?, end?);
+    match usize::try_from(end - start) {
+        Ok(span @ ..MAX_TASKS) => Some(span + 1),
+        Ok(_) => {
+            let message = format!("the range has more ids than the limit of {MAX_TASKS} tasks");
+            values.notes.refuse(last, message, "check its ends")
+        }
+        Err(_) => {
+            values.notes.refuse(last, "the range is empty", format!("write [{end}, {start}]"))
+        }
+    }
+}
+
+fn quoted_name(name: Option<Token>, values: &Values) -> Option<String> {
+    Some(values.remark(name?)?.as_str().into())
+}
+
+pub fn add_task(
+    identity: &Identity,
+    node: NodeId,
+    plan: &mut Plan,
+    values: &Values,
+) -> Option<Entity> {
+    let Identity { token, name, aliases, .. } = identity;
+    let name = Name::new(name).map(Some).unwrap_or_else(|rule| {
+        let message = format!("{} cannot be a task's name", Quoted(name));
+        values.notes.refuse(*token, message, rule.to_string())
+    })?;
+    if plan.tasks.len() >= MAX_TASKS {
+        let message = format!("there are more tasks than the limit of {MAX_TASKS}");
+        return values.notes.refuse(*token, message, "supervise fewer, or divide the plant");
+    }
+    let aliases = aliases.iter().filter_map(|alias| Name::new(alias).ok()).collect();
+    Some(Entity::Task(plan.add_task(Task { aliases, ..Task::new(name, node) })))
+}
+
+/// Adds each with no members yet, since those may be the configuration's. Gives the places of their
+/// declarations, in the plan's order.
+pub fn name_logicals(
+    syntax: &Syntax,
+    scope: &mut Scope,
+    plan: &mut Plan,
+    values: &Values,
+) -> Vec<usize> {
+    let mut name = |at: &usize| {
+        let logical = &syntax.logicals[*at];
+        let name = quoted_name(logical.name, values);
+        let Some(key) = Key::of(logical.id, values) else {
+            scope.doubtful.extend(name.map(Key::Name));
+            return None;
+        };
+        let identity = Identity::new(logical.id, key, name, values);
+        let place = scope.logicals.declare(&identity, values)?;
+        scope.logicals.define(place, Entity::Logical(plan.add_logical(identity.name, Vec::new())));
+        Some(())
+    };
+    (0..syntax.logicals.len()).filter(|at| name(at).is_some()).collect()
+}
+
+pub fn fill_logical(
+    id: LogicalId,
+    labels: &[Token],
+    scope: &Scope,
+    plan: &mut Plan,
+    values: &Values,
+) {
+    let mut seen = BTreeSet::new();
+    let members = labels.iter().filter_map(|&label| {
+        let member = scope.resolve(Reference { class: Keyword::Task, label }, values)?;
+        match seen.insert(member) {
+            true => Some(member),
+            false => {
+                values.notes.refuse(label, "this member is listed twice", "remove or correct one")
+            }
+        }
+    });
+    plan.logicals[id.index()].members = members.collect();
+}
+
+/// Notes what the declarations that could not be read may have been for.
+pub fn note_doubts(syntax: &Syntax, scope: &mut Scope, values: &Values) {
+    for &token in &syntax.unread {
+        let text = values.notes.content(token);
+        let number = match token.kind {
+            Kind::Macro | Kind::Word => values.macros.peek(text),
+            _ => text.parse().ok(),
+        };
+        scope.doubts_numbers |= token.kind == Kind::Sign('[');
+        scope.doubtful.insert(Key::Name(text.into()));
+        scope.doubtful.extend(number.and_then(|number| number.try_into().ok()).map(Key::Number));
+    }
+}

@@ -1,0 +1,226 @@
+//! Turns rules into r-code.
+//!
+//! After a mistake it goes on, to find the others, and the code is thrown away. So nothing here
+//! needs to keep the stack right once something has been refused.
+
+mod action;
+mod guard;
+
+use std::collections::BTreeSet;
+
+use super::scope::{Namespace, Scope};
+use super::syntax::{
+    Order, Reaction, Reference, RuleDeclaration, Step, Term, Verb, WatchdogDeclaration,
+};
+use super::token::{Keyword, Kind, Token};
+use super::values::Values;
+use super::{MAX_CODE, MAX_NESTING};
+use crate::id::{RuleId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::{Action, Condition, Entity, Instruction, Rule};
+
+/// What later checks need to know of the code.
+#[derive(Default)]
+pub struct Generated {
+    /// Each test and action, with where it was written.
+    pub uses: Vec<(Token, Instruction)>,
+    /// The rules that were written as such, each with its IF.
+    pub rules: Vec<(Token, RuleId)>,
+    /// The first CALL of each number that the plan lacked, and now has a blank for.
+    pub unbound: Vec<(Token, i32)>,
+}
+
+pub struct Generator<'a> {
+    values: &'a Values<'a>,
+    scope: &'a Scope,
+    mailboxes: &'a Namespace,
+    plan: &'a mut Plan,
+    /// What `T*` ranges over.
+    watched: Vec<TaskId>,
+    /// Of the rule in hand.
+    code: Vec<Instruction>,
+    /// Of all rules so far, as [`MAX_CODE`] counts it.
+    size: usize,
+    generated: Generated,
+}
+
+/// An IF that waits for its FI.
+struct Open<'a> {
+    guard: Guard<'a>,
+    /// The skip to the next branch.
+    to_next: Option<usize>,
+    /// The skips from the ends of earlier branches.
+    to_end: Vec<usize>,
+}
+
+/// What a branch's guard means for `T@`.
+#[derive(Clone, Copy)]
+enum Guard<'a> {
+    Plain,
+    Starred(&'a [Term]),
+    Refused,
+}
+
+impl<'a> Generator<'a> {
+    pub fn new(
+        values: &'a Values<'a>,
+        scope: &'a Scope,
+        mailboxes: &'a Namespace,
+        plan: &'a mut Plan,
+    ) -> Generator<'a> {
+        let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty()).collect();
+        let (code, size, generated) = Default::default();
+        Generator { values, scope, mailboxes, plan, watched, code, size, generated }
+    }
+
+    pub fn run(
+        mut self,
+        watchdogs: &[WatchdogDeclaration],
+        rules: &[RuleDeclaration],
+    ) -> Generated {
+        for watchdog in watchdogs.iter().filter(|watchdog| !watchdog.reactions.is_empty()) {
+            self.reactions(watchdog);
+            self.finish(watchdog.id);
+        }
+        for RuleDeclaration { keyword, steps } in rules {
+            self.steps(steps);
+            if let Some(id) = self.finish(*keyword) {
+                self.generated.rules.push((*keyword, id));
+            }
+        }
+        self.generated
+    }
+
+    fn reactions(&mut self, WatchdogDeclaration { id, reactions, .. }: &WatchdogDeclaration) {
+        let itself = Reference { class: Keyword::Task, label: *id };
+        let Some(watchdog) = self.scope.resolve(itself, self.values) else { return };
+        let tasks: Vec<_> = self.plan.replicas_of(watchdog).map(|id| self.plan[id].task).collect();
+        self.emit_at(*id, Instruction::Is(Condition::Faulty, watchdog));
+        let skip = self.emit(Instruction::SkipUnless(0));
+        for &reaction in reactions {
+            match reaction {
+                _ if self.is_spent() => return,
+                Reaction::Warn(target) => {
+                    self.order(target.label, Order::On(Verb::Warn, target), None)
+                }
+                Reaction::Restart(token) => {
+                    tasks
+                        .iter()
+                        .for_each(|&task| self.act(token, Action::Restart(Entity::Task(task))));
+                }
+                Reaction::Reboot(token) => {
+                    let nodes: BTreeSet<_> =
+                        tasks.iter().map(|&task| self.plan[task].node).collect();
+                    nodes.into_iter().for_each(|node| self.act(token, Action::Reboot(node)));
+                }
+            }
+        }
+        self.land(skip);
+    }
+
+    fn steps(&mut self, steps: &[Step]) {
+        let mut open: Vec<Open> = Vec::new();
+        for step in steps {
+            match step {
+                _ if self.is_spent() => return,
+                Step::If(guard) => open.push(self.branch(guard.as_deref(), Vec::new())),
+                Step::Elif(_) | Step::Else => {
+                    let Some(Open { to_next, mut to_end, .. }) = open.pop() else { return };
+                    to_end.push(self.emit(Instruction::Skip(0)));
+                    to_next.into_iter().for_each(|skip| self.land(skip));
+                    open.push(match step {
+                        Step::Elif(guard) => self.branch(guard.as_deref(), to_end),
+                        _ => Open { guard: Guard::Plain, to_next: None, to_end },
+                    });
+                }
+                Step::Fi => {
+                    let Some(Open { to_next, to_end, .. }) = open.pop() else { return };
+                    to_end.into_iter().chain(to_next).for_each(|skip| self.land(skip));
+                }
+                Step::Act(keyword, order @ Order::On(_, target))
+                    if target.label.kind == Kind::Sign('@') =>
+                {
+                    self.order_for_matches(*keyword, *order, target.label, &open);
+                }
+                Step::Act(keyword, order) => self.order(*keyword, *order, None),
+            }
+        }
+    }
+
+    fn branch<'t>(&mut self, terms: Option<&'t [Term]>, to_end: Vec<usize>) -> Open<'t> {
+        let guard = terms.map_or(Guard::Refused, |terms| self.whole_guard(terms));
+        Open { guard, to_next: Some(self.emit(Instruction::SkipUnless(0))), to_end }
+    }
+
+    /// An action on `T@` is one for each task, under that task's own guard.
+    fn order_for_matches(&mut self, keyword: Token, order: Order, label: Token, open: &[Open]) {
+        match open.iter().rev().map(|open| open.guard).find(|guard| !matches!(guard, Guard::Plain))
+        {
+            Some(Guard::Starred(terms)) => {
+                for task in self.watched.clone() {
+                    if self.is_spent() {
+                        return;
+                    }
+                    self.guard(terms, Some(task));
+                    let skip = self.emit(Instruction::SkipUnless(0));
+                    self.order(keyword, order, Some(task));
+                    self.land(skip);
+                }
+            }
+            Some(_) => {}
+            None => {
+                let message =
+                    "T@ means the tasks that matched T*, and this branch's guard has no T*";
+                self.values.notes.error(label, message, "name the task, or test T* in the guard");
+            }
+        }
+    }
+
+    /// Gives the instruction's place.
+    fn emit(&mut self, instruction: Instruction) -> usize {
+        self.size += match instruction.reads() {
+            Some(Entity::Logical(logical)) => self.plan[logical].members.len().max(1),
+            _ => 1,
+        };
+        self.code.push(instruction);
+        self.code.len() - 1
+    }
+
+    fn emit_at(&mut self, token: Token, instruction: Instruction) {
+        self.generated.uses.push((token, instruction));
+        self.emit(instruction);
+    }
+
+    fn act(&mut self, token: Token, action: Action) {
+        self.emit_at(token, Instruction::Act(action));
+    }
+
+    /// Makes the skip at `place` land on the next instruction.
+    fn land(&mut self, place: usize) {
+        let distance = (self.code.len() - place - 1) as u32;
+        if let Instruction::Skip(count) | Instruction::SkipUnless(count) = &mut self.code[place] {
+            *count = distance;
+        }
+    }
+
+    fn is_spent(&self) -> bool {
+        self.size > MAX_CODE || self.values.notes.has_enough()
+    }
+
+    fn finish(&mut self, token: Token) -> Option<RuleId> {
+        let (code, notes) = (std::mem::take(&mut self.code), &self.values.notes);
+        if self.size > MAX_CODE && !code.is_empty() {
+            let message = format!("with this rule the code exceeds {MAX_CODE} instructions");
+            let remedy = "write fewer rules; T* and T@ repeat a guard for every watched task";
+            return notes.refuse(token, message, remedy);
+        }
+        notes.is_clean().then_some(())?;
+        // All else that the verifier asks for holds by construction.
+        let rule = Rule::new(code).ok().or_else(|| {
+            let message = format!("a guard of this rule has more than {MAX_NESTING} tests pending");
+            notes.refuse(token, message, "nest it less deeply")
+        })?;
+        self.plan.program.push(rule);
+        Some(RuleId::at(self.plan.program.rules().len() - 1))
+    }
+}

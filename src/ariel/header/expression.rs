@@ -1,0 +1,201 @@
+//! C's integer expressions, without recursion.
+//!
+//! Macros are replaced as text first, as a compiler does, so that a program and the application
+//! that shares its header see the same numbers.
+
+use super::lines::split_word;
+use crate::ariel::MAX_NESTING;
+use crate::source::Quoted;
+
+/// Far beyond what people write. Thirty macros that each name the next twice make a billion.
+const MOST_TOKENS: usize = 1000;
+
+/// From the loosest to the tightest.
+const BINARY: [&[&str]; 10] = [
+    &["||"],
+    &["&&"],
+    &["|"],
+    &["^"],
+    &["&"],
+    &["==", "!="],
+    &["<", "<=", ">", ">="],
+    &["<<", ">>"],
+    &["+", "-"],
+    &["*", "/", "%"],
+];
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("it is not an integer expression")]
+    Malformed,
+    #[error("it uses {}, which is not defined", Quoted(.0))]
+    Undefined(String),
+    #[error("it uses {}, which has no one certain value", Quoted(.0))]
+    Uncertain(String),
+    #[error("it is nested more than {MAX_NESTING} deep, or defined by itself")]
+    TooDeep,
+    #[error("it grows to more than {MOST_TOKENS} words and signs")]
+    TooLong,
+    #[error("it overflows, or divides by zero")]
+    Arithmetic,
+}
+
+/// Gives a macro's text, or nothing if it is not defined.
+pub type Lookup<'a> = dyn Fn(&str) -> Result<Option<&'a str>, Fault> + 'a;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Definition,
+    /// In `#if`, where `defined` works and an unknown name is 0.
+    Condition,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Piece<'a> {
+    Number(i64),
+    Sign(&'a str),
+}
+
+#[derive(Clone, Copy)]
+enum Pending<'a> {
+    Bracket,
+    Unary(&'a str),
+    Binary(&'a str, usize),
+}
+
+pub fn evaluate<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<i64, Fault> {
+    let (mut values, mut pending, mut wants_value) = (Vec::new(), Vec::new(), true);
+    for piece in expand(text, place, lookup)? {
+        match (piece, wants_value) {
+            (Piece::Number(number), true) => values.push(number),
+            (Piece::Sign("("), true) => pending.push(Pending::Bracket),
+            (Piece::Sign(sign @ ("+" | "-" | "~" | "!")), true) => {
+                pending.push(Pending::Unary(sign))
+            }
+            (Piece::Sign(")"), false) => {
+                reduce(&mut values, &mut pending, 0)?;
+                pending.pop().ok_or(Fault::Malformed)?;
+            }
+            (Piece::Sign(sign), false) => {
+                let level = BINARY.iter().position(|signs| signs.contains(&sign));
+                let level = level.ok_or(Fault::Malformed)?;
+                reduce(&mut values, &mut pending, level)?;
+                pending.push(Pending::Binary(sign, level));
+            }
+            _ => return Err(Fault::Malformed),
+        }
+        if pending.iter().filter(|open| !matches!(open, Pending::Binary(..))).count() > MAX_NESTING
+        {
+            return Err(Fault::TooDeep);
+        }
+        wants_value = !matches!(piece, Piece::Number(_) | Piece::Sign(")"));
+    }
+    reduce(&mut values, &mut pending, 0)?;
+    values.pop().filter(|_| !wants_value && pending.is_empty()).ok_or(Fault::Malformed)
+}
+
+fn expand<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<Vec<Piece<'a>>, Fault> {
+    let (mut pieces, mut texts, mut taken) = (Vec::new(), vec![text], 0);
+    while let Some(text) = texts.last_mut() {
+        let Some(token) = take(text) else {
+            texts.pop();
+            continue;
+        };
+        taken += 1;
+        if token.starts_with(|first: char| first.is_ascii_digit()) {
+            pieces.push(Piece::Number(literal(token).ok_or(Fault::Malformed)?));
+        } else if split_word(token).0.is_empty() {
+            pieces.push(Piece::Sign(token));
+        } else if place == Place::Condition && token == "defined" {
+            let name = operand_of_defined(text).ok_or(Fault::Malformed)?;
+            pieces.push(Piece::Number(lookup(name)?.is_some().into()));
+        } else {
+            match lookup(token)? {
+                Some(body) => texts.push(body),
+                None if place == Place::Condition => pieces.push(Piece::Number(0)),
+                None => return Err(Fault::Undefined(token.into())),
+            }
+        }
+        if texts.len() > MAX_NESTING + 1 {
+            return Err(Fault::TooDeep);
+        } else if taken > MOST_TOKENS {
+            return Err(Fault::TooLong);
+        }
+    }
+    Ok(pieces)
+}
+
+/// Takes a word, a number or a sign from the start of `text`.
+fn take<'a>(text: &mut &'a str) -> Option<&'a str> {
+    let rest = text.trim_start();
+    let is_sign = |pair: &&str| BINARY.iter().any(|signs| signs.contains(pair));
+    let length = match split_word(rest).0.len() {
+        0 => rest.get(..2).filter(is_sign).map_or(rest.chars().next()?.len_utf8(), str::len),
+        length => length,
+    };
+    *text = &rest[length..];
+    Some(&rest[..length])
+}
+
+fn operand_of_defined<'a>(text: &mut &'a str) -> Option<&'a str> {
+    match take(text)? {
+        "(" => take(text).filter(|_| take(text) == Some(")")),
+        name => Some(name),
+    }
+}
+
+fn literal(token: &str) -> Option<i64> {
+    let folded = token.to_ascii_lowercase();
+    let digits = folded.trim_end_matches(['u', 'l']);
+    let (digits, radix) = match digits.split_at_checked(2) {
+        Some(("0x", digits)) => (digits, 16),
+        Some(("0b", digits)) => (digits, 2),
+        _ if digits.starts_with('0') => (digits, 8),
+        _ => (digits, 10),
+    };
+    i64::from_str_radix(digits, radix).ok()
+}
+
+/// Applies what is pending since the last bracket and binds at least as tightly as `level`.
+fn reduce(values: &mut Vec<i64>, pending: &mut Vec<Pending>, level: usize) -> Result<(), Fault> {
+    while let Some(&operator) = pending.last() {
+        let mut pop = || values.pop().ok_or(Fault::Malformed);
+        let result = match operator {
+            Pending::Unary("~") => Some(!pop()?),
+            Pending::Unary("!") => binary("==", 0, pop()?),
+            Pending::Unary(sign) => binary(sign, 0, pop()?),
+            Pending::Binary(sign, own) if own >= level => {
+                let right = pop()?;
+                binary(sign, pop()?, right)
+            }
+            Pending::Binary(..) | Pending::Bracket => break,
+        };
+        values.push(result.ok_or(Fault::Arithmetic)?);
+        pending.pop();
+    }
+    Ok(())
+}
+
+fn binary(sign: &str, left: i64, right: i64) -> Option<i64> {
+    let power = || 2i64.checked_pow(right.try_into().ok()?);
+    match sign {
+        "+" => left.checked_add(right),
+        "-" => left.checked_sub(right),
+        "*" => left.checked_mul(right),
+        "/" => left.checked_div(right),
+        "%" => left.checked_rem(right),
+        "<<" => left.checked_mul(power()?),
+        ">>" => left.checked_div_euclid(power()?),
+        "&" => Some(left & right),
+        "|" => Some(left | right),
+        "^" => Some(left ^ right),
+        "&&" => Some((left != 0 && right != 0).into()),
+        "||" => Some((left != 0 || right != 0).into()),
+        "==" => Some((left == right).into()),
+        "!=" => Some((left != right).into()),
+        "<" => Some((left < right).into()),
+        "<=" => Some((left <= right).into()),
+        ">" => Some((left > right).into()),
+        _ => Some((left >= right).into()),
+    }
+}

@@ -1,0 +1,195 @@
+//! The compiler for Ariel, the language of recovery strategies. docs/ariel.md describes it.
+//!
+//! `parse` reads the program and `header` its macros. Then a [`Compiler`] works on a plan in three
+//! steps, and between them the configuration adds its own part:
+//!
+//! 1. `declare` adds tasks, watchdogs and logicals to an empty plan;
+//! 2. `generate` adds mailboxes and rules;
+//! 3. `check` holds the program against the finished plan.
+//!
+//! No step stops at a mistake, and what a mistake has spoiled is passed over in silence. Nothing
+//! recurses, so the stack that is needed does not depend on the program.
+
+mod alone;
+mod blind;
+mod check;
+mod declare;
+mod generate;
+mod header;
+mod lexer;
+mod mailboxes;
+mod notes;
+mod parse;
+mod scope;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod token;
+mod values;
+mod watchdogs;
+
+use std::path::Path;
+
+use crate::id::{LogicalId, NodeId, TaskId, WatchdogId};
+use crate::plan::Plan;
+use crate::rcode::Entity;
+use crate::source::{Report, Source, alternatives};
+use blind::Blindness;
+use check::Checker;
+use generate::{Generated, Generator};
+use header::Macros;
+use notes::Notes;
+use scope::{Key, Scope};
+use syntax::Syntax;
+use token::Token;
+use values::Values;
+use watchdogs::Watchdogs;
+
+pub use alone::load_alone;
+
+/// Of IFs, of a guard's brackets and NOTs, and of a header's brackets, macros, conditions and files.
+const MAX_NESTING: usize = 64;
+/// Instructions of one program, where a test of a logical counts once for each member. It bounds
+/// the time that the daemon spends on rules after one change.
+const MAX_CODE: usize = 250_000;
+
+pub struct Compiler<'a> {
+    values: Values<'a>,
+    syntax: Syntax,
+    scope: Scope,
+    /// The place in the syntax of each logical in the plan.
+    logicals: Vec<usize>,
+    /// Where each task's node is written, and each watchdog's.
+    task_nodes: Vec<(Token, NodeId)>,
+    watchdog_nodes: Vec<(Token, NodeId)>,
+    generated: Generated,
+}
+
+/// What a name in the configuration is to the program.
+pub enum Meaning<'a> {
+    Task(TaskId),
+    Watchdog,
+    /// It differs only in case from this name, or from an alias of it.
+    Near(&'a str),
+    Nothing,
+}
+
+impl<'a> Compiler<'a> {
+    /// `path` is where the program lies, and so where its headers are looked for.
+    pub fn declare(source: &'a Source, path: &Path, plan: &mut Plan) -> Compiler<'a> {
+        let notes = Notes::new(source);
+        let syntax = parse::parse(&notes).unwrap_or_default();
+        let values = Values { macros: Macros::read(path, &syntax.includes, &notes), notes };
+        syntax.unused.iter().for_each(|&number| _ = values.wide(number));
+
+        let mut scope = Scope::default();
+        declare::note_doubts(&syntax, &mut scope, &values);
+        let mut tasks = declare::name_tasks(&syntax, &mut scope, &values);
+        let logicals = declare::name_logicals(&syntax, &mut scope, plan, &values);
+        let watchdogs = Watchdogs { syntax: &syntax, values: &values, logicals: &logicals };
+        let claimed = watchdogs.claim(&mut tasks, &scope);
+        for (&place, task) in &tasks {
+            if let Some(entity) = declare::add_task(&task.identity, task.node, plan, &values) {
+                scope.tasks.define(place, entity);
+            }
+        }
+        watchdogs.add(&claimed, &mut scope, plan);
+
+        let task_nodes = tasks.values().map(|task| (task.node_token, task.node)).collect();
+        let watchdog_nodes =
+            claimed.iter().map(|(_, task, _)| (task.node_token, task.node)).collect();
+        let generated = Generated::default();
+        Compiler { values, syntax, scope, logicals, task_nodes, watchdog_nodes, generated }
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.values.notes.is_clean()
+    }
+
+    pub fn meaning(&self, name: &str) -> Meaning<'_> {
+        let tasks = &self.scope.tasks;
+        match tasks.place(&Key::Name(name.into())).map(|place| tasks.entity(place)) {
+            Some(Some(Entity::Task(task))) => Meaning::Task(task),
+            Some(_) => Meaning::Watchdog,
+            None => tasks.namesake(name).map_or(Meaning::Nothing, Meaning::Near),
+        }
+    }
+
+    /// Unless `has_every_task`, a mistake in the configuration may have kept some out of the plan.
+    pub fn generate(&mut self, plan: &mut Plan, has_every_task: bool) {
+        self.scope.doubts_names = !has_every_task;
+        self.adopt(plan);
+        let Compiler { values, syntax, scope, .. } = &*self;
+        for (id, &place) in self.logicals.iter().enumerate() {
+            let members = &syntax.logicals[place].members;
+            declare::fill_logical(LogicalId::at(id), members, scope, plan, values);
+        }
+        watchdogs::set_alpha_counts(syntax, scope, plan, values);
+        let mailboxes = mailboxes::add(syntax, scope, plan, values);
+        let generator = Generator::new(values, scope, &mailboxes, plan);
+        self.generated = generator.run(&syntax.watchdogs, &syntax.rules);
+    }
+
+    fn adopt(&mut self, plan: &Plan) {
+        let Compiler { values, scope, .. } = self;
+        for id in plan.task_ids() {
+            scope.tasks.adopt(plan[id].name.as_str(), Entity::Task(id), values);
+        }
+        for (place, watchdog) in plan.watchdogs.iter().enumerate() {
+            scope.tasks.adopt(&watchdog.name, Entity::Watchdog(WatchdogId::at(place)), values);
+        }
+        for (place, logical) in plan.logicals.iter().enumerate() {
+            scope.logicals.adopt(&logical.name, Entity::Logical(LogicalId::at(place)), values);
+        }
+    }
+
+    /// Unless `is_configured`, the plan's restart tables and calls are only placeholders.
+    pub fn check(&self, plan: &Plan, is_configured: bool) {
+        let notes = &self.values.notes;
+        let mut checker = Checker::new(plan, notes, is_configured);
+        for &(token, node) in &self.watchdog_nodes {
+            checker.daemon(token, node, "a watchdog needs a daemon");
+        }
+        for &(token, node) in self.task_nodes.iter().filter(|_| plan.cluster.is_none()) {
+            checker.daemon(token, node, "a task runs here");
+        }
+        for &(token, instruction) in &self.generated.uses {
+            checker.instruction(token, instruction);
+        }
+        for &(token, number) in self.generated.unbound.iter().filter(|_| is_configured) {
+            let remedy = format!("give the configuration a [[call]] with number = {number}");
+            notes.error(token, format!("no command is bound to CALL {number}"), remedy);
+        }
+        if self.is_clean() {
+            self.advise(plan);
+        }
+    }
+
+    fn advise(&self, plan: &Plan) {
+        let notes = &self.values.notes;
+        if plan.latches() && !plan.can_exclude() {
+            let sentence = "no rule can ever exclude, so no failure puts the outputs safe; \
+                            add EXCLUDE to a rule";
+            notes.warn(notes.text().trim_end().len(), || sentence.into());
+        }
+        let blindness = Blindness::new(plan);
+        for &(token, rule) in &self.generated.rules {
+            let nodes = blindness.blinding_nodes(&plan.program[rule]);
+            if !nodes.is_empty() {
+                notes.warn(token.start, || {
+                    format!(
+                        "this rule goes blind after one crash: a lost watchdog never expires, so \
+                         without node {} it does not act on a silent task; let lost ones count, \
+                         as COUNT(LOGICAL l, OK) == 0 does",
+                        alternatives(nodes)
+                    )
+                });
+            }
+        }
+    }
+
+    /// The warnings, or every error.
+    pub fn conclude(self) -> Result<Vec<String>, Report> {
+        self.values.notes.conclude()
+    }
+}

@@ -1,0 +1,262 @@
+//! What stands at the top of a program.
+
+use super::Parser;
+use super::rule::ACTIONS;
+use crate::ariel::syntax::{
+    AlphaDeclaration, Ids, LogicalDeclaration, Reaction, Reference, TaskDeclaration,
+    WatchdogDeclaration,
+};
+use crate::ariel::token::Keyword::{self, *};
+use crate::ariel::token::{Kind, Token};
+use crate::plan::Needs;
+
+const STATEMENTS: [Keyword; 10] =
+    [Include, Task, Logical, Watchdog, AlphaCount, If, Nprocs, Numtasks, Define, Timeout];
+const CLAUSES: [Keyword; 4] = [Heartbeats, On, AlphaCount, End];
+
+impl Parser<'_> {
+    pub(super) fn statement(&mut self) {
+        let first = self.next;
+        let read = match self.choose(&STATEMENTS) {
+            Some(If) => return self.rule(),
+            Some(Include) => self.include(),
+            Some(Task) => self.task(),
+            Some(Logical) => self.logical(),
+            Some(Watchdog) => self.watchdog(),
+            Some(AlphaCount) => self.alpha_count(None),
+            Some(setting) => self.setting(setting),
+            None => self.misplaced(),
+        };
+        if read.is_none() {
+            self.skip(|_| false);
+            self.note_unread(first);
+        }
+    }
+
+    /// Tells TASK 3 IS from the TASK 3 of a guard, and WATCHDOG 3 from END WATCHDOG.
+    pub(super) fn at_declaration(&self) -> bool {
+        match self.keyword() {
+            Some(Include | Nprocs | Numtasks | Define | Timeout) => true,
+            Some(Watchdog | AlphaCount) => self.last.kind != Kind::Keyword(End),
+            Some(Task | Logical) => {
+                let second = self.after(self.next);
+                let is_described =
+                    || matches!(self.after(second).kind, Kind::Keyword(Is) | Kind::Sign('='));
+                second.kind == Kind::Sign('[') || (second.is_label() && is_described())
+            }
+            _ => false,
+        }
+    }
+
+    /// Keeps what a lost statement may have declared, so that its uses are not blamed too.
+    fn note_unread(&mut self, mut token: Token) {
+        // An id and a name come first.
+        for _ in 0..5 {
+            let names = token.is_label() || matches!(token.kind, Kind::Word | Kind::Sign('['));
+            if names && token.start < self.next.start {
+                self.syntax.unread.push(token);
+            }
+            token = self.after(token);
+        }
+    }
+
+    fn misplaced(&mut self) -> Option<()> {
+        let (token, form) = (self.next, "IF [ guard ] THEN actions FI");
+        match self.keyword() {
+            Some(Elif | Else | Fi) if self.is_adrift => {}
+            Some(word @ (Elif | Else | Fi)) => {
+                let remedy = format!("remove it, or a FI before it; a rule is {form}");
+                self.notes.error(token, format!("this {word} has no IF"), remedy);
+                self.is_adrift = true;
+            }
+            Some(word) if ACTIONS.contains(&word) => {
+                self.notes.error(token, "an action outside a rule", format!("put it in {form}"));
+            }
+            _ => {
+                let choices = "INCLUDE, TASK, LOGICAL, WATCHDOG, ALPHA-COUNT or IF";
+                self.unexpected::<()>("a declaration or a rule", choices);
+            }
+        }
+        self.advance();
+        None
+    }
+
+    fn include(&mut self) -> Option<()> {
+        let keyword = self.last;
+        let path = self.quoted("INCLUDE \"file.h\"");
+        self.syntax.includes.push(path.unwrap_or(keyword));
+        path.map(drop)
+    }
+
+    fn task(&mut self) -> Option<()> {
+        let form = "TASK 1 = \"name\" IS NODE 1, TASKID 1";
+        let ids = self.ids(form, Self::label)?;
+        let name = self.name(form)?;
+        self.expect(&[Is], form)?;
+        self.expect(&[Node], form)?;
+        let node = self.number(form)?;
+        let mut local_ids = None;
+        if self.eat_sign(',') || self.keyword() == Some(TaskId) {
+            self.expect(&[TaskId], form)?;
+            local_ids = Some(self.ids(form, Self::number)?);
+        }
+        self.syntax.tasks.push(TaskDeclaration { ids, name, node, local_ids });
+        Some(())
+    }
+
+    fn ids(&mut self, form: &str, one: fn(&mut Self, &str) -> Option<Token>) -> Option<Ids> {
+        if !self.eat_sign('[') {
+            return one(self, form).map(Ids::One);
+        }
+        let form = "a range as [first, last]";
+        let first = self.number(form)?;
+        self.expect_sign(',', form)?;
+        let last = self.number(form)?;
+        self.expect_sign(']', form)?;
+        Some(Ids::Range(first, last))
+    }
+
+    fn name(&mut self, form: &str) -> Option<Option<Token>> {
+        if self.eat_sign('=') { self.quoted(form).map(Some) } else { Some(None) }
+    }
+
+    fn logical(&mut self) -> Option<()> {
+        let form = "LOGICAL 1 = \"name\" IS TASK 1, TASK 2 END LOGICAL";
+        let id = self.label(form)?;
+        let name = self.name(form)?;
+        self.expect(&[Is], form)?;
+        let mut members = vec![self.task_label(form)?];
+        while self.eat_sign(',') {
+            members.push(self.task_label(form)?);
+        }
+        self.choose(&[End]).or_else(|| self.unexpected("\",\" or END", form))?;
+        if !self.at_declaration() {
+            self.choose(&[Logical]);
+        }
+        self.syntax.logicals.push(LogicalDeclaration { id, name, members });
+        Some(())
+    }
+
+    fn watchdog(&mut self) -> Option<()> {
+        let form = "WATCHDOG 2 WATCHES 1 HEARTBEATS EVERY 100 MS END WATCHDOG";
+        let id = self.task_label(form);
+        let watched = id.and_then(|_| self.watched(form));
+        let mut watchdog = WatchdogDeclaration {
+            id: id.unwrap_or(self.last),
+            watched,
+            deadline: None,
+            reactions: Vec::new(),
+        };
+        let (mut is_whole, mut read) = (true, watched.map(drop));
+        let closed = loop {
+            if read.is_none() {
+                is_whole = false;
+                self.skip(|word| CLAUSES.contains(&word));
+                if !self.keyword().is_some_and(|word| CLAUSES.contains(&word)) {
+                    break None;
+                }
+            }
+            read = match self.expect(&CLAUSES, form) {
+                Some(Heartbeats) => self.heartbeats(&mut watchdog),
+                Some(On) => self.reaction().map(|reaction| watchdog.reactions.extend(reaction)),
+                Some(AlphaCount) => self.alpha_count(id),
+                Some(_) if !is_whole && self.eat(AlphaCount) => None,
+                Some(_) => break self.expect(&[Watchdog], "END WATCHDOG").map(drop),
+                None => None,
+            };
+        };
+        if is_whole && watchdog.deadline.is_none() {
+            let remedy = "add a line such as HEARTBEATS EVERY 100 MS";
+            self.notes.error(watchdog.id, "this watchdog has no deadline", remedy);
+        }
+        self.syntax.watchdogs.extend(id.map(|_| watchdog));
+        closed
+    }
+
+    fn watched(&mut self, form: &str) -> Option<(Reference, Needs)> {
+        self.expect(&[Watches], form)?;
+        let (class, needs) = match self.choose(&[Task, Logical, Any]) {
+            Some(Any) => {
+                let form = "WATCHES ANY OF LOGICAL 1";
+                self.expect(&[Of], form)?;
+                (self.expect(&[Logical], form)?, Needs::Any)
+            }
+            class => (class.unwrap_or(Task), Needs::All),
+        };
+        Some((Reference { class, label: self.label(form)? }, needs))
+    }
+
+    fn heartbeats(&mut self, watchdog: &mut WatchdogDeclaration) -> Option<()> {
+        if watchdog.deadline.is_some() {
+            self.notes.error(self.last, "this watchdog already has a deadline", "remove one");
+        }
+        self.expect(&[Every], "HEARTBEATS EVERY 100 MS")?;
+        watchdog.deadline = Some(self.time()?);
+        Some(())
+    }
+
+    /// WARN BACKBONE is none, since the backbone hears of every expiry.
+    fn reaction(&mut self) -> Option<Option<Reaction>> {
+        let form = "ON ERROR and then WARN BACKBONE, WARN TASK 3, RESTART or REBOOT";
+        self.expect(&[Error], form)?;
+        Some(match self.expect(&[Warn, Restart, Reboot], form)? {
+            Restart => Some(Reaction::Restart(self.last)),
+            Reboot => Some(Reaction::Reboot(self.last)),
+            _ => match self.expect(&[Backbone, Task], form)? {
+                Task => Some(Reaction::Warn(Reference { class: Task, label: self.label(form)? })),
+                _ => None,
+            },
+        })
+    }
+
+    fn alpha_count(&mut self, enclosing: Option<Token>) -> Option<()> {
+        let form = "ALPHA-COUNT IS threshold = 3.0, factor = 0.4 END ALPHA-COUNT";
+        let keyword = self.last;
+        let is_owned = self.next.is_label() || self.keyword() == Some(Task);
+        let owner = if is_owned { Some(self.task_label(form)?) } else { enclosing };
+        self.expect(&[Is], form)?;
+        let first = self.parameter(&[Threshold, Factor], form)?;
+        self.eat_sign(',');
+        let (threshold, factor) = match first {
+            (Threshold, threshold) => (threshold, self.parameter(&[Factor], form)?.1),
+            (_, factor) => (self.parameter(&[Threshold], form)?.1, factor),
+        };
+        self.expect(&[End], form)?;
+        self.expect(&[AlphaCount], form)?;
+        self.syntax.alpha_counts.push(AlphaDeclaration { keyword, owner, threshold, factor });
+        Some(())
+    }
+
+    fn parameter(&mut self, choices: &[Keyword], form: &str) -> Option<(Keyword, Token)> {
+        let name = self.expect(choices, form)?;
+        self.expect_sign('=', form)?;
+        Some((name, self.number(form)?))
+    }
+
+    /// A setting of Art's own run-time system.
+    fn setting(&mut self, setting: Keyword) -> Option<()> {
+        let keyword = self.last;
+        let (form, reason) = match setting {
+            Nprocs => ("NPROCS = 3", "the nodes are those of cluster.nodes"),
+            Numtasks => ("NUMTASKS 1 = 4", "a node has the tasks that are declared on it"),
+            Define => ("DEFINE 1 = MANAGER", "all nodes are equals"),
+            _ => ("NAME_TIMEOUT = 1000", "cluster.lost_after says when a node is lost"),
+        };
+        // Art takes several nodes at once, as 1, 2 or as 1-3.
+        while matches!(setting, Numtasks | Define) && self.next.kind != Kind::Sign('=') {
+            let node = self.number(form)?;
+            self.syntax.unused.push(node);
+            self.eat_sign(',');
+        }
+        self.expect_sign('=', form)?;
+        if setting == Define {
+            self.choose(&[Role]).or_else(|| self.unexpected("MANAGER, BACKUP or AGENT", form))?;
+        } else {
+            let value = self.number(form)?;
+            self.syntax.unused.push(value);
+        }
+        let word = self.notes.written(keyword);
+        self.notes.warn(keyword.start, || format!("{word} has no effect: {reason}"));
+        Some(())
+    }
+}

@@ -1,0 +1,229 @@
+//! Reads tokens into a [`Syntax`], without recursion.
+//!
+//! A slip for an expected keyword is reported and then read as that keyword. After any other
+//! mistake, reading goes on at the next word that starts something.
+
+mod declaration;
+mod guard;
+mod rule;
+
+use super::MAX_NESTING;
+use super::lexer::token_at;
+use super::notes::Notes;
+use super::syntax::{Reference, Syntax, Time};
+use super::token::{Keyword, Kind, SPELLINGS, Token};
+use crate::source::{Quoted, alternatives, closest, stray_character};
+
+/// What other languages have taught people's fingers.
+const HABITS: [(&str, Keyword); 3] =
+    [("ENDIF", Keyword::Fi), ("ELSEIF", Keyword::Elif), ("ELSIF", Keyword::Elif)];
+
+/// Gives nothing if the program nests too deeply to be read on.
+pub fn parse(notes: &Notes) -> Option<Syntax> {
+    let first = token_at(notes.text(), 0);
+    let mut parser = Parser {
+        notes,
+        last: first,
+        next: first,
+        syntax: Syntax::default(),
+        is_adrift: false,
+        is_too_deep: false,
+    };
+    if first.kind == Kind::End {
+        notes.error(first, "the program is empty", "write at least one declaration or rule");
+    }
+    while !parser.is_finished() {
+        parser.statement();
+    }
+    (!parser.is_too_deep).then_some(parser.syntax)
+}
+
+struct Parser<'a> {
+    notes: &'a Notes<'a>,
+    last: Token,
+    next: Token,
+    syntax: Syntax,
+    /// An IF or a FI may have been passed over, so that no other can be blamed for lacking a partner.
+    is_adrift: bool,
+    is_too_deep: bool,
+}
+
+impl Parser<'_> {
+    fn is_finished(&self) -> bool {
+        self.next.kind == Kind::End || self.is_too_deep || self.notes.has_enough()
+    }
+
+    fn advance(&mut self) -> Token {
+        (self.last, self.next) = (self.next, self.after(self.next));
+        self.last
+    }
+
+    fn after(&self, token: Token) -> Token {
+        token_at(self.notes.text(), token.end)
+    }
+
+    fn keyword(&self) -> Option<Keyword> {
+        match self.next.kind {
+            Kind::Keyword(keyword) => Some(keyword),
+            _ => None,
+        }
+    }
+
+    fn eat(&mut self, keyword: Keyword) -> bool {
+        (self.keyword() == Some(keyword)).then(|| self.advance()).is_some()
+    }
+
+    fn eat_sign(&mut self, sign: char) -> bool {
+        (self.next.kind == Kind::Sign(sign)).then(|| self.advance()).is_some()
+    }
+
+    /// Takes the next token if it is one of `choices`, or a slip for one.
+    fn choose(&mut self, choices: &[Keyword]) -> Option<Keyword> {
+        let chosen = match self.next.kind {
+            Kind::Keyword(keyword) => choices.contains(&keyword).then_some(keyword)?,
+            Kind::Word => self.slip_for(choices)?,
+            _ => return None,
+        };
+        self.advance();
+        Some(chosen)
+    }
+
+    fn slip_for(&self, choices: &[Keyword]) -> Option<Keyword> {
+        let word = self.notes.written(self.next);
+        let known = SPELLINGS.iter().chain(&HABITS);
+        let mut known =
+            known.filter(|(spelling, meant)| spelling.len() > 1 && choices.contains(meant));
+        let near = closest(word, known.clone().map(|&(spelling, _)| spelling))?;
+        let &(_, meant) = known.find(|&&(spelling, _)| spelling == near)?;
+        let remedy = format!("did you mean {meant}?");
+        self.notes.error(self.next, format!("unknown word {}", Quoted(word)), remedy);
+        Some(meant)
+    }
+
+    /// `form` is how the whole construct is written, to show after a mistake.
+    fn expect(&mut self, choices: &[Keyword], form: &str) -> Option<Keyword> {
+        self.choose(choices).or_else(|| self.unexpected(&alternatives(choices), form))
+    }
+
+    fn expect_sign(&mut self, sign: char, form: &str) -> Option<()> {
+        self.eat_sign(sign).then_some(()).or_else(|| self.unexpected(&format!("\"{sign}\""), form))
+    }
+
+    fn unexpected<T>(&self, wanted: &str, form: &str) -> Option<T> {
+        let (token, written) = (self.next, self.notes.written(self.next));
+        if let Some(remedy) = self.keyword().and_then(Keyword::refusal) {
+            let message = format!("{} is not supported", written.to_uppercase());
+            return self.notes.refuse(token, message, remedy);
+        }
+        let (token, found) = match token.kind {
+            Kind::Stray => {
+                let (message, remedy) = stray(written);
+                return self.notes.refuse(token, message, remedy);
+            }
+            Kind::End => (self.last, "the end of the file".into()),
+            _ => (token, Quoted(written.trim_matches('"')).to_string()),
+        };
+        self.notes.refuse(
+            token,
+            format!("expected {wanted}, found {found}"),
+            format!("write {form}"),
+        )
+    }
+
+    fn number(&mut self, form: &str) -> Option<Token> {
+        let word = self.notes.written(self.next);
+        match self.next.kind {
+            Kind::Number | Kind::Macro => Some(self.advance()),
+            Kind::Word | Kind::Keyword(Keyword::Expired) => {
+                self.unexpected("a number", &format!("a macro in braces, as in {{{word}}}"))
+            }
+            _ => self.unexpected("a number", form),
+        }
+    }
+
+    fn quoted(&mut self, form: &str) -> Option<Token> {
+        match self.next.kind {
+            Kind::Text => Some(self.advance()),
+            _ => self.unexpected("text in double quotes", form),
+        }
+    }
+
+    fn label(&mut self, form: &str) -> Option<Token> {
+        let (word, wanted) = (self.notes.written(self.next), "a number or a name");
+        match self.next.kind {
+            _ if self.next.is_label() => Some(self.advance()),
+            Kind::Word => self
+                .unexpected(wanted, &format!("{{{word}}} for a macro, or \"{word}\" for a name")),
+            _ => self.unexpected(wanted, form),
+        }
+    }
+
+    /// A label, before which TASK may be left out.
+    fn task_label(&mut self, form: &str) -> Option<Token> {
+        self.choose(&[Keyword::Task]);
+        self.label(form)
+    }
+
+    fn reference(&mut self) -> Option<Reference> {
+        let form = "it as in TASK 3, TASK {NAME}, TASK \"name\", LOGICAL 1 or NODE 2";
+        let class = self.expect(&[Keyword::Task, Keyword::Logical, Keyword::Node], form)?;
+        let label = match (class, self.next.kind) {
+            (Keyword::Task, Kind::Sign('*' | '@')) => self.advance(),
+            (Keyword::Node, _) => self.number(form)?,
+            _ => self.label(form)?,
+        };
+        Some(Reference { class, label })
+    }
+
+    fn time(&mut self) -> Option<Time> {
+        let form = "a time in milliseconds or microseconds, as in 100 MS or 2500 US";
+        let amount = self.number(form)?;
+        // No unit is guessed: S is one slip away from both, and means neither.
+        match self.keyword() {
+            Some(unit @ (Keyword::Milliseconds | Keyword::Microseconds)) => {
+                self.advance();
+                Some(Time { amount, unit })
+            }
+            _ => self.unexpected("MS or US", form),
+        }
+    }
+
+    /// Passes over tokens until `stops` holds or a statement starts.
+    fn skip(&mut self, stops: impl Fn(Keyword) -> bool) {
+        while !self.is_finished() && !self.at_statement() && !self.keyword().is_some_and(&stops) {
+            self.is_adrift |= self.advance().kind == Kind::Keyword(Keyword::Then);
+        }
+    }
+
+    fn at_statement(&self) -> bool {
+        let closes = self.last.kind == Kind::Keyword(Keyword::End);
+        let starts = |word: Keyword| word == Keyword::If || word.refusal().is_some();
+        self.at_declaration() || (!closes && self.keyword().is_some_and(starts))
+    }
+
+    /// Ends all reading if `depth` is past the limit.
+    fn nest(&mut self, depth: usize) -> Option<()> {
+        if depth <= MAX_NESTING {
+            return Some(());
+        }
+        self.is_too_deep = true;
+        let message = format!("this is nested more than {MAX_NESTING} deep");
+        self.notes.refuse(self.last, message, "divide it among several rules")
+    }
+}
+
+/// The message and the remedy for a stray token.
+fn stray(written: &str) -> (String, &'static str) {
+    let first = written.chars().next().unwrap_or_default();
+    match first {
+        '"' => ("a quote has no partner".into(), "close the text with \" on the same line"),
+        '\'' => ("a single quote".into(), "put text in double quotes"),
+        '{' | '}' => ("a malformed macro".into(), "write one name between braces, as in {LIMIT}"),
+        '/' if written.len() > 1 => {
+            (format!("{} does not start a comment", &written[..2]), "start comments with #")
+        }
+        '&' | '|' => (format!("a single {first}"), "write AND or &&, OR or ||"),
+        '!'..='~' => (format!("{first} has no meaning in Ariel"), "delete it"),
+        _ => stray_character(first),
+    }
+}

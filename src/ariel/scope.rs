@@ -1,0 +1,216 @@
+//! What the program's ids and names stand for.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use super::syntax::Reference;
+use super::token::{Keyword, Kind, Token};
+use super::values::Values;
+use crate::rcode::Entity;
+use crate::source::{Quoted, closest};
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Number(i32),
+    Name(String),
+}
+
+/// All that one declaration calls its subject.
+#[derive(Clone)]
+pub struct Identity {
+    pub token: Token,
+    pub number: Option<i32>,
+    /// The quoted name, else the macro's, else the number.
+    pub name: String,
+    /// The others of those three.
+    pub aliases: Vec<String>,
+}
+
+/// Tasks and watchdogs share one. Logicals have another.
+#[derive(Default)]
+pub struct Namespace {
+    /// Places in `entries`.
+    keys: BTreeMap<Key, usize>,
+    /// Places in `entries`, by the lower case of each name and alias.
+    folded: BTreeMap<String, usize>,
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    name: String,
+    /// Absent for what the configuration declares.
+    token: Option<Token>,
+    /// Absent until it is in the plan, and for good if its declaration is refused.
+    entity: Option<Entity>,
+}
+
+#[derive(Default)]
+pub struct Scope {
+    pub tasks: Namespace,
+    pub logicals: Namespace,
+    /// What a declaration that could not be read may have been for.
+    pub doubtful: BTreeSet<Key>,
+    pub doubts_numbers: bool,
+    pub doubts_names: bool,
+}
+
+impl Key {
+    pub fn of(label: Token, values: &Values) -> Option<Key> {
+        match label.kind {
+            Kind::Text => Some(Key::Name(values.remark(label)?.as_str().into())),
+            _ => values.id(label).map(Key::Number),
+        }
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Key::Number(number) => number.fmt(f),
+            Key::Name(name) => Quoted(name).fmt(f),
+        }
+    }
+}
+
+impl Identity {
+    pub fn new(label: Token, key: Key, quoted: Option<String>, values: &Values) -> Identity {
+        let of_macro = (label.kind == Kind::Macro).then(|| values.notes.content(label).into());
+        let (number, own) = match key {
+            Key::Number(number) => (Some(number), number.to_string()),
+            Key::Name(name) => (None, name),
+        };
+        let mut aliases: Vec<_> = quoted.into_iter().chain(of_macro).chain([own]).collect();
+        aliases.dedup();
+        Identity { token: label, number, name: aliases.remove(0), aliases }
+    }
+}
+
+impl Namespace {
+    /// Gives the entry's place, unless its number or its name is taken.
+    pub fn declare(&mut self, identity: &Identity, values: &Values) -> Option<usize> {
+        let Identity { token, number, name, aliases } = identity;
+        let clash = |place: usize, fault: String, remedy: &str| {
+            let line = self.entries[place].token.map(|first| values.notes.line(first));
+            let earlier =
+                line.map_or("in the configuration".into(), |line| format!("on line {line}"));
+            values.notes.error(*token, format!("{fault} {earlier}"), remedy);
+        };
+        let numbered = number.and_then(|number| self.keys.get(&Key::Number(number)).copied());
+        let named = self.folded.get(&name.to_lowercase()).copied();
+        let named = named.filter(|&place| self.entries[place].name.eq_ignore_ascii_case(name));
+        if let (Some(place), Some(number)) = (numbered, number) {
+            clash(place, format!("the id {number} is already declared"), "give each its own id");
+        } else if let Some(place) = named {
+            let fault = format!("{} is already declared", Quoted(&self.entries[place].name));
+            clash(place, fault, "rename one; names must differ in more than case");
+        }
+        // One that is refused keeps what is still free, so that its uses are not blamed too.
+        let (place, is_free) = (self.entries.len(), numbered.or(named).is_none());
+        self.entries.push(Entry { name: name.clone(), token: Some(*token), entity: None });
+        if is_free {
+            self.keys.insert(Key::Name(name.clone()), place);
+            self.folded.insert(name.to_lowercase(), place);
+        }
+        for name in aliases.iter().chain([name]) {
+            self.keys.entry(Key::Name(name.clone())).or_insert(place);
+            self.folded.entry(name.to_lowercase()).or_insert(place);
+        }
+        if let Some(number) = *number {
+            self.keys.entry(Key::Number(number)).or_insert(place);
+        }
+        is_free.then_some(place)
+    }
+
+    pub fn define(&mut self, place: usize, entity: Entity) {
+        self.entries[place].entity = Some(entity);
+    }
+
+    /// Lets rules name what the configuration has put in the plan.
+    pub fn adopt(&mut self, name: &str, entity: Entity, values: &Values) {
+        let new = self.entries.len();
+        let place = *self.keys.entry(Key::Name(name.into())).or_insert(new);
+        match self.entries.get(place) {
+            Some(Entry { entity: Some(other), token: Some(token), .. }) if *other != entity => {
+                let message = format!("the configuration needs the name {}", Quoted(name));
+                values.notes.error(*token, message, "choose another");
+            }
+            Some(_) => {}
+            None => {
+                self.folded.entry(name.to_lowercase()).or_insert(new);
+                self.entries.push(Entry { name: name.into(), token: None, entity: Some(entity) });
+            }
+        }
+    }
+
+    pub fn place(&self, key: &Key) -> Option<usize> {
+        self.keys.get(key).copied()
+    }
+
+    pub fn entity(&self, place: usize) -> Option<Entity> {
+        self.entries[place].entity
+    }
+
+    /// The name of what is called `name` if case is ignored.
+    pub fn namesake(&self, name: &str) -> Option<&str> {
+        self.folded.get(&name.to_lowercase()).map(|&place| self.entries[place].name.as_str())
+    }
+
+    pub fn closest(&self, name: &str) -> Option<&str> {
+        closest(
+            name,
+            self.keys.keys().filter_map(|key| match key {
+                Key::Name(name) => Some(name.as_str()),
+                Key::Number(_) => None,
+            }),
+        )
+    }
+}
+
+impl Scope {
+    pub fn resolve(&self, reference: Reference, values: &Values) -> Option<Entity> {
+        match reference.class {
+            Keyword::Node => values.node(reference.label).map(Entity::Node),
+            class => self.namespace(class).entity(self.place(reference, values)?),
+        }
+    }
+
+    /// The place of a task or a logical in its namespace.
+    pub fn place(&self, Reference { class, label }: Reference, values: &Values) -> Option<usize> {
+        let (key, namespace) = (Key::of(label, values)?, self.namespace(class));
+        let place = namespace.place(&key);
+        if place.is_some() || self.doubts(&key) || values.notes.is_settled(label) {
+            return place;
+        }
+        let declaration = match class {
+            Keyword::Task => format!("TASK {key} IS NODE n"),
+            _ => format!("LOGICAL {key} IS ... END LOGICAL"),
+        };
+        let other = if class == Keyword::Task { Keyword::Logical } else { Keyword::Task };
+        let remedy = match &key {
+            _ if self.namespace(other).place(&key).is_some() => {
+                format!("did you mean {other} {key}?")
+            }
+            Key::Number(_) => format!("declare it: {declaration}"),
+            Key::Name(name) => match namespace.closest(name) {
+                Some(near) => format!("did you mean {}?", Quoted(near)),
+                None => format!(
+                    "declare it: {declaration}; only `plantwd check` sees a configuration's tasks"
+                ),
+            },
+        };
+        values.notes.refuse(label, format!("{class} {key} is not declared"), remedy)
+    }
+
+    /// Whether a mistake that has been reported may be why the key is unknown.
+    pub fn doubts(&self, key: &Key) -> bool {
+        let doubts_all = match key {
+            Key::Number(_) => self.doubts_numbers,
+            Key::Name(_) => self.doubts_names,
+        };
+        doubts_all || self.doubtful.contains(key)
+    }
+
+    fn namespace(&self, class: Keyword) -> &Namespace {
+        if class == Keyword::Task { &self.tasks } else { &self.logicals }
+    }
+}

@@ -1,0 +1,101 @@
+//! The numbers, times and texts that tokens stand for. Each is absent once it has been refused.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::header::{EXPIRED, Macros};
+use super::notes::Notes;
+use super::syntax::Time;
+use super::token::{Kind, Token};
+use crate::id::{NodeId, Remark};
+use crate::plan::LONGEST_TIME;
+use crate::source::{UNDECODED, is_invisible, stray_character};
+use crate::time::{Pretty, parse_duration};
+
+pub struct Values<'a> {
+    pub notes: Notes<'a>,
+    pub macros: Macros,
+}
+
+impl Values<'_> {
+    pub fn integer(&self, token: Token) -> Option<i32> {
+        self.within(token, i32::MIN..=i32::MAX)
+    }
+
+    pub fn id(&self, token: Token) -> Option<i32> {
+        self.within(token, 0..=i32::MAX)
+    }
+
+    pub fn node(&self, token: Token) -> Option<NodeId> {
+        self.within(token, 0..=u8::MAX.into()).map(|number| NodeId(number as u8))
+    }
+
+    /// The phases of a watchdog that has expired, and of one that has not.
+    pub fn phases(&self, token: Token) -> Option<(i32, i32)> {
+        let value = self.macros.value(EXPIRED.0, token, &self.notes)?;
+        let expired = self.fit(token, EXPIRED.0, value, i32::MIN..=i32::MAX)?;
+        Some((expired, if expired == 0 { -1 } else { 0 }))
+    }
+
+    pub fn real(&self, token: Token) -> Option<f64> {
+        let decimal = (token.kind == Kind::Number).then(|| self.notes.written(token).parse().ok());
+        decimal.flatten().or_else(|| self.wide(token).map(|whole| whole as f64))
+    }
+
+    pub fn time(&self, Time { amount, unit }: Time, shortest: Duration) -> Option<Duration> {
+        let text = format!("{}{unit}", self.real(amount)?);
+        let range = shortest..=LONGEST_TIME;
+        parse_duration(&text).ok().filter(|time| range.contains(time)).or_else(|| {
+            let (shortest, longest) = (Pretty(shortest), Pretty(LONGEST_TIME));
+            let remedy = format!("write a time from {shortest} to {longest}, in MS or US");
+            self.notes.refuse(amount, format!("{} is out of range", text.to_lowercase()), remedy)
+        })
+    }
+
+    /// A text that a reader can see all of. A backslash escapes a quote or another backslash.
+    pub fn remark(&self, token: Token) -> Option<Remark> {
+        let pieces =
+            self.notes.content(token).split("\\\\").map(|piece| piece.replace("\\\"", "\""));
+        let text = &pieces.collect::<Vec<_>>().join("\\");
+        if let Some(character) = text.chars().find(|&c| c == UNDECODED || is_invisible(c)) {
+            let (message, remedy) = stray_character(character);
+            return self.notes.refuse(token, message, remedy);
+        }
+        match Remark::new(text) {
+            Ok(_) if text.is_empty() => self.notes.refuse(token, "the text is empty", "fill it in"),
+            Ok(remark) => Some(remark),
+            Err(rule) => self.notes.refuse(token, "the text is too long", rule.to_string()),
+        }
+    }
+
+    /// Of any size.
+    pub fn wide(&self, token: Token) -> Option<i64> {
+        let text = self.notes.content(token);
+        if token.kind == Kind::Macro {
+            return self.macros.value(text, token, &self.notes);
+        }
+        let parsed = match text.to_lowercase() {
+            text if text.contains("0x") => i64::from_str_radix(&text.replacen("0x", "", 1), 16),
+            text => text.parse(),
+        };
+        parsed.ok().or_else(|| {
+            let message = "this is not a whole number, or is far too large";
+            self.notes.refuse(token, message, "write one such as 100, -1 or 0x64")
+        })
+    }
+
+    fn within(&self, token: Token, range: RangeInclusive<i32>) -> Option<i32> {
+        self.fit(token, self.notes.content(token), self.wide(token)?, range)
+    }
+
+    fn fit(&self, token: Token, name: &str, value: i64, range: RangeInclusive<i32>) -> Option<i32> {
+        i32::try_from(value).ok().filter(|value| range.contains(value)).or_else(|| {
+            let message = match name == value.to_string() {
+                true => format!("{value} is out of range"),
+                false => format!("{name} is {value}, which is out of range"),
+            };
+            let remedy = format!("write a whole number from {} to {}", range.start(), range.end());
+            self.notes.refuse(token, message, remedy)
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! Puts the program's watchdogs in the plan, with their replicas and alpha-counts.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::declare::Declared;
+use super::scope::{Key, Scope};
+use super::syntax::{AlphaDeclaration, Reference, Syntax, WatchdogDeclaration};
+use super::token::{Keyword, Token};
+use super::values::Values;
+use crate::id::{NodeId, TaskId, WatchdogId};
+use crate::plan::{AlphaCount, MAX_REPLICATED_TASKS, MAX_WATCHERS, Plan, SHORTEST_DEADLINE, Vote};
+use crate::rcode::Entity;
+
+pub struct Watchdogs<'a> {
+    pub syntax: &'a Syntax,
+    pub values: &'a Values<'a>,
+    /// The place in the syntax of each logical in the plan.
+    pub logicals: &'a [usize],
+}
+
+impl<'a> Watchdogs<'a> {
+    /// Takes the TASKs that are watchdogs out of `declared`, each with its place in the scope.
+    pub fn claim(
+        &self,
+        declared: &mut BTreeMap<usize, Declared>,
+        scope: &Scope,
+    ) -> Vec<(usize, Declared, &'a WatchdogDeclaration)> {
+        let (notes, mut lines) = (&self.values.notes, BTreeMap::new());
+        let claim = |watchdog: &'a WatchdogDeclaration| {
+            let place = scope.place(task(watchdog.id), self.values)?;
+            if let Some(line) = lines.insert(place, notes.line(watchdog.id)) {
+                let message = format!("this watchdog is already declared on line {line}");
+                let remedy = "declare a TASK for each, or let one watch a LOGICAL";
+                return notes.refuse(watchdog.id, message, remedy);
+            }
+            Some((place, declared.remove(&place)?, watchdog))
+        };
+        self.syntax.watchdogs.iter().filter_map(claim).collect()
+    }
+
+    pub fn add(
+        &self,
+        claimed: &[(usize, Declared, &WatchdogDeclaration)],
+        scope: &mut Scope,
+        plan: &mut Plan,
+    ) {
+        let places: BTreeSet<usize> = claimed.iter().map(|&(place, ..)| place).collect();
+        let mut replicated = BTreeSet::new();
+        for (place, Declared { identity, node, .. }, watchdog) in claimed {
+            let Some((watched, needs)) = watchdog.watched else { continue };
+            let deadline =
+                watchdog.deadline.and_then(|time| self.values.time(time, SHORTEST_DEADLINE));
+            let tasks = self.watched(watched, &places, scope).filter(|tasks| {
+                self.check_limits(watched.label, tasks, *node, &mut replicated, plan).is_some()
+            });
+            if let (Some(tasks), Some(deadline)) = (tasks, deadline) {
+                let id = plan.add_watchdog(identity.name.clone(), *node, &tasks, needs, deadline);
+                scope.tasks.define(*place, Entity::Watchdog(id));
+            } else if self.values.notes.has_enough() {
+                break;
+            }
+        }
+        for task in &mut plan.tasks {
+            task.vote = Vote::majority(task.replicas.len() as u8);
+            task.start_grace = task.start_grace.max(task.deadline);
+        }
+    }
+
+    fn watched(
+        &self,
+        watched: Reference,
+        watchdogs: &BTreeSet<usize>,
+        scope: &Scope,
+    ) -> Option<Vec<TaskId>> {
+        let mut labels = std::slice::from_ref(&watched.label);
+        if watched.class == Keyword::Logical {
+            let Entity::Logical(logical) = scope.resolve(watched, self.values)? else {
+                return None;
+            };
+            labels = &self.syntax.logicals[self.logicals[logical.index()]].members;
+        }
+        let task = |&label: &Token| {
+            let key = Key::of(label, self.values)?;
+            if matches!(key, Key::Name(_))
+                && scope.tasks.place(&key).is_none()
+                && !scope.doubts(&key)
+            {
+                let near = scope.tasks.closest(self.values.notes.content(label));
+                let remedy = near.map_or_else(
+                    || format!("declare it here, even if it has a [[task]]: TASK {key} IS NODE n"),
+                    |near| format!("did you mean \"{near}\"?"),
+                );
+                return self.values.notes.refuse(
+                    label,
+                    format!("TASK {key} is not declared"),
+                    remedy,
+                );
+            }
+            let place = scope.place(task(label), self.values)?;
+            if watchdogs.contains(&place) {
+                let message = "a watchdog sends no heartbeats, so it cannot be watched";
+                let remedy = "watch only tasks; a rule can test a watchdog with LOST";
+                return self.values.notes.refuse(watched.label, message, remedy);
+            }
+            match scope.tasks.entity(place)? {
+                Entity::Task(task) => Some(task),
+                _ => None,
+            }
+        };
+        let mut tasks = labels.iter().map(task).collect::<Option<Vec<_>>>()?;
+        // A member that is listed twice is refused with its logical.
+        tasks.sort();
+        tasks.dedup();
+        Some(tasks)
+    }
+
+    fn check_limits(
+        &self,
+        label: Token,
+        tasks: &[TaskId],
+        node: NodeId,
+        replicated: &mut BTreeSet<TaskId>,
+        plan: &Plan,
+    ) -> Option<()> {
+        let notes = &self.values.notes;
+        if let Some(&full) = tasks.iter().find(|&&task| plan[task].replicas.len() == MAX_WATCHERS) {
+            let message =
+                format!("task {} has more than {MAX_WATCHERS} watchdogs", plan[full].name);
+            return notes.refuse(label, message, "remove some");
+        }
+        let was_within = replicated.len() <= MAX_REPLICATED_TASKS;
+        replicated.extend(tasks.iter().filter(|&&task| plan[task].node != node));
+        if was_within && replicated.len() > MAX_REPLICATED_TASKS {
+            let message =
+                format!("more than {MAX_REPLICATED_TASKS} tasks are watched from other nodes");
+            return notes.refuse(label, message, "watch the less critical ones on their own node");
+        }
+        Some(())
+    }
+}
+
+/// A watchdog's own goes before its task's, and that before the one for all.
+pub fn set_alpha_counts(syntax: &Syntax, scope: &Scope, plan: &mut Plan, values: &Values) {
+    let mut by_owner = BTreeMap::new();
+    for declaration in &syntax.alpha_counts {
+        let alpha = alpha_count(declaration, values);
+        let owner = match declaration.owner.map(|label| scope.resolve(task(label), values)) {
+            Some(None) => continue,
+            owner => owner.flatten(),
+        };
+        if let Some((first, _)) = by_owner.insert(owner, (declaration.keyword, alpha)) {
+            let message =
+                format!("this repeats the ALPHA-COUNT on line {}", values.notes.line(first));
+            values.notes.error(declaration.keyword, message, "remove one");
+        }
+        if owner.is_some_and(|owner| plan.replicas_of(owner).next().is_none()) {
+            let sentence = "this ALPHA-COUNT has no effect: nothing watches its task";
+            values.notes.warn(declaration.keyword.start, || sentence.into());
+        }
+    }
+    for (place, watchdog) in plan.watchdogs.iter().enumerate() {
+        for id in &watchdog.replicas {
+            let replica = &mut plan.replicas[id.index()];
+            let own = Entity::Watchdog(WatchdogId::at(place));
+            let owners = [Some(own), Some(Entity::Task(replica.task)), None];
+            replica.alpha = owners.iter().find_map(|owner| by_owner.get(owner)?.1);
+        }
+    }
+}
+
+fn alpha_count(declaration: &AlphaDeclaration, values: &Values) -> Option<AlphaCount> {
+    let read = |token: Token, is_allowed: fn(f64) -> bool, remedy: &str| {
+        let value = values.real(token)?;
+        let refuse = || values.notes.refuse(token, format!("{value} is out of range"), remedy);
+        is_allowed(value).then_some(value).or_else(refuse)
+    };
+    let is_positive = |value: f64| value > 0.0 && value.is_finite();
+    let threshold = read(declaration.threshold, is_positive, "write a threshold above 0");
+    let is_fraction = |value| (0.0..=1.0).contains(&value);
+    let factor = read(declaration.factor, is_fraction, "write a factor from 0 to 1");
+    Some(AlphaCount { threshold: threshold?, factor: factor? })
+}
+
+fn task(label: Token) -> Reference {
+    Reference { class: Keyword::Task, label }
+}

@@ -1,0 +1,66 @@
+//! What the rest of the file means for a task or a call.
+//!
+//! In a cluster no default depends on `node.id`, so one text means the same on every node.
+
+use super::cluster::Nodes;
+use super::context::{Checked, known};
+use super::document::{Document, Table};
+use super::value::Value;
+use crate::id::NodeId;
+use crate::source::alternatives;
+
+pub struct Plant {
+    /// The nodes that run a daemon.
+    pub daemons: Checked<Vec<NodeId>>,
+    pub clustered: Checked<bool>,
+    pub has_outputs: Checked<bool>,
+}
+
+impl Plant {
+    pub fn new(document: &Document, id: Checked<NodeId>, nodes: &Nodes) -> Plant {
+        Plant {
+            daemons: nodes.clone().and_then(|nodes| nodes.map_or_else(|| Ok(vec![id?]), Ok)),
+            clustered: document.cluster.is_present(),
+            has_outputs: known(&document.outputs).map(|outputs| !outputs.is_empty()),
+        }
+    }
+
+    /// A node that must run a daemon.
+    pub fn daemon(&self, value: Value) -> Checked<NodeId> {
+        let (node, daemons) = (value.node()?, known(&self.daemons)?);
+        if daemons.contains(&node) {
+            return Ok(node);
+        }
+        let (fault, cure) = match self.clustered? {
+            true => ("is not in cluster.nodes", "add it there"),
+            false => ("is not this machine, and there is no cluster", "add a [cluster]"),
+        };
+        let remedy = format!("write {}, or {cure}", alternatives(daemons));
+        Err(value.refuse(format!("node {node} {fault}"), remedy))
+    }
+
+    /// The node that the table of a `thing` states, which it need not if there is only one.
+    pub fn or_only_node(
+        &self,
+        table: &Table,
+        stated: Option<NodeId>,
+        thing: &str,
+    ) -> Checked<NodeId> {
+        match (stated, known(&self.daemons)?.as_slice()) {
+            (Some(node), _) | (None, &[node]) => Ok(node),
+            (None, _) => {
+                let message = format!("in a cluster, a {thing} must say which node it runs on");
+                Err(table.refuse("node", message, "add a line such as node = 1"))
+            }
+        }
+    }
+
+    /// A daemon acts only on its own machine.
+    pub fn acts_on(&self, table: &Table, key: &str, node: NodeId, deed: &str) -> Checked<()> {
+        if known(&self.daemons)?.contains(&node) {
+            return Ok(());
+        }
+        let message = format!("node {node} runs no daemon that could {deed}");
+        Err(table.refuse(key, message, format!("add {node} to cluster.nodes, or remove {key}")))
+    }
+}

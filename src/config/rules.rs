@@ -1,0 +1,23 @@
+//! `[rules]`: the Ariel program.
+
+use std::path::PathBuf;
+
+use super::context::Checked;
+use super::document::Table;
+use crate::source::{Quoted, Source};
+
+pub fn read(table: &Table) -> Checked<Option<(Source, PathBuf)>> {
+    if !table.is_present()? {
+        return Ok(None);
+    }
+    table.required("file", "\"plant.ariel\"", |value| {
+        let path = value.path()?;
+        match Source::read_regular(&path) {
+            Ok(source) => Ok(Some((source, path))),
+            Err(report) => {
+                let (message, remedy) = report.in_brief();
+                Err(value.refuse(format!("{}: {message}", Quoted(&path.to_string_lossy())), remedy))
+            }
+        }
+    })
+}

@@ -1,0 +1,56 @@
+//! A task's `vote` and `on_lost`.
+
+use super::context::Checked;
+use super::document::Table;
+use super::value::Value;
+use crate::plan::{OnLost, Vote};
+use crate::source::{Quoted, closest};
+
+pub fn read(table: &Table, voters: Checked<u8>) -> Checked<Vote> {
+    let needed = table.optional("vote", |value| needed(value, voters));
+    let on_lost = table.or("on_lost", OnLost::Degrade, |value| {
+        value.word(&[
+            ("degrade", OnLost::Degrade),
+            ("trip", OnLost::Trip),
+            ("ignore", OnLost::Ignore),
+        ])
+    });
+    let voters = voters?;
+    Ok(Vote { needed: needed?.unwrap_or(majority(voters)), voters, on_lost: on_lost? })
+}
+
+fn majority(voters: u8) -> u8 {
+    Vote::majority(voters).needed
+}
+
+/// The K of K-out-of-N.
+fn needed(value: Value, voters: Checked<u8>) -> Checked<u8> {
+    let choices = "write \"or\", \"and\", \"majority\", or K out of N with two letters o: \"2oo3\"";
+    let text = value.text_or(choices)?;
+    let folded = text.to_lowercase();
+    let number = |digits: &str| digits.trim().parse::<u8>().ok();
+    let counts = folded.split_once("oo").and_then(|(needed, of)| number(needed).zip(number(of)));
+    let (message, remedy) = match (folded.as_str(), counts) {
+        ("or", _) => return Ok(1),
+        ("and", _) => return voters,
+        ("majority", _) => return voters.map(majority),
+        (_, None) => {
+            let slip_for = closest(text, ["or", "and", "majority"]);
+            let remedy =
+                slip_for.map_or(choices.into(), |word| format!("did you mean \"{word}\"?"));
+            (format!("unknown vote {}", Quoted(text)), remedy)
+        }
+        (_, Some((needed, of))) if needed == 0 || needed > of => {
+            (format!("no vote can need {needed} out of {of}"), "in KooN, make K from 1 to N".into())
+        }
+        (_, Some((needed, of))) if of == voters? => return Ok(needed),
+        (_, Some((_, of))) => {
+            let voters = voters?;
+            let message =
+                format!("the vote is out of {of}, but the number of watchers is {voters}");
+            let fitting = format!("{}oo{voters}", majority(voters));
+            (message, format!("list {of} in watchers, or write a vote such as \"{fitting}\""))
+        }
+    };
+    Err(value.refuse(message, remedy))
+}

@@ -1,0 +1,140 @@
+//! How the front ends fill a plan, so that what they both say comes out the same.
+
+use std::time::Duration;
+
+use super::{Hardware, Logical, Needs, Node, OnLost, Plan, Replica, Task, Vote, Watchdog};
+use crate::id::{LogicalId, Name, NodeId, ReplicaId, Tag, TaskId, WatchdogId};
+use crate::rcode::{Action, Entity, Instruction, Program};
+
+/// Below this, a general-purpose kernel's own delays would be taken for misses.
+pub const SHORTEST_DEADLINE: Duration = Duration::from_millis(1);
+/// Anything longer is a slip of the unit, and would leave a plant unwatched for days.
+pub const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+
+impl Plan {
+    /// A single machine that supervises nothing.
+    pub fn new(node: Node, hardware: Hardware) -> Plan {
+        Plan {
+            node,
+            hardware,
+            cluster: None,
+            tasks: Vec::new(),
+            replicas: Vec::new(),
+            watchdogs: Vec::new(),
+            logicals: Vec::new(),
+            calls: Vec::new(),
+            texts: Vec::new(),
+            program: Program::default(),
+            outputs: Vec::new(),
+        }
+    }
+
+    pub fn add_task(&mut self, task: Task) -> TaskId {
+        self.tasks.push(task);
+        TaskId::at(self.tasks.len() - 1)
+    }
+
+    /// Gives each of `tasks` one more replica.
+    pub fn add_watchdog(
+        &mut self,
+        name: String,
+        node: NodeId,
+        tasks: &[TaskId],
+        needs: Needs,
+        deadline: Duration,
+    ) -> WatchdogId {
+        let replicas = tasks.iter().map(|&task| self.add_replica(task, node, deadline)).collect();
+        self.watchdogs.push(Watchdog { name, node, replicas, needs });
+        WatchdogId::at(self.watchdogs.len() - 1)
+    }
+
+    pub fn add_logical(&mut self, name: String, members: Vec<Entity>) -> LogicalId {
+        self.logicals.push(Logical { name, members });
+        LogicalId::at(self.logicals.len() - 1)
+    }
+
+    /// Gives the task a watchdog on each of `watchers`, named like its one replica.
+    pub fn watch(
+        &mut self,
+        task: TaskId,
+        watchers: &[NodeId],
+        deadline: Duration,
+    ) -> Vec<WatchdogId> {
+        let watchdog = |&node: &NodeId| {
+            self.add_watchdog(
+                self.next_replica_name(task, node),
+                node,
+                &[task],
+                Needs::All,
+                deadline,
+            )
+        };
+        watchers.iter().map(watchdog).collect()
+    }
+
+    /// Adds the rules that the task's `vote`, `restart` and `then` stand for. With no `voters`,
+    /// only other rules restart it.
+    pub fn add_rules(&mut self, task: TaskId, voters: Option<&[WatchdogId]>) {
+        let voters = voters.map(|voters| {
+            let members = voters.iter().copied().map(Entity::Watchdog).collect();
+            self.add_logical(self[task].voters_name(), members)
+        });
+        self[task].rules(task, voters).into_iter().for_each(|rule| self.program.push(rule));
+    }
+
+    /// Every action of every rule.
+    pub fn actions(&self) -> impl Iterator<Item = Action> {
+        let code = self.program.rules().iter().flat_map(|rule| rule.code());
+        code.filter_map(|instruction| match *instruction {
+            Instruction::Act(action) => Some(action),
+            _ => None,
+        })
+    }
+
+    /// Whether any rule puts any node's outputs safe.
+    pub fn can_exclude(&self) -> bool {
+        self.actions()
+            .any(|action| matches!(action, Action::Exclude | Action::Isolate(Entity::Node(_))))
+    }
+
+    fn add_replica(&mut self, task: TaskId, node: NodeId, deadline: Duration) -> ReplicaId {
+        let id = ReplicaId::at(self.replicas.len());
+        let tag = Tag::of(&self.next_replica_name(task, node));
+        self.replicas.push(Replica { task, node, tag, deadline, alpha: None });
+        let task = &mut self.tasks[task.index()];
+        task.replicas.push(id);
+        task.deadline = task.deadline.max(deadline);
+        id
+    }
+
+    fn next_replica_name(&self, task: TaskId, node: NodeId) -> String {
+        let earlier = self[task].replicas.iter().filter(|&&id| self[id].node == node).count();
+        format!("{}/{node}/{earlier}", self[task].name)
+    }
+}
+
+impl Task {
+    /// One that nothing watches yet.
+    pub fn new(name: Name, node: NodeId) -> Task {
+        Task {
+            name,
+            aliases: Vec::new(),
+            node,
+            mailbox: false,
+            deadline: Duration::ZERO,
+            start_grace: Duration::from_secs(60),
+            earliest: Duration::ZERO,
+            optional: false,
+            replicas: Vec::new(),
+            vote: Vote::majority(0),
+            then: None,
+            restart: None,
+        }
+    }
+}
+
+impl Vote {
+    pub fn majority(voters: u8) -> Vote {
+        Vote { needed: voters.min(voters / 2 + 1), voters, on_lost: OnLost::Degrade }
+    }
+}
