@@ -104,6 +104,8 @@ fn expand<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<Vec<Pi
         taken += 1;
         if token.starts_with(|first: char| first.is_ascii_digit()) {
             pieces.push(Piece::Number(literal(token).ok_or(Fault::Malformed)?));
+        } else if token == "\"" || token == "'" {
+            return Err(Fault::Malformed);
         } else if split_word(token).0.is_empty() {
             pieces.push(Piece::Sign(token));
         } else if place == Place::Condition && token == "defined" {

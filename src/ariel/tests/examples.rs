@@ -1,0 +1,72 @@
+//! The examples and the documents' samples compile, and so does the listing of any plan.
+
+use super::*;
+use crate::config::load;
+
+const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples");
+
+fn examples(extension: &str) -> Vec<std::path::PathBuf> {
+    let directories = [EXAMPLES.into(), format!("{EXAMPLES}/ariel")];
+    let entries =
+        directories.into_iter().flat_map(|directory: String| fs::read_dir(directory).unwrap());
+    let paths = entries.map(|entry| entry.unwrap().path());
+    let paths: Vec<_> = paths.filter(|path| path.extension() == Some(extension.as_ref())).collect();
+    assert!(paths.len() >= 5);
+    paths
+}
+
+fn rules(plan: &Plan) -> Vec<Vec<String>> {
+    plan.listing().rules.into_iter().map(|rule| rule.instructions).collect()
+}
+
+#[track_caller]
+fn assert_listing_compiles_back(original: &Plan) {
+    let listing = original.listing();
+    let lines = listing.rules.into_iter().flat_map(|rule| rule.ariel);
+    let text = listing.declarations.into_iter().chain(lines).collect::<Vec<_>>().join("\n");
+    let again = plan(&text);
+    assert_eq!((rules(&again), &again.replicas), (rules(original), &original.replicas), "{text}");
+    assert_eq!(again.watchdogs, original.watchdogs);
+}
+
+#[test]
+fn every_example_loads_without_a_warning_and_its_listing_gives_the_same_rules() {
+    let programs = examples("ariel").into_iter().map(|path| load_alone(&path, None));
+    for loaded in examples("toml").into_iter().map(|path| load(&path)).chain(programs) {
+        let Loaded { plan, warnings } = accepted(loaded);
+        assert_eq!(warnings, [""; 0]);
+        assert_listing_compiles_back(&plan);
+    }
+}
+
+#[test]
+fn the_listing_of_every_construct_gives_the_same_rules() {
+    assert_listing_compiles_back(&plan(&format!("{PLANT}{}", any_text::RULES)));
+}
+
+#[test]
+fn the_example_plant_runs_each_program_that_it_names() {
+    let toml = fs::read_to_string(format!("{EXAMPLES}/ariel/plant.toml")).unwrap();
+    for name in ["or", "and", "applications"] {
+        let file = format!("{EXAMPLES}/ariel/{name}.ariel");
+        let text = toml.replace("two-out-of-three.ariel", &file);
+        assert_eq!(accepted(read_texts(text, None)).warnings, [""; 0]);
+    }
+}
+
+#[test]
+fn every_sample_in_the_documents_compiles() {
+    let header = fs::read_to_string(format!("{EXAMPLES}/ariel/plant.h")).unwrap();
+    for page in
+        [include_str!("../../../docs/ariel.md"), include_str!("../../../docs/ariel-tutorial.md")]
+    {
+        // A sample with no declaration goes with those of the last that had some.
+        let mut declarations = "";
+        for sample in page.split("```ariel").skip(1).map(|rest| rest.split("```").next().unwrap()) {
+            let (own, rules) = sample.split_at(sample.find("\nIF").unwrap_or(sample.len()));
+            declarations = if own.contains(" IS ") { own } else { declarations };
+            let program = format!("{declarations}{rules}");
+            accepted(compile_files(&[("a.ariel", &program), ("plant.h", &header)]));
+        }
+    }
+}
