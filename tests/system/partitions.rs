@@ -129,3 +129,30 @@ fn a_node_with_no_majority_starts_only_on_reset_alone() {
     one.run("reset --alone").succeeds();
     one.await_running();
 }
+
+// A node that was cut off while the plant was tripped and reset comes back with an expiry still
+// open, and with its peers' replicas still lost. That is no vote of the plant.
+cases! {
+    a_node_that_was_cut_off_during_a_reset_does_not_trip_the_plant_with_2oo3 => misses_a_reset("2oo3");
+    a_node_that_was_cut_off_during_a_reset_does_not_trip_the_plant_with_1oo3 => misses_a_reset("1oo3");
+}
+
+fn misses_a_reset(vote: &str) {
+    let config = Config::cluster().set("task.control.vote", vote);
+    let Some((plant, _task)) = Plant::running(&config) else { return };
+    let [one, two, three] = &plant.nodes;
+    one.run("trip").succeeds();
+    plant.await_trip("operator");
+    cut_off(&plant, three);
+    one.run("reset").succeeds();
+    two.await_running();
+
+    // The news of the reset reaches it before the next beat does.
+    plant.network.drop_beats(three);
+    plant.network.mend(three, 0);
+    three.await_status("the reset", |status| status.counter("resets") == 1);
+    plant.network.pass_beats(three);
+    plant.await_heard();
+    one.assert_is("running", &[0, 1, 0, 1]);
+    two.assert_is("running", &[0, 1, 0, 1]);
+}
