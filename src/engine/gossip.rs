@@ -36,6 +36,9 @@ impl Engine {
             let current = !said.ledger.is_behind(engine.exclusion.latch().ledger());
             let stance = if current { said.stance } else { Stance::None };
             engine.exclusion.learn(step, said, stance);
+            if !engine.peers.hears_majority() {
+                engine.peers.rejoined = heard;
+            }
             engine.peers.hear(said, stance, heard + lost_after, engine.exclusion.state());
             engine.exclusion.count_motion(step, &engine.peers);
             if said.departs {

@@ -38,6 +38,8 @@ pub struct Peers {
     list: ArrayVec<Peer, MAX_NODES>,
     /// Until then a peer that has not been heard is not yet lost.
     unheard_until: Option<Time>,
+    /// When this node last came to hear a majority.
+    pub rejoined: Time,
 }
 
 /// What rules can read of the nodes, this one among them.
@@ -56,6 +58,7 @@ impl Peers {
             own,
             list: others.map(|&id| Peer { id, contact: None, outlasted: false }).collect(),
             unheard_until: None,
+            rejoined: Time::ZERO,
         }
     }
 
@@ -64,7 +67,7 @@ impl Peers {
     }
 
     pub fn take_over(&mut self, earlier: &Peers) {
-        self.unheard_until = earlier.unheard_until;
+        (self.unheard_until, self.rejoined) = (earlier.unheard_until, earlier.rejoined);
         for peer in &mut self.list {
             earlier
                 .iter()

@@ -52,6 +52,11 @@ pub struct Terms {
     pub node_runs: bool,
 }
 
+/// Ample time for a replica to hear its task again once the network is back.
+pub fn settling(deadline: Duration, lost_after: Duration) -> Duration {
+    deadline * 2 + lost_after
+}
+
 impl Replica {
     pub fn new(phase: Phase, due: Time) -> Replica {
         Replica {
@@ -227,7 +232,7 @@ impl Replica {
             // Or a daemon that starts over and over would hold off a vote for ever.
             return;
         }
-        let settled = heard >= since + deadline * 2 + terms.lost_after;
+        let settled = heard >= since + settling(deadline, terms.lost_after);
         self.expiry = match vote.expiry {
             None => None,
             Some(known) if known.number == self.misses => self.expiry.map(|_| known),

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::expiry::Expiry;
 use super::phase::Phase;
+use super::replica::settling;
 use super::view::{Lens, View};
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
@@ -50,11 +51,20 @@ pub struct Order<'a> {
     pub task: Option<TaskId>,
 }
 
+/// Since when a node is starting, and since when it hears a majority.
+#[derive(Clone, Copy)]
+pub struct Starting {
+    pub since: Time,
+    pub rejoined: Time,
+}
+
 /// What a starting node puts off. Its outputs are safe meanwhile, and stay so.
 #[derive(Clone, Copy, Default)]
 struct Excuse {
     exclusion: bool,
     repairs: bool,
+    /// It must be looked at again then.
+    until: Option<Time>,
 }
 
 impl Excuse {
@@ -118,24 +128,37 @@ impl RuleState {
             .or(self.tasks.first().copied())
     }
 
-    /// Machines do not boot together, so what is merely not there yet has the start grace. So has
-    /// a task, for its restart, that a reset has found silent.
-    fn excuse(&self, view: View, in_grace: bool) -> Excuse {
-        let expired = self.first_in(view, Phase::Expired);
-        let merely_absent = in_grace && expired.is_none();
-        Excuse {
-            exclusion: merely_absent || expired.is_some_and(|task| view.recoveries.is_trying(task)),
-            repairs: merely_absent && self.first_in(view, Phase::Lost).is_some(),
+    /// Machines do not boot together, so what is merely not there yet has the start grace. A node
+    /// that has just come back must not trip the plant for what it failed to hear while it was
+    /// away. And a task that a reset has found silent has the time for its restart.
+    fn excuse(&self, view: View, now: Time, Starting { since, rejoined }: Starting) -> Excuse {
+        let lost_after =
+            view.plan.cluster.as_ref().map(|cluster| cluster.lost_after).unwrap_or_default();
+        let stale_until = |id: ReplicaId| {
+            let is_old = view.expiry(id).is_some_and(|expiry| expiry.start < rejoined);
+            Some(rejoined + settling(view.plan[id].deadline, lost_after))
+                .filter(|&end| is_old && now < end)
+        };
+        let expired =
+            || self.replicas.iter().copied().filter(|&id| view.phase(id) == Phase::Expired);
+        if let Some(id) = expired().find(|&id| stale_until(id).is_none()) {
+            return Excuse {
+                exclusion: view.recoveries.is_trying(view.plan[id].task),
+                ..Excuse::default()
+            };
         }
+        let stale = expired().filter_map(stale_until).min();
+        let until = stale.or(Some(since + self.grace).filter(|&end| now < end));
+        let is_absent = stale.is_some() || self.first_in(view, Phase::Lost).is_some();
+        Excuse { exclusion: until.is_some(), repairs: until.is_some() && is_absent, until }
     }
 
     /// Orders what has become chosen, and tells when the rule must run again if nothing changes.
-    /// `starting` is when the node entered that state, if it is in it.
     pub fn run(
         &mut self,
         rule: &Rule,
         view: View,
-        (now, starting): (Time, Option<Time>),
+        (now, starting): (Time, Option<Starting>),
         carry_out: &mut impl FnMut(Order),
     ) -> Time {
         let mut slots = std::mem::take(&mut self.slots);
@@ -157,13 +180,12 @@ impl RuleState {
             }
         }
 
-        let grace_ends = starting.map(|since| since + self.grace).filter(|&end| now < end);
         let excuse =
-            starting.map_or_else(Excuse::default, |_| self.excuse(view, grace_ends.is_some()));
+            starting.map_or_else(Excuse::default, |starting| self.excuse(view, now, starting));
         let mut again = choose(rule, view, now, &mut slots);
         for (action, slot) in actions(rule, &mut slots) {
             if slot.chosen && !slot.held && excuse.covers(action) {
-                again = again.min(grace_ends.unwrap_or(Time::NEVER));
+                again = again.min(excuse.until.unwrap_or(Time::NEVER));
             } else {
                 slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
             }

@@ -1,6 +1,6 @@
 //! The program as a whole: runs, in order, the rules that a change touches.
 
-use super::rule::{Order, RuleState, exclusions, would_exclude};
+use super::rule::{Order, RuleState, Starting, exclusions, would_exclude};
 use super::timers::Timers;
 use super::view::{Lens, View};
 use crate::id::{RuleId, TaskId};
@@ -95,12 +95,11 @@ impl Rules {
             .map(move |(_, state)| state.blame(view))
     }
 
-    /// `starting` is when the node entered that state, if it is in it.
     pub fn run(
         &mut self,
         view: View,
         now: Time,
-        starting: Option<Time>,
+        starting: Option<Starting>,
         mut carry_out: impl FnMut(Order),
     ) {
         for task in view.backbone.changed() {

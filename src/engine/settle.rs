@@ -9,7 +9,7 @@ use super::effect::{Effects, ResetBy, Step};
 use super::message::Sign;
 use super::note::Treatment;
 use super::recovery::{Health, Recovery};
-use super::rule::Order;
+use super::rule::{Order, Starting};
 use super::trip::{Ballot, Cause, Failing, Scope, Trip};
 use super::view::{Lens, View};
 use super::{Engine, State};
@@ -70,7 +70,9 @@ impl Engine {
             backbone, recoveries, census, rules, exclusion, peers, orders, observed, ..
         } = self;
         let view = View { plan: step.plan, backbone, recoveries, census, lens: Lens::Present };
-        rules.run(view, step.now, exclusion.starting_since(), |order| match order.action {
+        let starting =
+            exclusion.starting_since().map(|since| Starting { since, rejoined: peers.rejoined });
+        rules.run(view, step.now, starting, |order| match order.action {
             Action::Exclude if step.plan.latches() => {
                 exclusion.trip_by_rule(step, cause_of(&order), peers)
             }

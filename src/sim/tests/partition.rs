@@ -33,6 +33,23 @@ fn a_replica_that_must_prove_its_task_anew_after_a_long_absence_trips_nothing() 
 }
 
 #[test]
+fn a_node_that_missed_a_reset_trips_nothing_when_it_hears_of_it_before_it_hears_the_task() {
+    for vote in ["1oo3", "2oo3"] {
+        let mut plant = Plant::running(3, &format!("vote = '{vote}'"));
+        plant.trip(1);
+        plant.unplug(3);
+        plant.run(3000);
+        plant.reset(1).unwrap();
+        plant.network.heal();
+        plant.cut(task(), node(3));
+        plant.run(300);
+        plant.network.heal();
+        plant.run(5000);
+        assert_eq!((plant.states(), plant.trips(1)), (vec![Running; 3], 1), "{vote}");
+    }
+}
+
+#[test]
 fn two_nodes_that_each_tripped_alone_do_not_add_up_afterwards() {
     let mut plant = Plant::running(3, "");
     (2..=3).for_each(|id| plant.unplug(id));
