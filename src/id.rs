@@ -50,6 +50,8 @@ places! {
     LogicalId;
     /// A place in the plan's outputs.
     OutputId;
+    /// A place in the plan's inputs.
+    InputId;
     /// A place in the program's rules.
     RuleId;
 }

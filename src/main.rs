@@ -9,6 +9,7 @@ mod daemon;
 mod demo;
 mod device;
 mod engine;
+mod guardian;
 mod id;
 mod net;
 mod plan;

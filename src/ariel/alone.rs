@@ -8,7 +8,7 @@ use super::Compiler;
 use super::check::Demand;
 use crate::config::{self, Loaded};
 use crate::id::{Name, NodeId, TaskId};
-use crate::plan::{Control, GpioChip, Level, Line, MAX_NODES, Output, Plan, Restart, Then};
+use crate::plan::{Control, GpioChip, Level, Line, MAX_NODES, Output, Pin, Plan, Restart, Then};
 use crate::rcode::Entity;
 use crate::source::{Report, Source, alternatives};
 
@@ -113,8 +113,9 @@ fn tasks(plan: &Plan, demands: &Demands, wanted: &[Demand]) -> BTreeSet<TaskId> 
 fn permit() -> Output {
     Output {
         name: Name::new("permit").expect("it is a name"),
-        chip: GpioChip::Simulated("/dev/null".into()),
-        line: Line::Offset(0),
+        pin: Pin { chip: GpioChip::Simulated("/dev/null".into()), line: Line::Offset(0) },
+        pulse: None,
+        feedback: None,
         safe: Level::Low,
         delay: Duration::ZERO,
     }

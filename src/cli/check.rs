@@ -13,7 +13,8 @@ use super::failure::Outcome;
 use super::table::section;
 use crate::client::key_file::read_plant_key;
 use crate::config::{self, Loaded};
-use crate::device::{gpio, watchdog};
+use crate::device::gpio::{self, Owner};
+use crate::device::watchdog;
 use crate::id::{Name, NodeId};
 use crate::net::{Interface, group_links};
 use crate::plan::{Bound, Level, Plan, Task};
@@ -29,6 +30,8 @@ struct Explanation {
     hardware: Option<String>,
     tasks: Vec<TaskExplanation>,
     outputs: Vec<OutputExplanation>,
+    /// Feedback, inputs and lamps.
+    other_lines: Vec<LineExplanation>,
     warnings: Vec<String>,
 }
 
@@ -55,6 +58,12 @@ struct OutputExplanation {
     found: Option<String>,
 }
 
+#[derive(Serialize)]
+struct LineExplanation {
+    what: String,
+    found: Option<String>,
+}
+
 pub fn run(context: &Context) -> Outcome {
     let Loaded { plan, mut warnings } = config::load(&context.config)?;
     if let Some(cluster) = &plan.cluster {
@@ -67,13 +76,16 @@ pub fn run(context: &Context) -> Outcome {
     }
     let hardware =
         watchdog::probe(&plan.hardware).map_err(|error| warnings.push(error.to_string())).ok();
-    let outputs = plan.outputs.iter().zip(gpio::probe(&plan.outputs)).map(|(output, found)| {
-        OutputExplanation {
-            name: output.name,
-            safe: if output.safe == Level::Low { "low" } else { "high" },
-            delay_seconds: output.delay.as_secs_f64(),
-            found: found.map_err(|error| warnings.push(error.to_string())).ok(),
-        }
+    let (outputs, others): (Vec<_>, Vec<_>) = (gpio::probe(&plan).into_iter())
+        .map(|(owner, found)| (owner, found.map_err(|error| warnings.push(error.to_string())).ok()))
+        .partition(|(owner, _)| matches!(owner, Owner::Output(_)));
+    let others =
+        others.into_iter().map(|(owner, found)| LineExplanation { what: owner.to_string(), found });
+    let outputs = plan.outputs.iter().zip(outputs).map(|(output, (_, found))| OutputExplanation {
+        name: output.name,
+        safe: if output.safe == Level::Low { "low" } else { "high" },
+        delay_seconds: output.delay.as_secs_f64(),
+        found,
     });
     let explanation = Explanation {
         node: plan.node.id,
@@ -82,6 +94,7 @@ pub fn run(context: &Context) -> Outcome {
         hardware,
         tasks: plan.tasks.iter().map(|task| explain(&plan, task)).collect(),
         outputs: outputs.collect(),
+        other_lines: others.collect(),
         warnings,
     };
     context.report(&explanation, || explanation.lines(&plan))?;
@@ -151,6 +164,12 @@ impl Explanation {
             self.outputs.iter().map(|output| {
                 let found = output.found.clone().unwrap_or("not usable here".into());
                 [output.name.to_string(), output.safe.into(), seconds(output.delay_seconds), found]
+            }),
+        ));
+        lines.extend(section(
+            ["OTHER LINE", "FOUND AT"],
+            self.other_lines.iter().map(|line| {
+                [line.what.clone(), line.found.clone().unwrap_or("not usable here".into())]
             }),
         ));
         lines.push(String::new());

@@ -25,7 +25,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::runner;
+use crate::{guardian, runner};
 use context::{Context, DEFAULT_CONFIG};
 use failure::Failure;
 
@@ -84,6 +84,9 @@ enum Command {
     /// Run commands for the daemon, which starts this itself
     #[command(name = runner::SUBCOMMAND, hide = true)]
     Runner,
+    /// Put the outputs safe if the daemon fails, which starts this itself
+    #[command(name = guardian::SUBCOMMAND, hide = true)]
+    Guardian,
 }
 
 pub fn main() -> ExitCode {
@@ -111,6 +114,7 @@ pub fn main() -> ExitCode {
         Command::Listen(arguments) => listen::run(context, arguments),
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
+        Command::Guardian => guardian::main().map(|()| ExitCode::SUCCESS).map_err(Failure::failed),
         Command::Runner => runner::main().map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input),
     };
     outcome.unwrap_or_else(|failure| {

@@ -8,7 +8,7 @@ use super::context::{Context, refusal, warn};
 use super::failure::{Failure, Outcome};
 use crate::control::{self, Request, Response};
 use crate::daemon::record_without_daemon;
-use crate::device::gpio::Outputs;
+use crate::device::gpio;
 use crate::id::Remark;
 use crate::plan::Plan;
 use crate::report::words;
@@ -35,18 +35,8 @@ pub fn run(context: &Context) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Each output is taken by itself and in its order, so that one that fails leaves no other at run.
 fn drive_safe(plan: &Plan) -> Result<(), Failure> {
-    let mut outputs: Vec<_> = plan.outputs.iter().collect();
-    outputs.sort_by_key(|output| output.delay);
-    let (began, mut held, mut failures) = (std::time::Instant::now(), Vec::new(), Vec::new());
-    for output in outputs {
-        std::thread::sleep(output.delay.saturating_sub(began.elapsed()));
-        match Outputs::claim(std::slice::from_ref(output)) {
-            Ok(line) => held.push(line),
-            Err(error) => failures.push(error.to_string()),
-        }
-    }
+    let failures: Vec<_> = gpio::put_safe(plan).iter().map(ToString::to_string).collect();
     if !failures.is_empty() {
         return Err(Failure::failed(failures.join("; ")));
     }

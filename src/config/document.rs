@@ -19,6 +19,8 @@ pub struct Document<'a> {
     pub cluster: Table<'a>,
     pub tasks: Checked<Vec<Table<'a>>>,
     pub outputs: Checked<Vec<Table<'a>>>,
+    pub inputs: Checked<Vec<Table<'a>>>,
+    pub lamps: Checked<Vec<Table<'a>>>,
     pub rules: Table<'a>,
     pub calls: Checked<Vec<Table<'a>>>,
 }
@@ -37,6 +39,8 @@ impl<'a> Document<'a> {
             cluster: top.single(&schema::CLUSTER),
             tasks: top.repeated(&schema::TASK),
             outputs: top.repeated(&schema::OUTPUT),
+            inputs: top.repeated(&schema::INPUT),
+            lamps: top.repeated(&schema::LAMP),
             rules: top.single(&schema::RULES).absent_unless_hidden(&top),
             calls: top.repeated(&schema::CALL),
         }

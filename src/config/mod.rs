@@ -16,6 +16,7 @@ mod hardware;
 mod names;
 mod node;
 mod output;
+mod pin;
 mod plant;
 mod restart;
 mod rules;
@@ -156,7 +157,7 @@ fn lower(
     let node = node::read(&document.node, id);
     let hardware = hardware::read(&document.hardware);
     let cluster = cluster::read(&document.cluster, &nodes);
-    let outputs = output::read(&document.outputs);
+    let lines = output::read(document);
     let calls = call::read(&document.calls, &plant).map(|calls| plan.calls = calls);
     let program = known(compiler).and_then(|compiler| compiler.as_ref().map(sound).transpose());
     let tasks = task::read(&document.tasks, &plant, program, plan);
@@ -171,10 +172,11 @@ fn lower(
     let sockets_fit = node::check_sockets(document, &node, &plan.tasks);
     has_a_part.and(sockets_fit).and(calls).and(complete)?;
 
-    (plan.node, plan.hardware, plan.cluster, plan.outputs) = (node?, hardware?, cluster?, outputs?);
+    (plan.node, plan.hardware, plan.cluster) = (node?, hardware?, cluster?);
+    (plan.outputs, plan.inputs, plan.lamps) = lines?;
     // People copy one file to every machine, and one with no daemon drives nothing.
     if !plan.nodes().contains(&plan.node.id) {
-        plan.outputs.clear();
+        (plan.outputs, plan.inputs, plan.lamps) = Default::default();
     }
     if let Ok(Some(compiler)) = compiler {
         compiler.check(plan, true);

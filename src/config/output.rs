@@ -1,72 +1,105 @@
-//! `[[output]]`: the GPIO lines that connect this machine to the plant.
+//! `[[output]]`, `[[input]]` and `[[lamp]]`: the GPIO lines that connect this machine to the plant.
 
 use std::time::Duration;
 
 use super::context::{Checked, all, known};
-use super::document::Table;
-use super::hardware::{self, Device};
+use super::document::{Document, Table};
 use super::names::Names;
-use super::value::Value;
-use crate::plan::{GpioChip, Level, Line, MAX_OUTPUTS, Output};
-use crate::source::Quoted;
+use super::pin::{Pins, bias, level};
+use super::schema;
+use crate::plan::{
+    Does, Feedback, Input, Lamp, Level, MAX_INPUTS, MAX_LAMPS, MAX_OUTPUTS, Output, Pin, Shows,
+};
 
-pub fn read(tables: &Checked<Vec<Table>>) -> Checked<Vec<Output>> {
+const SHORTEST: Duration = Duration::from_millis(1);
+/// What safety relays commonly allow a contactor.
+const DEFAULT_WITHIN: Duration = Duration::from_millis(250);
+/// Longer than most contacts bounce.
+const DEFAULT_DEBOUNCE: Duration = Duration::from_millis(20);
+
+pub fn read(document: &Document) -> Checked<(Vec<Output>, Vec<Input>, Vec<Lamp>)> {
+    let pins = &mut Pins::default();
+    let remedy = "let one output switch several contacts";
+    let outputs = each(&document.outputs, ("outputs", MAX_OUTPUTS, remedy), pins, output);
+    let remedy = "wire several contacts to one input";
+    let inputs = each(&document.inputs, ("inputs", MAX_INPUTS, remedy), pins, input);
+    let remedy = "wire several lamps to one line";
+    let lamps = each(&document.lamps, ("lamps", MAX_LAMPS, remedy), pins, lamp);
+    Ok((outputs?, inputs?, lamps?))
+}
+
+fn each<T>(
+    tables: &Checked<Vec<Table>>,
+    (kind, limit, remedy): (&str, usize, &str),
+    pins: &mut Pins,
+    read: fn(&Table, &mut Names, &mut Pins) -> Checked<T>,
+) -> Checked<Vec<T>> {
     let tables = known(tables)?;
-    if let Some(table) = tables.get(MAX_OUTPUTS) {
-        let message = format!("there are {} outputs, and the limit is {MAX_OUTPUTS}", tables.len());
-        return Err(table.refuse("name", message, "let one output switch several contacts"));
+    if let Some(table) = tables.get(limit) {
+        let message = format!("there are {} {kind}, and the limit is {limit}", tables.len());
+        return Err(table.refuse("name", message, remedy));
     }
     let mut names = Names::default();
-    let mut pins = Vec::new();
-    all(tables.iter().map(|table| {
-        let name = table.required("name", "\"permit\"", |value| names.claim(value));
-        let pin = pin(table, &mut pins);
-        let safe = table.required(
-            "safe",
-            "\"low\" or \"high\", whichever level on the pin stops the plant",
-            |value| value.word(&[("low", Level::Low), ("high", Level::High)]),
-        );
-        let delay = table.or("delay", Duration::ZERO, |value| value.duration(Duration::ZERO));
-        let (chip, line) = pin?;
-        Ok(Output { name: name?, chip, line, safe: safe?, delay: delay? })
-    }))
+    all(tables.iter().map(|table| read(table, &mut names, pins)))
 }
 
-type Pin = (GpioChip, Line);
-
-/// `taken` holds the earlier outputs' pins, each with its line in the file. Two spellings of one
-/// pin can only be found out with the chip at hand.
-fn pin(table: &Table, taken: &mut Vec<(Pin, usize)>) -> Checked<Pin> {
-    let chip = table.required("chip", "\"pinctrl-bcm2711\"", chip);
-    table.required("line", "17", |value| {
-        let line = line(value);
-        let pin = (chip?, line?);
-        if let Some((_, first)) = taken.iter().find(|(other, _)| *other == pin) {
-            let message = format!("this pin is already driven by the output on line {first}");
-            return Err(value.refuse(message, "give each output its own chip and line"));
-        }
-        taken.push((pin.clone(), value.line()));
-        Ok(pin)
+fn output(table: &Table, names: &mut Names, pins: &mut Pins) -> Checked<Output> {
+    let name = table.required("name", "\"permit\"", |value| names.claim(value));
+    let pin = pins.claim(table, "driven by the output");
+    let example = "\"low\" or \"high\", whichever level on the pin stops the plant";
+    let safe = table.required("safe", example, level);
+    let delay = table.or("delay", Duration::ZERO, |value| value.duration(Duration::ZERO));
+    let pulse = table.optional("pulse", |value| value.duration(SHORTEST));
+    let inner = table.inner("feedback", &schema::FEEDBACK, "line = 27, safe = \"high\"");
+    let feedback = feedback(&inner, known(&pin), pins);
+    Ok(Output {
+        name: name?,
+        pin: pin?,
+        safe: safe?,
+        delay: delay?,
+        pulse: pulse?,
+        feedback: feedback?,
     })
 }
 
-fn chip(value: Value) -> Checked<GpioChip> {
-    Ok(match hardware::device(value)? {
-        Device::Simulated(path) => GpioChip::Simulated(path),
-        Device::Path(path) => GpioChip::Path(path),
-        Device::Named(label) => GpioChip::Label(label.into()),
+fn feedback(table: &Table, output: Checked<&Pin>, pins: &mut Pins) -> Checked<Option<Feedback>> {
+    if !table.is_present()? {
+        return Ok(None);
+    }
+    let pin = pins.claim_feedback(table, output);
+    let example = "\"low\" or \"high\", whichever it reads when the contact is open";
+    let safe = table.required("safe", example, level);
+    let within = table.or("within", DEFAULT_WITHIN, |value| value.duration(SHORTEST));
+    let bias = table.optional("bias", bias);
+    Ok(Some(Feedback { pin: pin?, safe: safe?, within: within?, bias: bias? }))
+}
+
+fn input(table: &Table, names: &mut Names, pins: &mut Pins) -> Checked<Input> {
+    let name = table.required("name", "\"stop\"", |value| names.claim(value));
+    let does = table.required("does", "\"trip\" or \"reset\"", |value| {
+        value.word(&[("trip", Does::Trip), ("reset", Does::Reset)])
+    });
+    let pin = pins.claim(table, "read by the input");
+    let example = "\"low\" or \"high\", whichever level on the pin makes it act";
+    let active = table.required("active", example, level);
+    let bias = table.optional("bias", bias);
+    let debounce = table.or("debounce", DEFAULT_DEBOUNCE, |value| value.duration(Duration::ZERO));
+    Ok(Input {
+        name: name?,
+        does: does?,
+        pin: pin?,
+        active: active?,
+        bias: bias?,
+        debounce: debounce?,
     })
 }
 
-fn line(value: Value) -> Checked<Line> {
-    if !value.raw.get_ref().is_str() {
-        // The kernel counts a chip's lines in 16 bits.
-        return value.number(0..=u32::from(u16::MAX)).map(Line::Offset);
-    }
-    let name = hardware::kernel_name(value)?;
-    if name.bytes().all(|byte| byte.is_ascii_digit()) {
-        let message = format!("{} could be an offset or a name", Quoted(name));
-        return Err(value.refuse(message, "write the line's offset, without quotes"));
-    }
-    Ok(Line::Name(name.into()))
+fn lamp(table: &Table, names: &mut Names, pins: &mut Pins) -> Checked<Lamp> {
+    let name = table.required("name", "\"red\"", |value| names.claim(value));
+    let shows = table.required("shows", "\"excluded\" or \"degraded\"", |value| {
+        value.word(&[("excluded", Shows::Excluded), ("degraded", Shows::Degraded)])
+    });
+    let pin = pins.claim(table, "driven by the lamp");
+    let on = table.or("on", Level::High, level);
+    Ok(Lamp { name: name?, shows: shows?, pin: pin?, on: on? })
 }

@@ -4,8 +4,7 @@ use std::fmt;
 
 /// What the format reserves and this version does not carry out, as (table, key). It is refused,
 /// because a user who wrote it would count on it.
-const NOT_SUPPORTED: &[(&str, &str)] =
-    &[("", "export"), ("output", "pulse"), ("output", "feedback")];
+const NOT_SUPPORTED: &[(&str, &str)] = &[("", "export")];
 
 pub struct Section {
     /// Empty for the top of the file.
@@ -18,7 +17,7 @@ pub struct Section {
 pub const TOP: Section = Section {
     name: "",
     repeats: false,
-    keys: &["node", "hardware", "cluster", "task", "output", "rules", "call"],
+    keys: &["node", "hardware", "cluster", "task", "output", "input", "lamp", "rules", "call"],
 };
 
 pub const NODE: Section = Section {
@@ -72,16 +71,34 @@ pub const RESTART: Section = Section {
     keys: &["unit", "command", "start", "stop", "tries", "within", "healthy_for"],
 };
 
-pub const OUTPUT: Section =
-    Section { name: "output", repeats: true, keys: &["name", "chip", "line", "safe", "delay"] };
+pub const OUTPUT: Section = Section {
+    name: "output",
+    repeats: true,
+    keys: &["name", "chip", "line", "safe", "delay", "pulse", "feedback"],
+};
+
+pub const FEEDBACK: Section = Section {
+    name: "output.feedback",
+    repeats: false,
+    keys: &["chip", "line", "safe", "within", "bias"],
+};
+
+pub const INPUT: Section = Section {
+    name: "input",
+    repeats: true,
+    keys: &["name", "does", "chip", "line", "active", "bias", "debounce"],
+};
+
+pub const LAMP: Section =
+    Section { name: "lamp", repeats: true, keys: &["name", "shows", "chip", "line", "on"] };
 
 pub const RULES: Section = Section { name: "rules", repeats: false, keys: &["file"] };
 
 pub const CALL: Section =
     Section { name: "call", repeats: true, keys: &["number", "command", "node", "timeout"] };
 
-pub const SECTIONS: [&Section; 8] =
-    [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT, &RULES, &CALL];
+pub const SECTIONS: [&Section; 11] =
+    [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT, &FEEDBACK, &INPUT, &LAMP, &RULES, &CALL];
 
 impl Section {
     pub fn is_top(&self) -> bool {

@@ -3,20 +3,19 @@
 use std::time::Duration;
 
 use super::lanes::{LoopEnd, Vitals};
-use crate::device::gpio::Outputs;
+use crate::device::gpio::Panel;
 use crate::engine::{Deed, Effects, Event, Memory};
 use crate::plan::OutputSet;
 use crate::sys::clock;
 use crate::time::Time;
 
-/// How soon a failed write to the outputs, or a memory that found its queue full, is tried again.
+/// How soon a memory that found its queue full is tried again.
 const RETRY_AFTER: Duration = Duration::from_millis(20);
 
 pub struct Hands {
     pub lanes: LoopEnd,
     pub vitals: Vitals,
-    outputs: Outputs,
-    wanted: OutputSet,
+    panel: Panel,
     /// The last that the office was given.
     remembered: Option<Memory>,
     retry: Time,
@@ -26,12 +25,11 @@ pub struct Hands {
 }
 
 impl Hands {
-    pub fn new(outputs: Outputs, lanes: LoopEnd) -> Hands {
+    pub fn new(panel: Panel, lanes: LoopEnd) -> Hands {
         Hands {
             lanes,
             vitals: Vitals::default(),
-            outputs,
-            wanted: OutputSet::EMPTY,
+            panel,
             remembered: None,
             retry: Time::NEVER,
             has_mail: false,
@@ -40,14 +38,15 @@ impl Hands {
     }
 
     pub fn next_due(&self) -> Time {
-        self.retry
+        self.retry.min(self.panel.next_due())
     }
 
-    pub fn retry_outputs(&mut self, now: Time) {
+    pub fn tend(&mut self, now: Time) {
         if now >= self.retry {
             self.retry = Time::NEVER;
-            self.drive(self.wanted);
         }
+        self.vitals.output_failure = self.panel.tend(now).failure;
+        self.vitals.running = self.panel.applied();
     }
 
     /// Queues the memory if it has changed.
@@ -71,11 +70,7 @@ impl Hands {
 
 impl Effects for Hands {
     fn drive(&mut self, running: OutputSet) {
-        self.vitals.output_failure = self.outputs.set(running).err();
-        (self.wanted, self.vitals.running) = (running, self.outputs.applied());
-        if self.vitals.output_failure.is_some() {
-            self.retry = self.retry.min(clock::now() + RETRY_AFTER);
-        }
+        self.panel.drive(clock::now(), running);
     }
 
     fn order(&mut self, deed: Deed) {

@@ -10,9 +10,9 @@ use nix::errno::Errno;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::reload::Replacement;
-use crate::device::gpio::WriteFailure;
+use crate::device::gpio::OutputFault;
 use crate::engine::{Deed, Event, Memory, Picture, Refusal, Released};
-use crate::id::{Remark, TaskId};
+use crate::id::{OutputId, Remark, TaskId};
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
 use crate::wire::Health;
@@ -75,7 +75,7 @@ impl Snapshot {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Vitals {
     pub running: OutputSet,
-    pub output_failure: Option<WriteFailure>,
+    pub output_failure: Option<(OutputId, OutputFault)>,
     pub feed_failure: Option<Errno>,
     pub worst_delay: Duration,
     pub dropped_events: u64,

@@ -42,7 +42,7 @@ use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
-use crate::device::gpio::Outputs;
+use crate::device::gpio::Panel;
 use crate::device::systemd::Notifier;
 use crate::device::watchdog::Chip;
 use crate::engine::Engine;
@@ -111,7 +111,9 @@ impl Daemon {
         let mut errands = Errands::new(setup.path.clone(), notices.clone());
         errands.prepare(&plan)?;
 
-        let mut hands = Hands::new(Outputs::claim(&plan.outputs)?, loop_end);
+        let news = waker.clone();
+        let panel = Panel::claim(&plan, Arc::new(move || _ = news.wake()))?;
+        let mut hands = Hands::new(panel, loop_end);
         let feeder = arm(&plan, &notices, waker)?;
 
         let (mut journal, past) = Journal::open(&contents, boot);
@@ -171,8 +173,8 @@ impl Daemon {
             std::thread::sleep(GLANCE);
             recorded = self.office.is_finished() && self.recorder.settles_within(GLANCE);
         }
-        if let Some(failure) = failure {
-            return Err(StopError::Unsafe(engine.plan()[failure.output].name));
+        if let Some((output, _)) = failure {
+            return Err(StopError::Unsafe(engine.plan()[output].name));
         }
         feeder.disarm()?;
         if recorded { Ok(()) } else { Err(StopError::Unrecorded) }

@@ -76,12 +76,6 @@ impl Setup {
     /// What differs in `new` and cannot, because it is held or armed for the daemon's whole run.
     pub fn fixed_differences(&self, new: &Setup) -> Vec<&'static str> {
         let (old_plan, plan) = (&*self.plan, &*new.plan);
-        let lines = |plan: &Plan| -> Vec<_> {
-            plan.outputs
-                .iter()
-                .map(|output| (output.chip.clone(), output.line.clone(), output.safe))
-                .collect()
-        };
         let links = |plan: &Plan| {
             plan.cluster.as_ref().map(|cluster| links::names(&cluster.network, plan.node.id))
         };
@@ -91,8 +85,12 @@ impl Setup {
             (old_plan.node.run_dir != plan.node.run_dir, "node.run_dir"),
             (old_plan.node.state != plan.node.state, "node.state"),
             (old_plan.node.priority != plan.node.priority, "node.priority"),
+            (old_plan.node.stall_limit != plan.node.stall_limit, "node.stall_limit"),
             (old_plan.hardware != plan.hardware, "[hardware]"),
-            (lines(old_plan) != lines(plan), "the outputs' chips, lines, safe levels or order"),
+            (
+                old_plan.wiring() != plan.wiring(),
+                "the outputs, inputs or lamps, beyond their names",
+            ),
             (links(old_plan) != links(plan), "this node's group, interfaces or addresses"),
             (both_clustered && self.secret != new.secret, "the plant's key"),
         ];

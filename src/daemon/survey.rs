@@ -7,7 +7,7 @@ use super::links;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Phase, Picture, Reboot, Service, State, TaskPicture};
 use crate::id::{NodeId, OutputId, ReplicaId};
-use crate::plan::{AfterCrash, Cluster, GpioChip, Plan, Task, WatchdogDevice};
+use crate::plan::{AfterCrash, Cluster, Plan, Task, WatchdogDevice};
 use crate::report::{
     ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Record, ReplicaStatus, Status,
     TaskStatus, TripStatus, words,
@@ -138,14 +138,14 @@ impl Survey<'_> {
             } else {
                 Position::Safe
             },
-            simulated: matches!(self.plan[id].chip, GpioChip::Simulated(_)),
+            simulated: self.plan[id].pin.is_simulated(),
         }
     }
 
     fn own_faults(&self, faults: &mut Vec<String>) {
         let vitals = &self.seen.vitals;
-        faults.extend(vitals.output_failure.map(|failure| {
-            format!("output {} cannot be driven: {}", self.plan[failure.output].name, failure.errno)
+        faults.extend(vitals.output_failure.map(|(output, fault)| {
+            format!("output {} cannot be driven: {fault}", self.plan[output].name)
         }));
         faults.extend(
             vitals
@@ -286,8 +286,7 @@ impl Survey<'_> {
                 .push("the hardware watchdog is simulated: nothing resets a hung machine".into()),
             _ => notes.extend(self.chip.iter().flat_map(|chip| chip.remarks.clone())),
         }
-        let simulated =
-            self.plan.outputs.iter().filter(|output| matches!(output.chip, GpioChip::Simulated(_)));
+        let simulated = self.plan.outputs.iter().filter(|output| output.pin.is_simulated());
         notes.extend(
             simulated
                 .map(|output| format!("output {} is simulated: it drives no pin", output.name)),

@@ -168,8 +168,8 @@ impl Watch {
         }
         let answer = hands.lanes.orders.pop().ok().map(|order| self.obey(order, now));
         let Watch { sources, engine, endpoint, hands, feeder } = self;
-        hands.retry_outputs(now);
-        engine.output_failed(now, hands.vitals.output_failure.map(|failure| failure.output), hands);
+        hands.tend(now);
+        engine.output_failed(now, hands.vitals.output_failure.map(|(output, _)| output), hands);
 
         if let Some(endpoint) = endpoint {
             endpoint.announce(now, engine, |datagram| sources.links.broadcast(datagram));

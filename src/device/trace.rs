@@ -1,10 +1,11 @@
-//! The file to which a simulated device appends what it would have done.
+//! The file to which a simulated device appends what it would have done, and from which it reads
+//! its inputs.
 //!
 //! It is never a device: `sim:/dev/watchdog` must not arm a chip, nor `sim:/dev/sda` spoil a disk.
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -14,7 +15,7 @@ use nix::unistd::write;
 pub const STAMP_LENGTH: usize = 21;
 
 #[derive(Debug)]
-pub struct Trace(File);
+pub struct Trace(pub(super) File);
 
 #[derive(Debug, thiserror::Error)]
 pub enum TraceError {
@@ -54,6 +55,8 @@ impl Trace {
         let mut options = OpenOptions::new();
         // A named pipe that nobody drains then fails, where it would stall the loop.
         options.append(true).create(true).custom_flags(libc::O_NONBLOCK);
+        // Open for reading too, a pipe would never be without a reader.
+        options.read(!fs::metadata(path).is_ok_and(|found| found.file_type().is_fifo()));
         let opened = options.open(Trace::locate(path)?);
         opened.map(Trace).map_err(|cause| TraceError::Unwritable(path.into(), cause))
     }
@@ -62,5 +65,15 @@ impl Trace {
     pub fn append(&self, lines: &str) -> Result<(), Errno> {
         let written = write(&self.0, lines.as_bytes())?;
         if written == lines.len() { Ok(()) } else { Err(Errno::ENOSPC) }
+    }
+
+    /// Absent for a pipe, which cannot be read back.
+    pub fn length(&self) -> Result<Option<u64>, Errno> {
+        let found = self.0.metadata().map_err(super::errno)?;
+        Ok(found.is_file().then_some(found.len()))
+    }
+
+    pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> Result<usize, Errno> {
+        self.0.read_at(bytes, offset).map_err(super::errno)
     }
 }

@@ -16,7 +16,7 @@ pub struct Bound {
 impl Plan {
     /// `stall_limit` is the allowance for the loop's lateness and for one hop of the network.
     pub fn bound(&self, task: &Task) -> Bound {
-        let delay = self.outputs.iter().map(|output| output.delay).max().unwrap_or_default();
+        let delay = self.longest_delay();
         let all_present = (task.then != Some(Then::Warn) && self.latches())
             .then(|| task.deadline + self.node.stall_limit + delay);
         let remote = task.replicas.iter().filter(|&&id| self[id].node != self.node.id).count();

@@ -26,6 +26,8 @@ impl Plan {
             texts: Vec::new(),
             program: Program::default(),
             outputs: Vec::new(),
+            inputs: Vec::new(),
+            lamps: Vec::new(),
         }
     }
 

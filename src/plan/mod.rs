@@ -15,14 +15,16 @@ mod vote;
 use std::ops::Index;
 
 use crate::id::{
-    CallId, LogicalId, NodeId, OutputId, Remark, ReplicaId, TaskId, TextId, WatchdogId,
+    CallId, InputId, LogicalId, NodeId, OutputId, Remark, ReplicaId, TaskId, TextId, WatchdogId,
 };
 use crate::rcode::{DecodeError, Entity, Program, Tables};
 
 pub use bound::Bound;
 pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
 pub use listing::Listing;
-pub use output::{GpioChip, Level, Line, Output, OutputSet};
+pub use output::{
+    Bias, Does, Feedback, GpioChip, Input, Lamp, Level, Line, Output, OutputSet, Pin, Shows,
+};
 pub use site::{AfterCrash, Cluster, Hardware, Network, Node, Rejoin, StatePlace, WatchdogDevice};
 pub use task::{
     AlphaCount, Call, Command, Control, Logical, Needs, Replica, Restart, Task, Watchdog,
@@ -36,6 +38,8 @@ pub const MAX_REPLICATED_TASKS: usize = 1_000;
 pub const MAX_WATCHERS: usize = 32;
 /// The positions of all outputs fit one machine word.
 pub const MAX_OUTPUTS: usize = 64;
+pub const MAX_INPUTS: usize = 16;
+pub const MAX_LAMPS: usize = 16;
 /// Interfaces for the group, and likewise addresses of one peer.
 pub const MAX_NETWORKS: usize = 4;
 
@@ -54,6 +58,8 @@ pub struct Plan {
     pub texts: Vec<Remark>,
     pub program: Program,
     pub outputs: Vec<Output>,
+    pub inputs: Vec<Input>,
+    pub lamps: Vec<Lamp>,
 }
 
 impl Plan {
@@ -158,4 +164,5 @@ tables! {
     calls[CallId]: Call;
     texts[TextId]: Remark;
     outputs[OutputId]: Output;
+    inputs[InputId]: Input;
 }

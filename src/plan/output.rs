@@ -1,19 +1,74 @@
-//! The lines that connect the plant.
+//! The lines that connect the plant: outputs and their feedback, inputs and lamps.
 
+use std::ops::{BitAnd, BitOr, Not, Sub};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+use super::Plan;
 use crate::id::{Name, OutputId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Output {
     pub name: Name,
-    pub chip: GpioChip,
-    pub line: Line,
+    pub pin: Pin,
     /// The level on the pin in the safe position.
     pub safe: Level,
     /// How long after a trip it goes safe.
     pub delay: Duration,
+    /// In the run position the level flips this often.
+    pub pulse: Option<Duration>,
+    pub feedback: Option<Feedback>,
+}
+
+/// A line that shows whether an output's contact has really moved.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Feedback {
+    pub pin: Pin,
+    /// What it reads when the contact is open.
+    pub safe: Level,
+    /// How long it may disagree with its output.
+    pub within: Duration,
+    pub bias: Option<Bias>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Input {
+    pub name: Name,
+    pub does: Does,
+    pub pin: Pin,
+    pub active: Level,
+    pub bias: Option<Bias>,
+    /// How long a new level must last to count.
+    pub debounce: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Does {
+    Trip,
+    Reset,
+}
+
+/// Tells people of the node's state. It is no output, and makes nothing latch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Lamp {
+    pub name: Name,
+    pub shows: Shows,
+    pub pin: Pin,
+    pub on: Level,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shows {
+    Excluded,
+    Degraded,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pin {
+    pub chip: GpioChip,
+    pub line: Line,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,10 +84,55 @@ pub enum Line {
     Name(String),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Level {
     Low,
     High,
+}
+
+/// The chip's own resistor on a line that is read. Where a plan has none, it is left as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bias {
+    PullUp,
+    PullDown,
+    Disabled,
+}
+
+impl Pin {
+    pub fn is_simulated(&self) -> bool {
+        matches!(self.chip, GpioChip::Simulated(_))
+    }
+}
+
+impl Not for Level {
+    type Output = Level;
+
+    fn not(self) -> Level {
+        match self {
+            Level::Low => Level::High,
+            Level::High => Level::Low,
+        }
+    }
+}
+
+/// All that cannot change while the lines are held, which is everything about them but their names.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Wiring(Vec<Output>, Vec<Input>, Vec<Lamp>);
+
+impl Plan {
+    pub fn wiring(&self) -> Wiring {
+        let name = Name::new("_").expect("this is a name");
+        Wiring(
+            self.outputs.iter().map(|output| Output { name, ..output.clone() }).collect(),
+            self.inputs.iter().map(|input| Input { name, ..input.clone() }).collect(),
+            self.lamps.iter().map(|lamp| Lamp { name, ..lamp.clone() }).collect(),
+        )
+    }
+
+    /// From a trip until the last output is due to be safe.
+    pub fn longest_delay(&self) -> Duration {
+        self.outputs.iter().map(|output| output.delay).max().unwrap_or_default()
+    }
 }
 
 /// A set of a plan's outputs.
@@ -50,5 +150,29 @@ impl OutputSet {
 impl FromIterator<OutputId> for OutputSet {
     fn from_iter<I: IntoIterator<Item = OutputId>>(outputs: I) -> OutputSet {
         OutputSet(outputs.into_iter().fold(0, |set, output| set | 1 << output.0))
+    }
+}
+
+impl BitAnd for OutputSet {
+    type Output = OutputSet;
+
+    fn bitand(self, other: OutputSet) -> OutputSet {
+        OutputSet(self.0 & other.0)
+    }
+}
+
+impl BitOr for OutputSet {
+    type Output = OutputSet;
+
+    fn bitor(self, other: OutputSet) -> OutputSet {
+        OutputSet(self.0 | other.0)
+    }
+}
+
+impl Sub for OutputSet {
+    type Output = OutputSet;
+
+    fn sub(self, other: OutputSet) -> OutputSet {
+        OutputSet(self.0 & !other.0)
     }
 }

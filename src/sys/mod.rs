@@ -8,4 +8,5 @@ pub mod mapping;
 pub mod peer;
 pub mod process;
 pub mod realtime;
+pub mod rights;
 pub mod watchdog;

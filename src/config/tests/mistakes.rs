@@ -41,9 +41,7 @@ fn a_wrong_header_is_one_problem_whatever_follows_from_it() {
 #[test]
 fn what_this_version_does_not_carry_out_is_refused() {
     let words = "is not supported by this version";
-    for line in ["pulse = '20ms'", "feedback = { line = 4 }", "[export]"] {
-        assert_refused(&format!("{OUTPUT}{line}"), line, words);
-    }
+    assert_refused(&format!("{OUTPUT}[export]"), "[export]", words);
 }
 
 #[test]

@@ -162,7 +162,8 @@ fn outputs_keep_their_chip_line_level_and_delay() {
     let second = "[[output]]\nname = 'horn'\nchip = '/dev/gpiochip1'\nline = 'GPIO4'\n\
                   safe = 'high'\ndelay = '2s'";
     let outputs = plan(&format!("{OUTPUT}{second}")).outputs;
-    let found: Vec<_> = outputs.into_iter().map(|o| (o.chip, o.line, o.safe, o.delay)).collect();
+    let found: Vec<_> =
+        outputs.into_iter().map(|o| (o.pin.chip, o.pin.line, o.safe, o.delay)).collect();
     let path = GpioChip::Path("/dev/gpiochip1".into());
     let permit = (GpioChip::Label("gpio".into()), Line::Offset(17), Level::Low, seconds(0));
     assert_eq!(found, [permit, (path, Line::Name("GPIO4".into()), Level::High, seconds(2))]);
@@ -178,7 +179,7 @@ fn relative_paths_start_at_the_file_and_loading_creates_nothing() {
     let plan = load(&path).unwrap().plan;
     assert_eq!(plan.node.run_dir, directory.path().join("run"));
     assert_eq!(plan.cluster.unwrap().key_file, directory.path().join("absent.key"));
-    assert_eq!(plan.outputs[0].chip, GpioChip::Simulated(directory.path().join("gpio.log")));
+    assert_eq!(plan.outputs[0].pin.chip, GpioChip::Simulated(directory.path().join("gpio.log")));
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 1);
 }
 

@@ -1,161 +1,169 @@
-//! The outputs on one chip, which are requested together and written together.
+//! The lines of one port, and when they are written and read.
+//!
+//! A move is ordered at once. All else (pulses, samples, writing a level again) waits until the port
+//! has answered, so a slow chip is never asked for more than it can do.
 
-use std::fmt::Write;
-use std::path::PathBuf;
+use std::time::Duration;
 
 use nix::errno::Errno;
 
-use super::WriteFailure;
-use super::error::{GpioError, Problem};
-use super::kernel::Lines;
-use super::resolve::Place;
-use crate::device::trace::{STAMP_LENGTH, Trace, TraceError};
-use crate::id::{Name, OutputId};
-use crate::plan::{Level, Output, OutputSet};
-use crate::sys::clock;
+use super::driven::{Driven, Purpose};
+use super::driver::{Driver, Report};
+use super::findings::OutputFault;
+use super::port::Levels;
+use super::wire::{Mode, Wire};
+use crate::time::Time;
 
-/// A bank that is not yet claimed.
-#[derive(Debug)]
-pub struct Request {
-    /// The output that an error about the whole chip names.
-    first: Name,
-    target: Target,
-    pins: Vec<Pin>,
-}
+/// Restores a level that noise has changed, and finds a chip that has gone.
+const REASSERT_EVERY: Duration = Duration::from_secs(1);
+/// Polling works on every chip, and edge events only on those that have an interrupt.
+const SAMPLE_EVERY: Duration = Duration::from_millis(10);
 
-/// A chip, and its line for each pin.
-#[derive(Debug)]
-enum Target {
-    Real(PathBuf, Vec<u32>),
-    Simulated(PathBuf, Vec<String>),
-}
-
-#[derive(Debug)]
 pub struct Bank {
-    port: Port,
-    pins: Vec<Pin>,
+    driver: Driver,
+    pub lines: Vec<Driven>,
+    /// How long the port may take to answer.
+    patience: Duration,
+    unanswered: Option<Unanswered>,
+    next_reassert: Time,
+    /// Never, if no line is an input.
+    next_sample: Time,
+    /// The latest that has not been taken.
+    pub sample: Option<Sample>,
 }
 
-#[derive(Debug)]
-enum Port {
-    Real { lines: Lines, offsets: Vec<u32> },
-    Simulated { trace: Trace, names: Vec<String>, buffer: String },
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// The lines were read no earlier.
+    pub at: Time,
+    pub levels: Result<Levels, Errno>,
 }
 
-#[derive(Debug)]
-struct Pin {
-    output: OutputId,
-    safe: Level,
-    /// As of the last write that succeeded.
-    running: bool,
-    /// No write has succeeded yet, or the last one failed and may have half happened.
-    in_doubt: bool,
+#[derive(Clone, Copy)]
+struct Unanswered {
+    /// When the latest order was given.
+    at: Time,
+    writes: bool,
+    limit: Limit,
 }
 
-impl Pin {
-    fn needs_writing(&self, running: OutputSet) -> bool {
-        self.in_doubt || self.running != running.contains(self.output)
-    }
-
-    fn level(&self, running: OutputSet) -> Level {
-        match (running.contains(self.output), self.safe) {
-            (false, safe) => safe,
-            (true, Level::Low) => Level::High,
-            (true, Level::High) => Level::Low,
-        }
-    }
-}
-
-impl Request {
-    /// Puts an output in the request for its chip, which is made if it is the first there.
-    pub fn add(requests: &mut Vec<Request>, id: OutputId, output: &Output, place: Place) {
-        let in_doubt = matches!(place, Place::Simulated { .. });
-        let pin = Pin { output: id, safe: output.safe, running: false, in_doubt };
-        for request in requests.iter_mut() {
-            match (&mut request.target, &place) {
-                (Target::Real(path, offsets), Place::Real { chip, offset, .. }) if path == chip => {
-                    offsets.push(*offset);
-                }
-                (Target::Simulated(path, names), Place::Simulated { trace, line })
-                    if path == trace =>
-                {
-                    names.push(line.clone());
-                }
-                _ => continue,
-            }
-            return request.pins.push(pin);
-        }
-        let target = match place {
-            Place::Real { chip, offset, .. } => Target::Real(chip, vec![offset]),
-            Place::Simulated { trace, line } => Target::Simulated(trace, vec![line]),
-        };
-        requests.push(Request { first: output.name, target, pins: vec![pin] });
-    }
-
-    pub fn claim(self) -> Result<Bank, GpioError> {
-        let claimed = match self.target {
-            Target::Real(path, offsets) => Bank::real(path, offsets, self.pins),
-            Target::Simulated(path, names) => Bank::simulated(path, names, self.pins),
-        };
-        claimed.map_err(|problem| GpioError::new(self.first, problem))
-    }
+/// For an answer. It counts from the first order, however many have superseded that.
+#[derive(Clone, Copy, PartialEq)]
+enum Limit {
+    At(Time),
+    /// The port's thread may have stood still with the loop, so its time starts at the next `tend`.
+    Afresh,
+    Passed,
 }
 
 impl Bank {
-    fn real(path: PathBuf, offsets: Vec<u32>, pins: Vec<Pin>) -> Result<Bank, Problem> {
-        let safe = offsets.iter().copied().zip(pins.iter().map(|pin| pin.safe));
-        let lines =
-            Lines::request(&path, safe).map_err(|errno| Problem::Unusable { path, errno })?;
-        Ok(Bank { port: Port::Real { lines, offsets }, pins })
+    pub fn new(driver: Driver, wires: &[Wire], patience: Duration) -> Bank {
+        let senses = wires.iter().any(|wire| matches!(wire.mode, Mode::Sensed(_)));
+        Bank {
+            driver,
+            lines: (0..).zip(wires).filter_map(|(slot, wire)| Driven::new(slot, wire)).collect(),
+            patience,
+            unanswered: None,
+            next_reassert: Time::ZERO,
+            next_sample: if senses { Time::ZERO } else { Time::NEVER },
+            sample: None,
+        }
     }
 
-    fn simulated(path: PathBuf, names: Vec<String>, pins: Vec<Pin>) -> Result<Bank, Problem> {
-        let longest = names.iter().map(|name| STAMP_LENGTH + name.len() + " 0\n".len()).sum();
-        let buffer = String::with_capacity(longest);
-        let mut bank =
-            Bank { port: Port::Simulated { trace: Trace::open(&path)?, names, buffer }, pins };
-        let written = bank.set(OutputSet::EMPTY);
-        written.map_err(|failure| TraceError::Unwritable(path, failure.errno.into()))?;
-        Ok(bank)
+    /// Moves the lines of which `active` has something to say, and writes no others.
+    pub fn set(&mut self, now: Time, active: impl Fn(Purpose) -> Option<bool>) {
+        let mut has_moved = false;
+        for line in &mut self.lines {
+            has_moved |= active(line.purpose).is_some_and(|active| line.set(now, active));
+        }
+        if has_moved {
+            self.order(now);
+        }
     }
 
-    pub fn set(&mut self, running: OutputSet) -> Result<(), WriteFailure> {
-        let Some(first) = self.pins.iter().find(|pin| pin.needs_writing(running)) else {
-            return Ok(());
-        };
-        let output = first.output;
-        let written = self.port.write(&self.pins, running);
-        for pin in self.pins.iter_mut().filter(|pin| pin.needs_writing(running)) {
-            pin.in_doubt = written.is_err();
-            if written.is_ok() {
-                pin.running = running.contains(pin.output);
+    /// Takes back any write to run that has not begun, and has all at rest written again.
+    pub fn surrender(&mut self) {
+        self.lines.iter_mut().for_each(Driven::surrender);
+        self.driver.catch_up();
+        if let Some(unanswered) = &mut self.unanswered {
+            self.driver.order(self.lines.iter().filter_map(Driven::pending).collect());
+            if unanswered.limit != Limit::Passed {
+                unanswered.limit = Limit::Afresh;
             }
         }
-        written.map_err(|errno| WriteFailure { output, errno })
+        self.next_reassert = Time::ZERO;
     }
 
-    pub fn running(&self) -> impl Iterator<Item = OutputId> {
-        self.pins.iter().filter(|pin| pin.running).map(|pin| pin.output)
-    }
-}
-
-impl Port {
-    fn write(&mut self, pins: &[Pin], running: OutputSet) -> Result<(), Errno> {
-        match self {
-            Port::Real { lines, offsets } => {
-                lines.write(offsets.iter().copied().zip(pins.iter().map(|pin| pin.level(running))))
-            }
-            Port::Simulated { trace, names, buffer } => {
-                buffer.clear();
-                let now = clock::now().0;
-                for (name, pin) in names.iter().zip(pins) {
-                    if pin.needs_writing(running) {
-                        let level = u8::from(pin.level(running) == Level::High);
-                        writeln!(buffer, "{now} {name} {level}").expect("a string takes any text");
-                    }
-                }
-                trace.append(buffer)
+    pub fn next_due(&self) -> Time {
+        match self.unanswered.map(|unanswered| unanswered.limit) {
+            Some(Limit::At(limit)) => limit,
+            Some(Limit::Afresh) => Time::ZERO,
+            Some(Limit::Passed) => self.next_sample,
+            None => {
+                let flips = self.lines.iter().map(|line| line.next_flip);
+                flips.fold(self.next_reassert.min(self.next_sample), Time::min)
             }
         }
+    }
+
+    pub fn tend(&mut self, now: Time) {
+        if let Some(report) = self.driver.collect()
+            && let Some(Unanswered { at, .. }) = self.unanswered.take()
+        {
+            self.learn(at, &report);
+        }
+        if now < self.next_due() {
+            return;
+        }
+        if now >= self.next_sample {
+            self.next_sample = now + SAMPLE_EVERY;
+        }
+        match &mut self.unanswered {
+            Some(Unanswered { limit: limit @ Limit::Afresh, .. }) => {
+                *limit = Limit::At(now + self.patience);
+            }
+            Some(unanswered) => {
+                unanswered.limit = Limit::Passed;
+                self.sample = Some(Sample { at: now, levels: Err(Errno::ETIMEDOUT) });
+            }
+            None => self.routine(now),
+        }
+    }
+
+    /// Whether every write that was ordered has been done or has failed.
+    pub fn is_settled(&self) -> bool {
+        self.unanswered.is_none_or(|order| !order.writes || order.limit == Limit::Passed)
+    }
+
+    pub fn fault_of(&self, line: &Driven) -> Option<OutputFault> {
+        let is_silent = self.unanswered.is_some_and(|order| order.limit == Limit::Passed);
+        is_silent.then_some(OutputFault::NoAnswer).or(line.fault)
+    }
+
+    fn routine(&mut self, now: Time) {
+        if now >= self.next_reassert {
+            self.next_reassert = now + REASSERT_EVERY;
+            self.lines.iter_mut().for_each(Driven::reassert);
+        }
+        self.lines.iter_mut().for_each(|line| line.flip_if_due(now));
+        self.order(now);
+    }
+
+    fn order(&mut self, now: Time) {
+        let levels: Levels = self.lines.iter().filter_map(Driven::pending).collect();
+        match self.driver.order(levels) {
+            Some(report) => self.learn(now, &report),
+            None => {
+                let first = self.unanswered.map(|first| first.limit);
+                let limit = first.unwrap_or(Limit::At(now + self.patience));
+                self.unanswered = Some(Unanswered { at: now, writes: levels.mask != 0, limit });
+            }
+        }
+    }
+
+    fn learn(&mut self, at: Time, report: &Report) {
+        let again = self.lines.iter_mut().map(|line| line.learn(at, report));
+        self.next_reassert = again.fold(self.next_reassert, Time::min);
+        self.sample = Some(Sample { at, levels: report.read });
     }
 }

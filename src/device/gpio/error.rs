@@ -1,23 +1,24 @@
-//! Why an output cannot be had, and what to do about it.
+//! Why a line cannot be had, and what to do about it.
 
+use std::io;
 use std::path::PathBuf;
 
 use nix::errno::Errno;
 
 use super::kernel::CONSUMER;
+use super::wire::Owner;
 use crate::device::trace::TraceError;
-use crate::id::Name;
 
 #[derive(Debug, thiserror::Error)]
-#[error("output \"{output}\": {problem}")]
+#[error("{owner}: {problem}")]
 pub struct GpioError {
-    output: Name,
+    owner: Owner,
     problem: Box<Problem>,
 }
 
 impl GpioError {
-    pub(super) fn new(output: Name, problem: Problem) -> GpioError {
-        GpioError { output, problem: Box::new(problem) }
+    pub(super) fn new(owner: Owner, problem: Problem) -> GpioError {
+        GpioError { owner, problem: Box::new(problem) }
     }
 }
 
@@ -43,10 +44,12 @@ pub(super) enum Problem {
     NoName { chip: String, name: String, present: String },
     #[error("several lines of {chip} are named {name:?}: set `line` to one of {offsets}")]
     AmbiguousLine { chip: String, name: String, offsets: String },
-    #[error("{line} is already output \"{other}\": give each output a line of its own")]
-    Shared { line: String, other: Name },
+    #[error("{line} is already {other}: give each a line of its own")]
+    Shared { line: String, other: Owner },
     #[error("{line} is in use by {consumer:?}: {}", to_free(consumer))]
     Busy { line: String, consumer: String },
+    #[error("no thread can be started for its chip: {0}; raise the limit on tasks or memory")]
+    NoThread(io::Error),
     #[error(transparent)]
     Trace(#[from] TraceError),
 }
@@ -64,7 +67,7 @@ fn remedy(errno: Errno) -> &'static str {
         Errno::EACCES | Errno::EPERM => "run as root, or as a member of the device's group",
         Errno::EBUSY => "something else has just taken one of the lines: stop it",
         Errno::EINVAL | Errno::ENOTTY => {
-            "plantwd needs Linux 5.10 or later, and lines that can be outputs"
+            "plantwd needs Linux 5.10 or later, and lines that can be used in this direction"
         }
         _ => "see the kernel's log (dmesg) for the driver's reason",
     }

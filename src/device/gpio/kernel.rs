@@ -3,13 +3,16 @@
 //! No line is requested active-low, so every value here is the level on the pin.
 
 use std::fmt;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use gpiocdev::Request;
-use gpiocdev::line::{Value, Values};
+use gpiocdev_uapi::v2::{self, LineFlags, LineRequest, LineValues, Offsets};
 use nix::errno::Errno;
 
-use crate::plan::Level;
+use super::port::{Levels, Port};
+use super::wire::Mode;
+use crate::device;
+use crate::plan::{Bias, Level};
 
 /// Shown by `gpioinfo` beside the lines that plantwd holds.
 pub const CONSUMER: &str = "plantwd";
@@ -59,42 +62,64 @@ fn read(path: &Path) -> gpiocdev::Result<Contents> {
     Ok(Contents { label: chip.info()?.label, lines })
 }
 
-/// Lines of one chip, held as outputs.
-#[derive(Debug)]
+/// The request itself carries the levels: asking first and setting later would glitch.
+pub fn request(chip: &Path, offsets: &[u32], modes: &[Mode]) -> Result<File, Errno> {
+    let slots = |wanted: Mode| {
+        let fitting = modes.iter().enumerate().filter(|&(_, &mode)| mode == wanted);
+        fitting.fold(0, |mask, (slot, _)| mask | 1 << slot)
+    };
+    let mut request = LineRequest {
+        offsets: Offsets::from_slice(offsets),
+        num_lines: offsets.len() as u32,
+        consumer: CONSUMER.into(),
+        ..LineRequest::default()
+    };
+    let high = slots(Mode::Driven(Level::High));
+    let driven = slots(Mode::Driven(Level::Low)) | high;
+    let config = &mut request.config;
+    config.flags = LineFlags::INPUT;
+    config.add_flags(LineFlags::OUTPUT, driven);
+    config.add_values(&LineValues { bits: high, mask: driven });
+    for (bias, flag) in [
+        (Bias::PullUp, LineFlags::BIAS_PULL_UP),
+        (Bias::PullDown, LineFlags::BIAS_PULL_DOWN),
+        (Bias::Disabled, LineFlags::BIAS_DISABLED),
+    ] {
+        config.add_flags(LineFlags::INPUT | flag, slots(Mode::Sensed(Some(bias))));
+    }
+    v2::get_line(&File::open(chip).map_err(device::errno)?, request).map_err(call_errno)
+}
+
+/// What [`request`] gave, in this process or another.
 pub struct Lines {
-    request: Request,
-    /// Has an entry for each line from the start, so that setting one never allocates.
-    values: Values,
+    pub request: File,
+    pub count: usize,
 }
 
-impl Lines {
-    /// The request itself carries the levels: asking first and setting later would glitch.
-    pub fn request(
-        chip: &Path,
-        levels: impl Iterator<Item = (u32, Level)>,
-    ) -> Result<Lines, Errno> {
-        let values = levels.map(|(offset, level)| (offset, value(level))).collect();
-        let mut builder = Request::builder();
-        builder.on_chip(chip).with_consumer(CONSUMER).with_output_lines(&values);
-        Ok(Lines { request: builder.request().map_err(errno)?, values })
+impl Port for Lines {
+    fn write(&mut self, levels: Levels) -> Result<(), Errno> {
+        let values = LineValues { bits: levels.high.into(), mask: levels.mask.into() };
+        v2::set_line_values(&self.request, &values).map_err(call_errno)
     }
 
-    pub fn write(&mut self, levels: impl Iterator<Item = (u32, Level)>) -> Result<(), Errno> {
-        for (offset, level) in levels {
-            self.values.set(offset, value(level));
-        }
-        self.request.set_values(&self.values).map_err(errno)
+    fn read(&mut self) -> Result<Levels, Errno> {
+        let mut values = LineValues { bits: 0, mask: (1 << self.count) - 1 };
+        v2::get_line_values(&self.request, &mut values).map_err(call_errno)?;
+        Ok(Levels { mask: values.mask as u32, high: values.bits as u32 })
     }
-}
-
-fn value(level: Level) -> Value {
-    Value::from(level == Level::High)
 }
 
 fn errno(error: gpiocdev::Error) -> Errno {
     match error {
-        gpiocdev::Error::Os(number)
-        | gpiocdev::Error::Uapi(_, gpiocdev_uapi::Error::Os(number)) => Errno::from_raw(number.0),
+        gpiocdev::Error::Os(number) => Errno::from_raw(number.0),
+        gpiocdev::Error::Uapi(_, error) => call_errno(error),
+        _ => Errno::EIO,
+    }
+}
+
+fn call_errno(error: gpiocdev_uapi::Error) -> Errno {
+    match error {
+        gpiocdev_uapi::Error::Os(number) => Errno::from_raw(number.0),
         _ => Errno::EIO,
     }
 }

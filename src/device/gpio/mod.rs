@@ -1,92 +1,79 @@
-//! The outputs: GPIO lines, on any number of chips, each in its safe or its run position.
+//! The GPIO lines, on any number of chips: outputs and their feedback, inputs and lamps.
 //!
-//! Every output is resolved before any line is requested, and a line is driven at its safe level
-//! from the moment it is requested. Dropping [`Outputs`] sets nothing, and most hardware then
-//! keeps the last level: set them safe first.
+//! `wire` lists what a plan uses, `resolve` finds it and `claim` takes it, as one [`Port`] for each
+//! chip. A [`Driver`] reaches a port without waiting for it. The loop works all its ports through
+//! the [`Panel`], and the guardian gets its own way to them through a [`Lifeline`].
 
 mod bank;
+mod claim;
+mod contact;
+mod driven;
+mod driver;
 mod error;
+mod findings;
 mod kernel;
+mod lifeline;
+mod panel;
+mod port;
 mod resolve;
+mod simulated;
+mod speed;
+mod switch;
 #[cfg(test)]
 mod tests;
+mod wire;
 
-use nix::errno::Errno;
+use std::time::{Duration, Instant};
 
-use crate::id::OutputId;
-use crate::plan::{GpioChip, Output, OutputSet};
-use bank::{Bank, Request};
-use error::Problem;
+use crate::plan::Plan;
 use kernel::{CONSUMER, ChipInfo};
 use resolve::{Place, resolve};
+use wire::{Role, Wire, wires};
 
+pub use driver::{Driver, Report, Wake};
 pub use error::GpioError;
+pub use findings::{Findings, OutputFault};
+pub use lifeline::{Chart, Duty, Lifeline};
+pub use panel::Panel;
+pub use port::{Levels, Port};
+pub use wire::Owner;
 
-#[derive(Debug)]
-pub struct Outputs {
-    banks: Vec<Bank>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct WriteFailure {
-    pub output: OutputId,
-    pub errno: Errno,
-}
-
-impl Outputs {
-    /// Takes all the lines, at their safe levels.
-    pub fn claim(outputs: &[Output]) -> Result<Outputs, GpioError> {
-        let requests = requests(outputs, &survey_for(outputs))?;
-        let banks = requests.into_iter().map(Request::claim).collect::<Result<_, _>>()?;
-        Ok(Outputs { banks })
-    }
-
-    /// Puts `running` in the run position and all others in the safe one, without allocating.
-    /// Every chip is tried, and the first failure is returned.
-    pub fn set(&mut self, running: OutputSet) -> Result<(), WriteFailure> {
-        self.banks.iter_mut().map(|bank| bank.set(running)).fold(Ok(()), Result::and)
-    }
-
-    /// The outputs whose last successful write put them in the run position.
-    pub fn applied(&self) -> OutputSet {
-        self.banks.iter().flat_map(Bank::running).collect()
-    }
-}
-
-/// Says where each output is, requesting and creating nothing. A line that plantwd holds is no
+/// Says where each line is, requesting and creating nothing. A line that plantwd holds is no
 /// error, since a configuration is often checked while the daemon runs.
-pub fn probe(outputs: &[Output]) -> Vec<Result<String, GpioError>> {
-    describe(outputs, &survey_for(outputs))
+pub fn probe(plan: &Plan) -> Vec<(Owner, Result<String, GpioError>)> {
+    let wires = wires(plan);
+    let found = describe(&wires, &claim::survey_for(&wires));
+    wires.iter().map(|wire| wire.owner).zip(found).collect()
 }
 
-fn describe(outputs: &[Output], chips: &[ChipInfo]) -> Vec<Result<String, GpioError>> {
-    let describe = |output, place: Place| match &place {
-        Place::Real { consumer: Some(consumer), .. } if consumer == CONSUMER => {
-            Ok(format!("{place}, now held by {CONSUMER}"))
-        }
-        _ => free(output, place).map(|place| place.to_string()),
+/// Puts the outputs safe with no daemon, and gives what went wrong. Each is taken by itself and in
+/// its order, so that one that fails leaves no other at run.
+pub fn put_safe(plan: &Plan) -> Vec<GpioError> {
+    let delay = |wire: Wire<'_>| match wire.role {
+        Role::Output(_, output) => Some(output.delay),
+        _ => None,
     };
-    let places = outputs.iter().zip(resolve(outputs, chips));
-    places.map(|(output, place)| describe(output, place?)).collect()
+    let mut outputs: Vec<_> =
+        wires(plan).into_iter().filter_map(|wire| Some((delay(wire)?, wire))).collect();
+    outputs.sort_by_key(|&(delay, _)| delay);
+    let began = Instant::now();
+    let take = |(delay, wire): (Duration, _)| {
+        std::thread::sleep(delay.saturating_sub(began.elapsed()));
+        claim::claim(&[wire], patience(plan, began))
+    };
+    let held: Vec<_> = outputs.into_iter().map(take).collect();
+    held.into_iter().filter_map(Result::err).collect()
 }
 
-/// A simulation does not so much as open a real chip.
-fn survey_for(outputs: &[Output]) -> Vec<ChipInfo> {
-    let simulated = outputs.iter().all(|output| matches!(output.chip, GpioChip::Simulated(_)));
-    if simulated { Vec::new() } else { kernel::survey() }
+/// Until when the guardian of a daemon that died before `now` may hold the lines.
+fn patience(plan: &Plan, now: Instant) -> Instant {
+    now + plan.longest_delay() + Duration::from_secs(2)
 }
 
-/// One request for each chip.
-fn requests(outputs: &[Output], chips: &[ChipInfo]) -> Result<Vec<Request>, GpioError> {
-    let mut requests = Vec::new();
-    for (index, (output, place)) in outputs.iter().zip(resolve(outputs, chips)).enumerate() {
-        Request::add(&mut requests, OutputId::at(index), output, free(output, place?)?);
-    }
-    Ok(requests)
-}
-
-fn free(output: &Output, place: Place) -> Result<Place, GpioError> {
-    let Place::Real { consumer: Some(consumer), .. } = &place else { return Ok(place) };
-    let problem = Problem::Busy { line: place.to_string(), consumer: consumer.clone() };
-    Err(GpioError::new(output.name, problem))
+fn describe(wires: &[Wire], chips: &[ChipInfo]) -> Vec<Result<String, GpioError>> {
+    let describe = |wire, place: Place| match claim::is_ours(&place) {
+        true => Ok(format!("{place}, now held by {CONSUMER}")),
+        false => claim::free(wire, place).map(|place| place.to_string()),
+    };
+    wires.iter().zip(resolve(wires, chips)).map(|(wire, place)| describe(wire, place?)).collect()
 }

@@ -1,4 +1,4 @@
-//! From what the plan calls an output to one line of one chip.
+//! From what the plan calls a pin to one line of one chip.
 //!
 //! Nothing is guessed: a label or a name that fits twice is refused.
 
@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 
 use super::error::{GpioError, Problem};
 use super::kernel::{ChipInfo, LineInfo};
+use super::wire::Wire;
 use crate::device::listed;
 use crate::device::trace::Trace;
-use crate::plan::{GpioChip, Line, Output};
+use crate::plan::{GpioChip, Line, Pin};
 
-/// Where an output is. Paths are canonical, so two places are equal if they are the same line.
+/// Where a pin is. Paths are canonical, so two places are equal if they are the same line.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Place {
     Real { chip: PathBuf, label: String, offset: u32, consumer: Option<String> },
@@ -31,31 +32,31 @@ impl fmt::Display for Place {
     }
 }
 
-/// One entry for each output.
-pub fn resolve(outputs: &[Output], chips: &[ChipInfo]) -> Vec<Result<Place, GpioError>> {
+/// One entry for each wire.
+pub fn resolve(wires: &[Wire], chips: &[ChipInfo]) -> Vec<Result<Place, GpioError>> {
     let mut places: Vec<Result<Place, GpioError>> = Vec::new();
-    for output in outputs {
+    for wire in wires {
         let unshared = |place: Place| {
             let earlier = places.iter().position(|other| other.as_ref().ok() == Some(&place));
-            match earlier {
-                Some(at) => {
-                    Err(Problem::Shared { line: place.to_string(), other: outputs[at].name })
+            match earlier.map(|at| &wires[at]) {
+                Some(other) if !wire.may_share_with(other) => {
+                    Err(Problem::Shared { line: place.to_string(), other: other.owner })
                 }
-                None => Ok(place),
+                _ => Ok(place),
             }
         };
-        let place = locate(output, chips).and_then(unshared);
-        places.push(place.map_err(|problem| GpioError::new(output.name, problem)));
+        let place = locate(wire.pin, chips).and_then(unshared);
+        places.push(place.map_err(|problem| GpioError::new(wire.owner, problem)));
     }
     places
 }
 
-fn locate(output: &Output, chips: &[ChipInfo]) -> Result<Place, Problem> {
-    let chip = match &output.chip {
+fn locate(pin: &Pin, chips: &[ChipInfo]) -> Result<Place, Problem> {
+    let chip = match &pin.chip {
         GpioChip::Label(label) => labelled(label, chips)?,
         GpioChip::Path(path) => at_path(path, chips)?,
         GpioChip::Simulated(path) => {
-            let line = match &output.line {
+            let line = match &pin.line {
                 Line::Offset(offset) => offset.to_string(),
                 Line::Name(name) => name.clone(),
             };
@@ -65,7 +66,7 @@ fn locate(output: &Output, chips: &[ChipInfo]) -> Result<Place, Problem> {
     let path = chip.path.clone();
     match &chip.contents {
         Ok(contents) => {
-            let offset = offset_of(&output.line, chip, &contents.lines)?;
+            let offset = offset_of(&pin.line, chip, &contents.lines)?;
             let consumer = contents.lines[offset as usize].consumer.clone();
             Ok(Place::Real { chip: path, label: contents.label.clone(), offset, consumer })
         }

@@ -1,0 +1,84 @@
+//! The keys that all GPIO lines share: `chip`, `line`, a level and `bias`.
+
+use super::context::Checked;
+use super::document::Table;
+use super::hardware::{self, Device};
+use super::value::Value;
+use crate::plan::{Bias, GpioChip, Level, Line, Pin};
+use crate::source::Quoted;
+
+/// Keeps a pin from being used twice. Two spellings of one pin can only be found out with the chip
+/// at hand.
+#[derive(Default)]
+pub struct Pins {
+    /// Each with what it is used for, and its line in the file.
+    taken: Vec<(Pin, &'static str, usize)>,
+}
+
+impl Pins {
+    /// `purpose` completes "this pin is already ...".
+    pub fn claim(&mut self, table: &Table, purpose: &'static str) -> Checked<Pin> {
+        let chip = table.required("chip", "\"pinctrl-bcm2711\"", chip);
+        table.required("line", "17", |value| {
+            let line = line(value);
+            self.take(Pin { chip: chip?, line: line? }, value, purpose)
+        })
+    }
+
+    /// A feedback is on its output's chip unless it says otherwise. In a simulation it may be on
+    /// the very line, like a jumper.
+    pub fn claim_feedback(&mut self, table: &Table, output: Checked<&Pin>) -> Checked<Pin> {
+        let chip = table.optional("chip", chip);
+        table.required("line", "27", |value| {
+            let line = line(value);
+            let chip = chip?.map_or_else(|| output.map(|pin| pin.chip.clone()), Ok);
+            let pin = Pin { chip: chip?, line: line? };
+            if pin.is_simulated() && *output? == pin {
+                return Ok(pin);
+            }
+            self.take(pin, value, "read by the feedback")
+        })
+    }
+
+    fn take(&mut self, pin: Pin, value: Value, purpose: &'static str) -> Checked<Pin> {
+        if let Some((_, purpose, first)) = self.taken.iter().find(|(other, ..)| *other == pin) {
+            let message = format!("this pin is already {purpose} on line {first}");
+            return Err(value.refuse(message, "give each its own chip and line"));
+        }
+        self.taken.push((pin.clone(), purpose, value.line()));
+        Ok(pin)
+    }
+}
+
+pub fn level(value: Value) -> Checked<Level> {
+    value.word(&[("low", Level::Low), ("high", Level::High)])
+}
+
+pub fn bias(value: Value) -> Checked<Bias> {
+    value.word(&[
+        ("pull-up", Bias::PullUp),
+        ("pull-down", Bias::PullDown),
+        ("disabled", Bias::Disabled),
+    ])
+}
+
+fn chip(value: Value) -> Checked<GpioChip> {
+    Ok(match hardware::device(value)? {
+        Device::Simulated(path) => GpioChip::Simulated(path),
+        Device::Path(path) => GpioChip::Path(path),
+        Device::Named(label) => GpioChip::Label(label.into()),
+    })
+}
+
+fn line(value: Value) -> Checked<Line> {
+    if !value.raw.get_ref().is_str() {
+        // The kernel counts a chip's lines in 16 bits.
+        return value.number(0..=u32::from(u16::MAX)).map(Line::Offset);
+    }
+    let name = hardware::kernel_name(value)?;
+    if name.bytes().all(|byte| byte.is_ascii_digit()) {
+        let message = format!("{} could be an offset or a name", Quoted(name));
+        return Err(value.refuse(message, "write the line's offset, without quotes"));
+    }
+    Ok(Line::Name(name.into()))
+}

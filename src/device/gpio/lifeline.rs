@@ -1,0 +1,87 @@
+//! What another process needs to put the outputs safe: a descriptor and a chart for each port.
+//!
+//! The lines stay claimed for as long as any copy of a [`Lifeline`] lives.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::kernel::Lines;
+use super::port::{Port, Slot};
+use super::simulated::Simulated;
+use super::wire::{Role, Wire};
+use crate::device::trace::Trace;
+use crate::plan::{Level, Shows};
+
+#[derive(Clone, Debug)]
+pub struct Lifeline(Arc<[(Chart, OwnedFd)]>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Chart {
+    pub kind: Kind,
+    pub duties: Vec<Duty>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Kind {
+    Real {
+        count: usize,
+        is_fast: bool,
+    },
+    /// With the name of each slot's line.
+    Simulated(Vec<String>),
+}
+
+/// What an alarm does to one line.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Duty {
+    pub slot: Slot,
+    pub level: Level,
+    pub delay: Duration,
+}
+
+impl Lifeline {
+    /// Ports on which an alarm has nothing to do are left out.
+    pub(super) fn new(mut ports: Vec<(Chart, OwnedFd)>) -> Lifeline {
+        ports.retain(|(chart, _)| !chart.duties.is_empty());
+        Lifeline(ports.into())
+    }
+
+    pub fn ports(&self) -> impl Iterator<Item = (&Chart, BorrowedFd<'_>)> {
+        self.0.iter().map(|(chart, descriptor)| (chart, descriptor.as_fd()))
+    }
+}
+
+impl Chart {
+    pub(super) fn new(kind: Kind, wires: &[Wire]) -> Chart {
+        let duty = |(slot, wire): (Slot, &Wire)| {
+            let (level, delay) = match wire.role {
+                // Only the loop makes pulses, so they have stopped and there is nothing to put off.
+                Role::Output(_, output) if output.pulse.is_some() => (output.safe, Duration::ZERO),
+                Role::Output(_, output) => (output.safe, output.delay),
+                Role::Lamp(lamp) if lamp.shows == Shows::Excluded => (lamp.on, Duration::ZERO),
+                _ => return None,
+            };
+            Some(Duty { slot, level, delay })
+        };
+        Chart { kind, duties: (0..).zip(wires).filter_map(duty).collect() }
+    }
+}
+
+impl Kind {
+    pub fn is_fast(&self) -> bool {
+        matches!(self, Kind::Real { is_fast: true, .. } | Kind::Simulated(_))
+    }
+
+    /// The port behind a descriptor of this kind.
+    pub fn port(self, descriptor: OwnedFd) -> Box<dyn Port> {
+        let file = File::from(descriptor);
+        match self {
+            Kind::Real { count, .. } => Box::new(Lines { request: file, count }),
+            Kind::Simulated(names) => Box::new(Simulated::new(Trace(file), names)),
+        }
+    }
+}

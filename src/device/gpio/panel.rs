@@ -1,0 +1,219 @@
+//! All of a node's lines, as its loop sees them. Only claiming blocks or allocates.
+//!
+//! No output goes to run while a contact that should be open has not been seen open: closing it
+//! again would hide a weld. Dropping a [`Panel`] sets nothing, and most hardware then keeps the last
+//! level: drive the outputs safe first.
+
+use std::time::{Duration, Instant};
+
+use super::bank::{Bank, Sample};
+use super::claim::{Claimed, claim};
+use super::contact::Contact;
+use super::driven::{Driven, Purpose};
+use super::driver::{Driver, Wake};
+use super::error::{GpioError, Problem};
+use super::findings::Findings;
+use super::lifeline::{Chart, Lifeline};
+use super::switch::Switch;
+use super::wire::{Mode, Role, wires};
+use crate::id::OutputId;
+use crate::plan::{OutputSet, Plan, Shows};
+use crate::sys::clock;
+use crate::time::Time;
+
+/// How long a chip's own resistor is given to charge a line, before the first sample is believed.
+const BIAS_SETTLING: Duration = Duration::from_millis(20);
+/// However short `stall_limit` is, a bus that is shared with other devices may need this long.
+const LEAST_PATIENCE: Duration = Duration::from_millis(100);
+
+pub struct Panel {
+    /// The fast ones first.
+    sections: Vec<Section>,
+    lifeline: Lifeline,
+    /// What `drive` was last given.
+    running: OutputSet,
+    /// Those of them that have been ordered to run, and those that wait for a contact to open.
+    ordered: OutputSet,
+    waiting: OutputSet,
+}
+
+/// A bank, and all that reads its samples.
+struct Section {
+    bank: Bank,
+    contacts: Vec<Contact>,
+    switches: Vec<Switch>,
+}
+
+impl Panel {
+    /// Takes all the lines, with the outputs safe and the lamps dark. `wake` is called from other
+    /// threads when there is news for [`tend`](Self::tend).
+    pub fn claim(plan: &Plan, wake: Wake) -> Result<Panel, GpioError> {
+        let wires = wires(plan);
+        let claimed = claim(&wires, super::patience(plan, Instant::now()))?;
+        let mut real = wires.iter().filter(|wire| !wire.pin.is_simulated());
+        if real.any(|wire| matches!(wire.mode, Mode::Sensed(Some(_)))) {
+            std::thread::sleep(BIAS_SETTLING);
+        }
+        Panel::assemble(plan, claimed, wake, clock::now())
+    }
+
+    pub(super) fn assemble(
+        plan: &Plan,
+        mut claimed: Vec<Claimed>,
+        wake: Wake,
+        now: Time,
+    ) -> Result<Panel, GpioError> {
+        claimed.sort_by_key(|claimed| !claimed.kind.is_fast());
+        let (mut sections, mut spares) = (Vec::new(), Vec::new());
+        for Claimed { wires, mut port, kind, spare } in claimed {
+            let first = Sample { at: now, levels: port.read() };
+            let driver = match kind.is_fast() {
+                true => Driver::Direct(port),
+                // Below the loop, since some buses are worked by spinning.
+                false => Driver::threaded(port, (plan.node.priority - 1).max(1), wake.clone())
+                    .map_err(|cause| GpioError::new(wires[0].owner, Problem::NoThread(cause)))?,
+            };
+            let bank = Bank::new(driver, &wires, plan.node.stall_limit.max(LEAST_PATIENCE));
+            let mut section = Section { bank, contacts: Vec::new(), switches: Vec::new() };
+            for (slot, wire) in (0..).zip(&wires) {
+                match wire.role {
+                    Role::Feedback(id, line) => section.contacts.push(Contact::new(id, slot, line)),
+                    Role::Input(id, line) => section.switches.push(Switch::new(id, slot, line)),
+                    Role::Output(..) | Role::Lamp(_) => {}
+                }
+            }
+            section.see(first);
+            sections.push(section);
+            spares.push((Chart::new(kind, &wires), spare));
+        }
+        let [running, ordered, waiting] = [OutputSet::EMPTY; 3];
+        Ok(Panel { sections, lifeline: Lifeline::new(spares), running, ordered, waiting })
+    }
+
+    pub fn lifeline(&self) -> Lifeline {
+        self.lifeline.clone()
+    }
+
+    /// Puts `running` in the run position and all others in the safe one. Only lines that move are
+    /// written.
+    pub fn drive(&mut self, now: Time, running: OutputSet) {
+        // What has not begun to run when the others begin to stop must not start after them.
+        if self.running - running != OutputSet::EMPTY {
+            self.waiting = OutputSet::EMPTY;
+        }
+        self.waiting = self.waiting | (running - self.running);
+        (self.running, self.ordered) = (running, self.ordered & running);
+        self.move_outputs(now);
+    }
+
+    pub fn show(&mut self, now: Time, excluded: bool, degraded: bool) {
+        for section in &mut self.sections {
+            section.bank.set(now, |purpose| match purpose {
+                Purpose::Lamp(Shows::Excluded) => Some(excluded),
+                Purpose::Lamp(Shows::Degraded) => Some(degraded),
+                Purpose::Output(_) => None,
+            });
+        }
+    }
+
+    /// For when the guardian has raised the alarm. An output that is at run is from now on neither
+    /// written nor checked, until it has been driven safe. So none goes back to run, and those with
+    /// a delay still keep it.
+    pub fn assume_safe(&mut self) {
+        self.waiting = OutputSet::EMPTY;
+        for section in &mut self.sections {
+            section.bank.surrender();
+            section.contacts.iter_mut().for_each(Contact::surrender);
+        }
+    }
+
+    /// The outputs whose last successful write by this process put them in the run position.
+    pub fn applied(&self) -> OutputSet {
+        self.outputs_that(|_, line| line.applied)
+    }
+
+    /// Whether every write that was ordered has been done or has failed, as of the last `tend`.
+    pub fn is_settled(&self) -> bool {
+        self.sections.iter().all(|section| section.bank.is_settled())
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.sections.iter().map(|section| section.bank.next_due()).fold(Time::NEVER, Time::min)
+    }
+
+    /// Does what is due. That includes writes towards run: pulses, and levels written again.
+    pub fn tend(&mut self, now: Time) -> Findings {
+        for section in &mut self.sections {
+            section.bank.tend(now);
+            if let Some(sample) = section.bank.sample.take() {
+                section.see(sample);
+            }
+        }
+        if self.waiting != OutputSet::EMPTY {
+            self.move_outputs(now);
+        }
+        self.findings()
+    }
+
+    fn move_outputs(&mut self, now: Time) {
+        if self.contacts().all(|contact| contact.runs || contact.follows) {
+            self.ordered = self.ordered | std::mem::take(&mut self.waiting);
+        }
+        let ordered = self.ordered;
+        for Section { bank, contacts, .. } in &mut self.sections {
+            bank.set(now, |purpose| match purpose {
+                Purpose::Output(id) => Some(ordered.contains(id)),
+                Purpose::Lamp(_) => None,
+            });
+            contacts.iter_mut().for_each(|it| it.expect(now, ordered.contains(it.output)));
+        }
+    }
+
+    fn findings(&mut self) -> Findings {
+        let mut findings = Findings::default();
+        for Section { bank, switches, .. } in &mut self.sections {
+            for line in &bank.lines {
+                match (line.purpose, bank.fault_of(line)) {
+                    (_, None) => {}
+                    (Purpose::Lamp(_), Some(_)) => findings.lamp_failure = true,
+                    (Purpose::Output(id), Some(fault)) => {
+                        findings.failure.get_or_insert((id, fault));
+                    }
+                }
+            }
+            for switch in switches {
+                findings.trip_input =
+                    findings.trip_input.or(switch.trips().then_some(switch.input));
+                findings.reset_input =
+                    findings.reset_input.or(switch.resets().then_some(switch.input));
+            }
+        }
+        let astray = self.contacts().filter(|contact| !contact.follows).map(|it| it.output);
+        let read_back =
+            self.outputs_that(|bank, it| it.is_read_back && bank.fault_of(it).is_none());
+        findings.confirmed = read_back - astray.collect() - (self.running - self.ordered);
+        let stuck = self.contacts().find_map(|contact| Some((contact.output, contact.fault?)));
+        Findings { failure: findings.failure.or(stuck), ..findings }
+    }
+
+    fn contacts(&self) -> impl Iterator<Item = &Contact> {
+        self.sections.iter().flat_map(|section| &section.contacts)
+    }
+
+    fn outputs_that(&self, fit: impl Fn(&Bank, &Driven) -> bool) -> OutputSet {
+        let banks = self.sections.iter().map(|section| &section.bank);
+        let lines = banks.flat_map(|bank| bank.lines.iter().map(move |line| (bank, line)));
+        let id = |(bank, line): (&Bank, &Driven)| -> Option<OutputId> {
+            let Purpose::Output(id) = line.purpose else { return None };
+            fit(bank, line).then_some(id)
+        };
+        lines.filter_map(id).collect()
+    }
+}
+
+impl Section {
+    fn see(&mut self, sample: Sample) {
+        self.contacts.iter_mut().for_each(|contact| contact.see(sample));
+        self.switches.iter_mut().for_each(|switch| switch.see(sample));
+    }
+}

@@ -1,0 +1,91 @@
+//! Tells a chip that is a few registers from one that can keep its caller waiting.
+//!
+//! The kernel knows which is which and does not say, so this goes by the chip's place in sysfs.
+//! Taking a fast chip for slow costs a thread, and the opposite can stall the loop: in doubt, slow.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nix::sys::stat::{major, minor};
+
+/// Behind any other (I²C, SPI, USB, HID, ...) an access is a conversation.
+const MEMORY_MAPPED_BUSES: [&str; 3] = ["platform", "amba", "pci"];
+/// What ACPI calls the pin controllers in Intel's and AMD's processors and chipsets starts so.
+const PROCESSOR_VENDORS: [&str; 2] = ["INT", "AMD"];
+
+pub fn is_fast(chip: &Path) -> bool {
+    let place = chip.metadata().and_then(|found| {
+        let number = found.rdev();
+        Path::new(&format!("/sys/dev/char/{}:{}", major(number), minor(number))).canonicalize()
+    });
+    place.is_ok_and(|place| place.parent().is_some_and(is_memory_mapped))
+}
+
+fn is_memory_mapped(device: &Path) -> bool {
+    let is_direct = |step: &Path| {
+        let bus = step.join("subsystem").read_link();
+        !name(step).contains("firmware")
+            && bus.ok().is_none_or(|bus| MEMORY_MAPPED_BUSES.contains(&name(&bus)))
+    };
+    // A device tree names a device after its registers' address, as in `fe200000.gpio`.
+    let has_address = name(device).split_once('.').is_some_and(|(address, _)| {
+        address.len() >= 6 && address.bytes().all(|byte| byte.is_ascii_hexdigit())
+    });
+    let is_in_processor = PROCESSOR_VENDORS.iter().any(|vendor| name(device).starts_with(vendor));
+    (has_address || is_in_processor) && device.ancestors().all(is_direct)
+}
+
+fn name(path: &Path) -> &str {
+    path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    /// Each step is written `NAME` or `NAME@BUS`.
+    fn is_fast_at(steps: &str) -> bool {
+        let root = tempfile::tempdir().unwrap();
+        let mut path = root.path().to_owned();
+        for step in steps.split('/') {
+            let (name, bus) = step.split_once('@').unwrap_or((step, ""));
+            path.push(name);
+            fs::create_dir(&path).unwrap();
+            if !bus.is_empty() {
+                symlink(format!("../../bus/{bus}"), path.join("subsystem")).unwrap();
+            }
+        }
+        is_memory_mapped(&path)
+    }
+
+    #[test]
+    fn registers_in_a_processor_or_behind_pci_are_fast() {
+        for place in [
+            "platform/soc@platform/fe200000.gpio@platform",
+            "platform/9030000.pl061@amba",
+            "platform/axi@platform/1000120000.pcie@platform/1f000d0000.gpio@platform",
+            "pci0000:00/INT3450:00@platform",
+            "platform/AMDI0030:00@platform",
+        ] {
+            assert!(is_fast_at(place), "{place}");
+        }
+    }
+
+    #[test]
+    fn expanders_firmware_and_all_that_is_unknown_are_slow() {
+        for place in [
+            "platform/fe804000.i2c@platform/i2c-1@i2c/1-0020@i2c",
+            "platform/fe204000.spi@platform/spi_master/spi0@spi_master/spi0.0@spi",
+            "pci0000:00/0000:00:14.0@pci/usb1@usb/1-2@usb/1-2:1.0@usb/INTC1074:00@platform",
+            "platform/soc@platform/soc:firmware@platform/fe00b880.gpio@platform",
+            "platform/gpio-f7188x@platform",
+            "platform/dac.0@platform",
+        ] {
+            assert!(!is_fast_at(place), "{place}");
+        }
+        assert!(!is_fast(Path::new("/dev/null")));
+    }
+}

@@ -1,0 +1,79 @@
+//! Every line that a plan uses, whatever for, in one list.
+
+use std::fmt;
+
+use crate::id::{InputId, Name, OutputId};
+use crate::plan::{Bias, Feedback, Input, Lamp, Level, Output, Pin, Plan};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Wire<'a> {
+    pub role: Role<'a>,
+    pub owner: Owner,
+    pub pin: &'a Pin,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Role<'a> {
+    Output(OutputId, &'a Output),
+    Feedback(OutputId, &'a Feedback),
+    Input(InputId, &'a Input),
+    Lamp(&'a Lamp),
+}
+
+/// What messages call a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Output(Name),
+    Feedback(Name),
+    Input(Name),
+    Lamp(Name),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// From the first moment at this level.
+    Driven(Level),
+    Sensed(Option<Bias>),
+}
+
+pub fn wires(plan: &Plan) -> Vec<Wire<'_>> {
+    let mut wires = Vec::new();
+    let mut add = |role, owner, pin, mode| wires.push(Wire { role, owner, pin, mode });
+    for (id, output) in (0..).map(OutputId).zip(&plan.outputs) {
+        let Output { name, pin, safe, .. } = output;
+        add(Role::Output(id, output), Owner::Output(*name), pin, Mode::Driven(*safe));
+        if let Some(feedback @ Feedback { pin, bias, .. }) = &output.feedback {
+            add(Role::Feedback(id, feedback), Owner::Feedback(*name), pin, Mode::Sensed(*bias));
+        }
+    }
+    for (id, input @ Input { name, pin, bias, .. }) in (0..).map(InputId).zip(&plan.inputs) {
+        add(Role::Input(id, input), Owner::Input(*name), pin, Mode::Sensed(*bias));
+    }
+    for lamp @ Lamp { name, pin, on, .. } in &plan.lamps {
+        add(Role::Lamp(lamp), Owner::Lamp(*name), pin, Mode::Driven(!*on));
+    }
+    wires
+}
+
+impl Wire<'_> {
+    /// Only a simulated feedback may, with its own output: it stands for a jumper.
+    pub fn may_share_with(&self, earlier: &Wire) -> bool {
+        let is_own = matches!(
+            (self.role, earlier.role),
+            (Role::Feedback(own, _), Role::Output(other, _)) if own == other
+        );
+        is_own && self.pin.is_simulated()
+    }
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Owner::Output(name) => write!(f, "output \"{name}\""),
+            Owner::Feedback(name) => write!(f, "the feedback of output \"{name}\""),
+            Owner::Input(name) => write!(f, "input \"{name}\""),
+            Owner::Lamp(name) => write!(f, "lamp \"{name}\""),
+        }
+    }
+}

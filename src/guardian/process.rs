@@ -1,0 +1,68 @@
+//! The guardian as a process: how it is started, and its `main`.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::socket::{SockType, getsockopt, sockopt};
+
+use super::vigil::{End, serve};
+use crate::sys::realtime;
+
+/// The hidden command that calls [`main`].
+pub const SUBCOMMAND: &str = "guardian";
+
+/// `/proc/self/exe` is the daemon's own version even after an upgrade. In a group of its own, the
+/// guardian is spared what a terminal or a shell sends to the daemon's.
+pub fn launch(socket: OwnedFd) -> io::Result<Child> {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("plantwd").arg(SUBCOMMAND).process_group(0);
+    command.stdin(socket).stdout(Stdio::null()).spawn()
+}
+
+/// Serves the socket on stdin.
+pub fn main() -> io::Result<()> {
+    let socket = io::stdin().as_fd().try_clone_to_owned()?;
+    if getsockopt(&socket, sockopt::SockType) != Ok(SockType::SeqPacket) {
+        return Err(io::Error::other("only `plantwd run` starts this command"));
+    }
+    // A signal meant for the whole service must not end it before the loop has gone safe.
+    SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]).thread_block()?;
+    // Even a guardian that has been stopped must see the daemon go.
+    prctl::set_pdeathsig(Signal::SIGCONT)?;
+    // The kernel has named it "exe".
+    prctl::set_name(c"plantwd")?;
+    realtime::share_one_heap();
+    match serve(socket, harden)? {
+        End::Dismissed | End::LeftSafe => Ok(()),
+        End::GaveUp => Err(io::Error::other(
+            "the daemon has died, and a GPIO chip could not be written: \
+             outputs may still be at run, so make the plant safe by other means",
+        )),
+    }
+}
+
+/// Gives what was refused. The guardian goes on without it, since some protection beats none.
+fn harden(priority: u8) -> Vec<String> {
+    /// Several times what it needs. Touching it makes the pages, and locking then keeps them.
+    const STACK: usize = 64 << 10;
+    std::hint::black_box(&mut [0u8; STACK]);
+    // Its death is safe, so nothing but the plant's uptime hangs on this.
+    let _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
+    let locked = mlockall(MlockAllFlags::MCL_CURRENT).err().map(|_| {
+        "the guardian's memory is not locked, so paging can delay it: \
+         grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)"
+            .to_owned()
+    });
+    let scheduled = realtime::set_fifo(priority).err().map(|_| {
+        format!(
+            "the guardian was refused real-time priority {priority}, so load can delay it: \
+             grant CAP_SYS_NICE, or raise the limit (ulimit -r, LimitRTPRIO)"
+        )
+    });
+    locked.into_iter().chain(scheduled).collect()
+}

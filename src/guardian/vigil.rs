@@ -1,0 +1,180 @@
+//! The guardian's end: it answers pings, and raises the alarm when they stop.
+//!
+//! A stall is judged by the times in the pings, as the loop judges it, so the two agree even if
+//! both were held up. All that has come is read before anything is written, so a guardian that
+//! thaws does not act on a stall that the loop has long answered for.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::socket::{MsgFlags, send};
+
+use super::alarm::{Alarm, Post};
+use super::message::{Briefing, Gone, LONGEST_JSON, Message, Ready, Round};
+use crate::device::gpio::{Chart, Driver, Wake};
+use crate::sys::{clock, rights};
+use crate::time::Time;
+
+/// How long a chip that fails is tried after the loop's death. Holding its lines for ever would keep
+/// the next daemon from trying.
+const LAST_EFFORT: Duration = Duration::from_secs(1);
+const HIGHEST_PRIORITY: u8 = 99;
+
+/// The fields are dropped in this order, so the lines are free when the loop sees the sockets close.
+pub struct Vigil {
+    alarm: Alarm,
+    socket: OwnedFd,
+    bell: OwnedFd,
+    silence: Duration,
+    last_ping: Option<(Round, Time)>,
+    /// The round of the latest stall, until the loop has answered for it.
+    stalled: Option<Round>,
+    acknowledged: Round,
+    /// `acknowledged`, once the last write of the alarm has ended.
+    stood_down: Round,
+    /// The loop has died, and the guardian ends by this time.
+    give_up: Option<Time>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum End {
+    Dismissed,
+    LeftSafe,
+    GaveUp,
+}
+
+/// Serves the socket until it is dismissed, or the loop has died and the outputs are safe. `harden`
+/// is given the priority to take once all is set up, and tells what it was refused.
+pub fn serve(socket: OwnedFd, harden: impl FnOnce(u8) -> Vec<String>) -> io::Result<End> {
+    let (json, descriptors) = rights::receive(socket.as_fd(), LONGEST_JSON)?;
+    let Briefing { priority, silence, charts } = serde_json::from_slice(&json)?;
+    let mut descriptors = descriptors.into_iter();
+    let bell = descriptors.next().filter(|_| descriptors.len() == charts.len());
+    let bell = bell.ok_or_else(|| io::Error::other("the outputs' descriptors did not arrive"))?;
+
+    // Above the loop, and its threads too, so that a loop that spins cannot keep it from acting.
+    let priority = (priority + 1).min(HIGHEST_PRIORITY);
+    let news = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+    let waker = news.clone();
+    let wake: Wake = Arc::new(move || _ = waker.write(1));
+    let post = |(Chart { kind, duties }, descriptor): (Chart, OwnedFd)| {
+        let driver = match kind.is_fast() {
+            true => Driver::Direct(kind.port(descriptor)),
+            false => Driver::threaded(kind.port(descriptor), priority, wake.clone())?,
+        };
+        Ok(Post::new(driver, duties))
+    };
+    let posts = charts.into_iter().zip(descriptors).map(post).collect::<io::Result<_>>()?;
+    let mut vigil = Vigil::new(Alarm::new(posts), socket, bell, silence);
+
+    let ready = Ready { pid: std::process::id(), remarks: harden(priority) };
+    // If the loop has given up waiting, another guardian may be in charge: this one touches nothing.
+    send(vigil.socket.as_raw_fd(), &serde_json::to_vec(&ready)?, MsgFlags::MSG_NOSIGNAL)?;
+    loop {
+        if let Some(end) = vigil.turn(clock::now()) {
+            return Ok(end);
+        }
+        vigil.wait(&news);
+    }
+}
+
+impl Vigil {
+    pub fn new(mut alarm: Alarm, socket: OwnedFd, bell: OwnedFd, silence: Duration) -> Vigil {
+        alarm.catch_up();
+        Vigil {
+            alarm,
+            socket,
+            bell,
+            silence,
+            last_ping: None,
+            stalled: None,
+            acknowledged: Round::default(),
+            stood_down: Round::default(),
+            give_up: None,
+        }
+    }
+
+    /// `now` was read before the call, so a ping that was sent in time is seen in time.
+    pub fn turn(&mut self, now: Time) -> Option<End> {
+        let (stalled, last_ping) = (self.stalled, self.last_ping);
+        while self.give_up.is_none() {
+            match Message::receive(&self.socket) {
+                Ok(None) => break,
+                Ok(Some(Message::Ping(round, at))) => {
+                    self.judge(at);
+                    self.last_ping = Some((round, at));
+                }
+                Ok(Some(Message::Acknowledge(round))) => self.acknowledge(round),
+                Ok(Some(Message::Dismiss)) => return Some(End::Dismissed),
+                Ok(Some(Message::Pong(..) | Message::Alarm(_))) | Err(Gone) => {
+                    self.give_up = Some(now + self.alarm.longest_delay() + LAST_EFFORT);
+                    self.alarm.raise(now);
+                }
+            }
+        }
+        self.judge(now);
+        let new_stall = self.stalled.filter(|_| self.stalled != stalled);
+        if new_stall.is_some() {
+            self.alarm.raise(now);
+        }
+        self.alarm.tend(now);
+        if let Some(round) = new_stall {
+            Message::Alarm(round).send(&self.bell);
+        }
+        if let Some((_, at)) = self.last_ping.filter(|_| self.last_ping != last_ping) {
+            self.answer(at);
+        }
+        match self.give_up {
+            Some(_) if self.alarm.is_done() => Some(End::LeftSafe),
+            Some(limit) if now >= limit => Some(End::GaveUp),
+            _ => None,
+        }
+    }
+
+    pub fn next_due(&self) -> Time {
+        let stall = self.suspect_round().map_or(Time::NEVER, |(_, from)| from);
+        stall.min(self.alarm.next_due()).min(self.give_up.unwrap_or(Time::NEVER))
+    }
+
+    /// The round that has not yet been found stalled, and from when it will be.
+    fn suspect_round(&self) -> Option<(Round, Time)> {
+        let (round, at) = self.last_ping?;
+        (self.stalled < Some(round)).then_some((round, at + self.silence))
+    }
+
+    fn judge(&mut self, at: Time) {
+        if let Some((round, _)) = self.suspect_round().filter(|&(_, from)| at >= from) {
+            self.stalled = Some(round);
+        }
+    }
+
+    fn acknowledge(&mut self, round: Round) {
+        self.acknowledged = round;
+        if self.stalled.take_if(|stalled| *stalled < round).is_some() {
+            self.alarm.stand_down();
+        }
+    }
+
+    fn answer(&mut self, ping: Time) {
+        if self.alarm.is_quiet() {
+            self.stood_down = self.acknowledged;
+        }
+        Message::Pong(self.stood_down, ping).send(&self.socket);
+        self.alarm.catch_up();
+    }
+
+    /// May return early.
+    fn wait(&self, news: &EventFd) {
+        let mut sources = [news.as_fd(), self.socket.as_fd()]
+            .map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
+        // A socket that has been closed is always readable.
+        let count = if self.give_up.is_some() { 1 } else { sources.len() };
+        let due = Some(self.next_due()).filter(|&due| due != Time::NEVER);
+        let _ = ppoll(&mut sources[..count], due.map(|due| (due - clock::now()).into()), None);
+        let _ = news.read();
+    }
+}

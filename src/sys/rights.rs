@@ -1,0 +1,28 @@
+//! Descriptors that another process has sent.
+
+use std::io::IoSliceMut;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+
+/// The kernel's `SCM_MAX_FD`.
+const MOST_DESCRIPTORS: usize = 253;
+
+/// Waits for one packet of at most `longest` bytes, and gives it with the descriptors that it holds.
+pub fn receive(socket: BorrowedFd, longest: usize) -> Result<(Vec<u8>, Vec<OwnedFd>), Errno> {
+    let (mut bytes, mut control) = (vec![0; longest], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
+    let mut parts = [IoSliceMut::new(&mut bytes)];
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+    let packet = recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags)?;
+    let mut descriptors = Vec::new();
+    for message in packet.cmsgs()? {
+        if let ControlMessageOwned::ScmRights(numbers) = message {
+            // SAFETY: the kernel has just opened these for this call, so nothing else owns them.
+            descriptors.extend(numbers.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+        }
+    }
+    let length = packet.bytes;
+    bytes.truncate(length);
+    Ok((bytes, descriptors))
+}
