@@ -91,6 +91,12 @@ impl Advice<'_> {
                 "no task's failure puts the outputs safe; give a task then = \"exclude\"";
             self.warn(first, "name", sentence);
         }
+        let first = self.document.inputs.iter().flatten().next();
+        if let (false, Some(first)) = (self.plan.latches(), first) {
+            let sentence = "the inputs do nothing, because a single machine with no outputs has \
+                            nothing to trip or reset; add an [[output]]";
+            self.warn(first, "does", sentence);
+        }
     }
 
     fn on_machine_without_daemon(&mut self) {

@@ -9,6 +9,8 @@ mod alarm;
 mod link;
 mod message;
 mod process;
+#[cfg(test)]
+mod tests;
 mod vigil;
 
 pub use link::{Link, Verdict};

@@ -10,7 +10,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{SockType, getsockopt, sockopt};
 
-use super::vigil::{End, serve};
+use super::vigil::{End, Vigil};
 use crate::sys::realtime;
 
 /// The hidden command that calls [`main`].
@@ -37,7 +37,7 @@ pub fn main() -> io::Result<()> {
     // The kernel has named it "exe".
     prctl::set_name(c"plantwd")?;
     realtime::share_one_heap();
-    match serve(socket, harden)? {
+    match Vigil::open(socket, harden)?.keep() {
         End::Dismissed | End::LeftSafe => Ok(()),
         End::GaveUp => Err(io::Error::other(
             "the daemon has died, and a GPIO chip could not be written: \

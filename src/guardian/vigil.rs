@@ -29,6 +29,8 @@ pub struct Vigil {
     alarm: Alarm,
     socket: OwnedFd,
     bell: OwnedFd,
+    /// Readable when a slow chip has answered.
+    news: Arc<EventFd>,
     silence: Duration,
     last_ping: Option<(Round, Time)>,
     /// The round of the latest stall, until the loop has answered for it.
@@ -47,54 +49,56 @@ pub enum End {
     GaveUp,
 }
 
-/// Serves the socket until it is dismissed, or the loop has died and the outputs are safe. `harden`
-/// is given the priority to take once all is set up, and tells what it was refused.
-pub fn serve(socket: OwnedFd, harden: impl FnOnce(u8) -> Vec<String>) -> io::Result<End> {
-    let (json, descriptors) = rights::receive(socket.as_fd(), LONGEST_JSON)?;
-    let Briefing { priority, silence, charts } = serde_json::from_slice(&json)?;
-    let mut descriptors = descriptors.into_iter();
-    let bell = descriptors.next().filter(|_| descriptors.len() == charts.len());
-    let bell = bell.ok_or_else(|| io::Error::other("the outputs' descriptors did not arrive"))?;
-
-    // Above the loop, and its threads too, so that a loop that spins cannot keep it from acting.
-    let priority = (priority + 1).min(HIGHEST_PRIORITY);
-    let news = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
-    let waker = news.clone();
-    let wake: Wake = Arc::new(move || _ = waker.write(1));
-    let post = |(Chart { kind, duties }, descriptor): (Chart, OwnedFd)| {
-        let driver = match kind.is_fast() {
-            true => Driver::Direct(kind.port(descriptor)),
-            false => Driver::threaded(kind.port(descriptor), priority, wake.clone())?,
-        };
-        Ok(Post::new(driver, duties))
-    };
-    let posts = charts.into_iter().zip(descriptors).map(post).collect::<io::Result<_>>()?;
-    let mut vigil = Vigil::new(Alarm::new(posts), socket, bell, silence);
-
-    let ready = Ready { pid: std::process::id(), remarks: harden(priority) };
-    // If the loop has given up waiting, another guardian may be in charge: this one touches nothing.
-    send(vigil.socket.as_raw_fd(), &serde_json::to_vec(&ready)?, MsgFlags::MSG_NOSIGNAL)?;
-    loop {
-        if let Some(end) = vigil.turn(clock::now()) {
-            return Ok(end);
-        }
-        vigil.wait(&news);
-    }
-}
-
 impl Vigil {
-    pub fn new(mut alarm: Alarm, socket: OwnedFd, bell: OwnedFd, silence: Duration) -> Vigil {
+    /// Takes the briefing and says that it is ready. `harden` is given the priority to take once all
+    /// is set up, and tells what it was refused.
+    pub fn open(socket: OwnedFd, harden: impl FnOnce(u8) -> Vec<String>) -> io::Result<Vigil> {
+        let (json, descriptors) = rights::receive(socket.as_fd(), LONGEST_JSON)?;
+        let Briefing { priority, silence, charts } = serde_json::from_slice(&json)?;
+        let mut descriptors = descriptors.into_iter();
+        let bell = descriptors.next().filter(|_| descriptors.len() == charts.len());
+        let bell = bell.ok_or_else(|| io::Error::other("the lines' descriptors did not arrive"))?;
+
+        // Above the loop, and its threads too, so that a loop that spins cannot keep it from acting.
+        let priority = (priority + 1).min(HIGHEST_PRIORITY);
+        let news = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+        let waker = news.clone();
+        let wake: Wake = Arc::new(move || _ = waker.write(1));
+        let post = |(Chart { kind, duties }, descriptor): (Chart, OwnedFd)| {
+            let driver = match kind.is_fast() {
+                true => Driver::Direct(kind.port(descriptor)),
+                false => Driver::threaded(kind.port(descriptor), priority, wake.clone())?,
+            };
+            Ok(Post::new(driver, duties))
+        };
+        let posts = charts.into_iter().zip(descriptors).map(post).collect::<io::Result<_>>()?;
+        let mut alarm = Alarm::new(posts);
         alarm.catch_up();
-        Vigil {
+
+        let ready = Ready { pid: std::process::id(), remarks: harden(priority) };
+        // If the loop has given up waiting, another guardian may be in charge: this one ends here.
+        send(socket.as_raw_fd(), &serde_json::to_vec(&ready)?, MsgFlags::MSG_NOSIGNAL)?;
+        Ok(Vigil {
             alarm,
             socket,
             bell,
+            news,
             silence,
             last_ping: None,
             stalled: None,
             acknowledged: Round::default(),
             stood_down: Round::default(),
             give_up: None,
+        })
+    }
+
+    /// Until it is dismissed, or the loop has died and the outputs are safe.
+    pub fn keep(mut self) -> End {
+        loop {
+            if let Some(end) = self.turn(clock::now()) {
+                return end;
+            }
+            self.wait();
         }
     }
 
@@ -168,13 +172,13 @@ impl Vigil {
     }
 
     /// May return early.
-    fn wait(&self, news: &EventFd) {
-        let mut sources = [news.as_fd(), self.socket.as_fd()]
+    fn wait(&self) {
+        let mut sources = [self.news.as_fd(), self.socket.as_fd()]
             .map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
         // A socket that has been closed is always readable.
         let count = if self.give_up.is_some() { 1 } else { sources.len() };
         let due = Some(self.next_due()).filter(|&due| due != Time::NEVER);
         let _ = ppoll(&mut sources[..count], due.map(|due| (due - clock::now()).into()), None);
-        let _ = news.read();
+        let _ = self.news.read();
     }
 }

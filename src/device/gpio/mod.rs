@@ -1,6 +1,6 @@
 //! The GPIO lines, on any number of chips: outputs and their feedback, inputs and lamps.
 //!
-//! `wire` lists what a plan uses, `resolve` finds it and `claim` takes it, as one [`Port`] for each
+//! `wire` lists what a plan uses, `resolve` finds it and `claim` takes it, as one port for each
 //! chip. A [`Driver`] reaches a port without waiting for it. The loop works all its ports through
 //! the [`Panel`], and the guardian gets its own way to them through a [`Lifeline`].
 
@@ -13,6 +13,8 @@ mod error;
 mod findings;
 mod kernel;
 mod lifeline;
+#[cfg(test)]
+pub mod model;
 mod panel;
 mod port;
 mod resolve;
@@ -35,7 +37,7 @@ pub use error::GpioError;
 pub use findings::{Findings, OutputFault};
 pub use lifeline::{Chart, Duty, Lifeline};
 pub use panel::Panel;
-pub use port::{Levels, Port};
+pub use port::Levels;
 pub use wire::Owner;
 
 /// Says where each line is, requesting and creating nothing. A line that plantwd holds is no

@@ -1,11 +1,22 @@
 mod finding;
+mod inputs;
+mod outputs;
+mod simulation;
+mod slow;
 
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::claim::Claimed;
+use super::lifeline::Kind;
+use super::model::Model;
 use super::*;
 use crate::config::plan;
+use crate::id::OutputId;
+use crate::plan::Level::{High, Low};
+use crate::plan::OutputSet;
+use crate::time::Time;
 
 /// The table of an output that is safe when low. More keys may follow it.
 fn output(name: &str, chip: impl Display, line: &str) -> String {
@@ -18,4 +29,73 @@ fn simulated(path: &Path) -> String {
 
 fn claimed(text: &str) -> Result<Panel, GpioError> {
     Panel::claim(&plan(text), Arc::new(|| {}))
+}
+
+fn set(outputs: &[u32]) -> OutputSet {
+    outputs.iter().copied().map(OutputId).collect()
+}
+
+fn milliseconds(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+/// A panel on models of the chips "fast" and "slow", under a clock of its own. A line's slot is its
+/// place among those of its chip, whatever its offset.
+struct Bench {
+    panel: Panel,
+    fast: Model,
+    slow: Model,
+    now: Time,
+}
+
+impl Bench {
+    fn new(text: &str) -> Bench {
+        Bench::prepared(text, |_| {})
+    }
+
+    /// `prepare` is given the fast chip before the panel first reads it.
+    fn prepared(text: &str, prepare: impl FnOnce(&Model)) -> Bench {
+        let (plan, fast, slow) = (plan(text), Model::default(), Model::default());
+        prepare(&fast);
+        let claim = |(label, model): (&str, &Model)| {
+            let chip = crate::plan::GpioChip::Label(label.into());
+            let wires: Vec<_> = wires(&plan).into_iter().filter(|it| it.pin.chip == chip).collect();
+            let kind = Kind::Real { count: wires.len(), is_fast: label == "fast" };
+            let (port, spare) = (model.port(), tempfile::tempfile().unwrap().into());
+            (!wires.is_empty()).then_some(Claimed { wires, port, kind, spare })
+        };
+        let claimed = [("slow", &slow), ("fast", &fast)].into_iter().filter_map(claim).collect();
+        let now = Time::ZERO + Duration::from_secs(1);
+        let panel = Panel::assemble(&plan, claimed, Arc::new(|| {}), now).unwrap();
+        Bench { panel, fast, slow, now }
+    }
+
+    fn drive(&mut self, outputs: &[u32]) {
+        self.panel.drive(self.now, set(outputs));
+    }
+
+    /// Tends the panel only when it asks for that, and gives the findings of each time.
+    fn record(&mut self, duration: u64) -> Vec<Findings> {
+        let (end, mut findings) = (self.now + milliseconds(duration), Vec::new());
+        loop {
+            findings.push(self.panel.tend(self.now));
+            assert!(self.panel.next_due() > self.now, "the loop would spin");
+            if self.now == end {
+                return findings;
+            }
+            self.now = self.panel.next_due().min(end);
+        }
+    }
+
+    fn pass(&mut self, duration: u64) -> Findings {
+        self.record(duration).pop().unwrap()
+    }
+
+    fn fault_after(&mut self, duration: u64) -> Option<OutputFault> {
+        self.pass(duration).failure.map(|(_, fault)| fault)
+    }
+
+    fn stays_well(&mut self, duration: u64) -> bool {
+        self.record(duration).iter().all(|findings| findings.failure.is_none())
+    }
 }

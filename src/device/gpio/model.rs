@@ -1,0 +1,97 @@
+//! A chip for tests, which can be made to fail, to lie and to block.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+
+use super::port::{Levels, Port, Slot};
+use crate::plan::Level;
+
+#[derive(Clone, Default)]
+pub struct Model(Arc<(Mutex<State>, Condvar)>);
+
+#[derive(Default)]
+struct State {
+    high: u32,
+    /// What lines read, whatever is written.
+    forced: Levels,
+    writes: Vec<Levels>,
+    failure: Option<Errno>,
+    blocks: bool,
+    is_blocked: bool,
+}
+
+impl Model {
+    pub fn port(&self) -> Box<dyn Port> {
+        Box::new(self.clone())
+    }
+
+    /// Every level that the line has been given, repeats included.
+    pub fn writes(&self, slot: Slot) -> Vec<Level> {
+        self.state().writes.iter().filter_map(|levels| levels.get(slot)).collect()
+    }
+
+    pub fn force(&self, slot: Slot, level: Level) {
+        self.state().forced.set(slot, level);
+    }
+
+    /// Changes a level as noise or another process would.
+    pub fn flip(&self, slot: Slot) {
+        self.state().high ^= 1 << slot;
+    }
+
+    pub fn fail(&self, failure: Option<Errno>) {
+        self.state().failure = failure;
+    }
+
+    /// Has every access wait, from its start, until this is taken back.
+    pub fn block(&self, blocks: bool) {
+        self.state().blocks = blocks;
+        self.0.1.notify_all();
+    }
+
+    pub fn await_blocked(&self) {
+        eventually(|| self.state().is_blocked);
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.0.lock().unwrap()
+    }
+
+    fn access(&self) -> Result<MutexGuard<'_, State>, Errno> {
+        let waits = |state: &mut State| {
+            state.is_blocked = state.blocks;
+            state.blocks
+        };
+        let (state, wait) = self.0.1.wait_timeout_while(self.state(), PATIENCE, waits).unwrap();
+        assert!(!wait.timed_out(), "the test itself is waiting for a blocked chip");
+        state.failure.map_or(Ok(state), Err)
+    }
+}
+
+impl Port for Model {
+    fn write(&mut self, levels: Levels) -> Result<(), Errno> {
+        let mut state = self.access()?;
+        state.high = state.high & !levels.mask | levels.high & levels.mask;
+        state.writes.push(levels);
+        Ok(())
+    }
+
+    fn read(&mut self) -> Result<Levels, Errno> {
+        let State { high, forced, .. } = *self.access()?;
+        Ok(Levels { mask: u32::MAX, high: high & !forced.mask | forced.high })
+    }
+}
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// For what another thread does.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE, "waited in vain");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}

@@ -1,0 +1,131 @@
+//! A chip that is a file.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::errno::Errno;
+use nix::sys::stat::Mode;
+use tempfile::{NamedTempFile, tempdir};
+
+use super::super::port::Port;
+use super::super::simulated::Simulated;
+use super::*;
+use crate::device::trace::Trace;
+use crate::sys::clock;
+
+/// The lines of a trace, without their times.
+fn changes(text: &str) -> Vec<&str> {
+    text.lines().map(|line| line.split_once(' ').unwrap().1).collect()
+}
+
+fn port(path: &Path, names: &[&str]) -> Simulated {
+    Simulated::new(Trace::open(path).unwrap(), names.iter().map(|&name| name.into()).collect())
+}
+
+/// A simulated chip whose writes fail while it is jammed.
+struct Jammable(File);
+
+impl Jammable {
+    fn at(path: &Path) -> Jammable {
+        nix::unistd::mkfifo(path, Mode::S_IRWXU).unwrap();
+        let mut options = File::options();
+        Jammable(options.read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path).unwrap())
+    }
+
+    fn jam(&mut self) {
+        while self.0.write(b"\n").is_ok() {}
+    }
+
+    fn drain(&mut self) -> String {
+        let mut text = Vec::new();
+        self.0.read_to_end(&mut text).unwrap_err();
+        String::from_utf8(text).unwrap()
+    }
+}
+
+#[test]
+fn outputs_start_safe_and_only_changes_are_traced() {
+    let file = NamedTempFile::new().unwrap();
+    fs::write(&file, "0 17 0\n").unwrap();
+    let (chip, before) = (simulated(file.path()), clock::now());
+    let brake = output("brake", &chip, "'BRAKE'").replace("'low'", "'high'");
+    let (mut panel, mut now) =
+        (claimed(&(output("permit", &chip, "17") + &brake)).unwrap(), before);
+    for running in [set(&[]), set(&[0, 1]), set(&[0, 1]), set(&[1])] {
+        now = now + Duration::from_secs(2);
+        panel.drive(now, running);
+        assert_eq!((panel.tend(now).confirmed, panel.applied()), (set(&[0, 1]), running));
+    }
+    let text = fs::read_to_string(file).unwrap();
+    assert_eq!(changes(&text), ["17 0", "17 0", "BRAKE 1", "17 1", "BRAKE 0", "17 0"]);
+    let times = text.lines().skip(1).map(|line| line.split(' ').next().unwrap().parse().unwrap());
+    assert!([before.0].into_iter().chain(times).chain([clock::now().0]).is_sorted());
+}
+
+#[test]
+fn a_line_has_the_level_that_the_file_last_gave_it() {
+    let mut file = NamedTempFile::new().unwrap();
+    let mut port = port(file.path(), &["5", "15", "PUMP 2"]);
+    let junk = format!("{}\n", "é".repeat(5000));
+    for (text, levels) in [
+        ("123 feed\n5\n5 2\n5 10\nx 5 1\n", [None, None, None]),
+        ("15 1\n", [None, Some(High), None]),
+        ("15 5 0\n", [Some(Low), Some(High), None]),
+        ("  5\t1 \r\nPUMP 2 1\n", [Some(High), Some(High), Some(High)]),
+        (&junk, [Some(High), Some(High), Some(High)]),
+        ("9 PUMP 2 0\n5 ", [Some(High), Some(High), Some(Low)]),
+        ("0\n", [Some(Low), Some(High), Some(Low)]),
+    ] {
+        file.write_all(text.as_bytes()).unwrap();
+        assert_eq!([0, 1, 2].map(|slot| port.read().unwrap().get(slot)), levels, "{text}");
+    }
+    for (text, level) in [("5 1\n", High), ("5 0\n", Low), ("", Low)] {
+        fs::write(&file, text).unwrap();
+        assert_eq!(port.read().unwrap().get(0), Some(level), "overwritten with {text}");
+    }
+}
+
+#[test]
+fn a_feedback_on_its_outputs_line_is_a_jumper_and_one_with_no_level_does_not_follow() {
+    for (line, fault, applied) in
+        [(3, None, set(&[0])), (4, Some(OutputFault::FeedbackNotSafe), set(&[]))]
+    {
+        let file = NamedTempFile::new().unwrap();
+        let feedback = format!("feedback = {{ line = {line}, safe = 'low' }}");
+        let mut panel = claimed(&(output("a", simulated(file.path()), "3") + &feedback)).unwrap();
+        panel.drive(clock::now(), set(&[0]));
+        let failure = panel.tend(clock::now() + Duration::from_secs(1)).failure;
+        assert_eq!((failure.map(|(_, fault)| fault), panel.applied()), (fault, applied));
+    }
+}
+
+#[test]
+fn the_most_lines_that_a_plan_may_have_fit_one_chip() {
+    let file = NamedTempFile::new().unwrap();
+    let table = |line| {
+        output(&format!("o{line}"), simulated(file.path()), &format!("{line}"))
+            + &format!("feedback = {{ line = {line}, safe = 'low' }}\n")
+    };
+    let mut panel = claimed(&(0..64).map(table).collect::<String>()).unwrap();
+    let all = (0..64).map(OutputId).collect();
+    panel.drive(clock::now(), all);
+    assert_eq!((panel.tend(clock::now()).confirmed, panel.applied()), (all, all));
+}
+
+#[test]
+fn a_failing_chip_holds_back_no_other_and_a_failed_write_is_not_trusted_to_have_done_nothing() {
+    let directory = tempdir().unwrap();
+    let (bad, good) = (directory.path().join("bad"), directory.path().join("good"));
+    let mut chip = Jammable::at(&bad);
+    let text = output("a", simulated(&bad), "0") + &output("b", simulated(&good), "0");
+    let (mut panel, now) = (claimed(&text).unwrap(), clock::now());
+    chip.jam();
+    panel.drive(now, set(&[0, 1]));
+    let failure = Some((OutputId(0), OutputFault::WriteFailed(Errno::EAGAIN)));
+    assert_eq!((panel.tend(now).failure, panel.applied()), (failure, set(&[1])));
+    chip.drain();
+    panel.drive(now, set(&[]));
+    assert_eq!(changes(&chip.drain()), ["0 0"]);
+    assert_eq!(changes(&fs::read_to_string(good).unwrap()), ["0 0", "0 1", "0 0"]);
+}

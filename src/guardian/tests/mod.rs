@@ -1,0 +1,281 @@
+//! S7. Both ends in one thread, on real sockets and under a clock of their own. An end is frozen by
+//! not giving it a turn.
+
+mod chips;
+
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use tempfile::NamedTempFile;
+
+use super::vigil::{End, Vigil};
+use super::{Link, Verdict};
+use crate::config::plan;
+use crate::device::gpio::Panel;
+use crate::id::OutputId;
+use crate::plan::{OutputSet, Plan};
+use crate::time::Time;
+
+/// With this limit, pings are 20 ms apart and a silence of 70 ms is a stall.
+const NODE: &str = "[node]\nstall_limit = '80ms'\n";
+const PERMIT: &str = "[[output]]\nname = 'a'\nchip = 'CHIP'\nline = 'permit'\nsafe = 'low'\n";
+const AIR: &str =
+    "[[output]]\nname = 'b'\nchip = 'CHIP'\nline = 'air'\nsafe = 'high'\ndelay = '1s'\n";
+const LAMPS: &str = "[[lamp]]\nname = 'a'\nchip = 'CHIP'\nline = 'red'\nshows = 'excluded'\n\
+                     [[lamp]]\nname = 'b'\nchip = 'CHIP'\nline = 'amber'\nshows = 'degraded'\n";
+
+fn milliseconds(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+struct Pair {
+    link: Option<Link>,
+    vigil: Option<Vigil>,
+    /// A copy of the guardian's, only to be looked at.
+    far_socket: OwnedFd,
+    panel: Panel,
+    file: NamedTempFile,
+    /// How many lines of the file have been looked at.
+    seen: usize,
+    now: Time,
+}
+
+fn panel(tables: &[&str], file: &NamedTempFile) -> (Plan, Panel) {
+    let chip = format!("sim:{}", file.path().display());
+    let plan = plan(&(NODE.to_owned() + &tables.concat().replace("CHIP", &chip)));
+    let panel = Panel::claim(&plan, Arc::new(|| {})).unwrap();
+    (plan, panel)
+}
+
+impl Pair {
+    /// With all outputs at run, and a ping just answered.
+    fn running(tables: &[&str]) -> Pair {
+        let (file, mut launched) = (NamedTempFile::new().unwrap(), None);
+        let (plan, mut panel) = panel(tables, &file);
+        let launch = |socket: OwnedFd| {
+            launched = Some((socket.try_clone()?, Some(Vigil::open(socket, |_| Vec::new())?)));
+            Ok(())
+        };
+        let link = Some(Link::open(&plan, &panel.lifeline(), launch).unwrap());
+        panel.drive(Time::ZERO, (0..plan.outputs.len()).map(OutputId::at).collect());
+        let (far_socket, vigil) = launched.unwrap();
+        let mut pair = Pair { link, vigil, far_socket, panel, file, seen: 0, now: Time::ZERO };
+        assert_eq!(pair.both(100), []);
+        pair.changes();
+        pair
+    }
+
+    fn link(&mut self) -> &mut Link {
+        self.link.as_mut().unwrap()
+    }
+
+    fn may_run(&self) -> bool {
+        self.link.as_ref().unwrap().may_run(self.now)
+    }
+
+    /// Gives the verdicts that were not `Well`.
+    fn both(&mut self, duration: u64) -> Vec<Verdict> {
+        let mut verdicts = Vec::new();
+        let end = self.now + milliseconds(duration);
+        loop {
+            verdicts.extend(self.only_loop(0));
+            assert_eq!(self.only_guardian(0), None);
+            if self.now == end {
+                return verdicts;
+            }
+            self.now = self.now + milliseconds(1);
+        }
+    }
+
+    /// It is tended only when it asks for that, and until there is a verdict.
+    fn only_loop(&mut self, duration: u64) -> Option<Verdict> {
+        let (end, link) = (self.now + milliseconds(duration), self.link.as_mut().unwrap());
+        loop {
+            match link.tend(self.now) {
+                Verdict::Well if self.now == end => return None,
+                Verdict::Well => assert!(link.next_due() > self.now, "the loop would spin"),
+                verdict => return Some(verdict),
+            }
+            self.now = link.next_due().min(end);
+        }
+    }
+
+    fn only_guardian(&mut self, duration: u64) -> Option<End> {
+        let (end, vigil) = (self.now + milliseconds(duration), self.vigil.as_mut().unwrap());
+        loop {
+            match vigil.turn(self.now) {
+                None if self.now < end => assert!(vigil.next_due() > self.now, "it would spin"),
+                outcome => return outcome,
+            }
+            self.now = vigil.next_due().min(end);
+        }
+    }
+
+    /// What has been written since the last call.
+    fn changes(&mut self) -> Vec<String> {
+        let text = fs::read_to_string(&self.file).unwrap();
+        let earlier = std::mem::replace(&mut self.seen, text.lines().count());
+        text.lines().skip(earlier).map(|line| line.split_once(' ').unwrap().1.into()).collect()
+    }
+
+    fn bell_rings(&mut self) -> bool {
+        let bell = PollFd::new(self.link().death(), PollFlags::POLLIN);
+        poll(&mut [bell], PollTimeout::ZERO) == Ok(1)
+    }
+
+    /// A process that another test forks holds a copy of every descriptor for a moment, so a close
+    /// is not always seen at once.
+    fn kill_loop(&mut self) {
+        self.link = None;
+        let hang_up = PollFd::new(self.far_socket.as_fd(), PollFlags::empty());
+        assert_eq!(poll(&mut [hang_up], 20_000u16), Ok(1));
+    }
+}
+
+const NOTHING: [&str; 0] = [];
+
+#[test]
+fn two_ends_in_health_write_nothing_and_wake_nobody() {
+    let mut pair = Pair::running(&[PERMIT, LAMPS]);
+    assert_eq!(pair.both(1000), []);
+    assert!(pair.may_run() && !pair.bell_rings());
+    assert_eq!(pair.changes(), NOTHING);
+}
+
+#[test]
+fn a_frozen_loop_has_its_outputs_safe_within_the_limit_and_in_their_order() {
+    let mut pair = Pair::running(&[AIR, PERMIT, LAMPS]);
+    pair.only_guardian(69);
+    assert!(pair.changes().is_empty() && pair.may_run());
+    pair.only_guardian(1);
+    assert_eq!(pair.changes(), ["permit 0", "red 1"]);
+    assert!(pair.bell_rings() && !pair.may_run());
+    pair.only_guardian(999);
+    assert_eq!(pair.changes(), NOTHING);
+    pair.only_guardian(1);
+    assert_eq!(pair.changes(), ["air 1"]);
+}
+
+#[test]
+fn a_write_to_run_by_a_thawing_loop_is_undone_until_the_loop_acknowledges() {
+    let mut pair = Pair::running(&[PERMIT]);
+    pair.only_guardian(200);
+    pair.panel.tend(pair.now);
+    assert_eq!(pair.both(300), [Verdict::LoopStalled(milliseconds(200))]);
+    assert_eq!(pair.changes(), ["permit 0", "permit 1", "permit 0"]);
+    assert!(!pair.may_run() && !pair.bell_rings());
+
+    pair.panel.assume_safe();
+    pair.panel.drive(pair.now, OutputSet::EMPTY);
+    pair.link().acknowledge();
+    assert!(!pair.may_run(), "the guardian has not yet stood down");
+    assert!(pair.both(21).is_empty() && pair.may_run());
+    pair.panel.drive(pair.now, [OutputId(0)].into_iter().collect());
+    assert_eq!((pair.both(299), pair.changes()), (vec![], vec!["permit 1".into()]));
+    pair.only_guardian(70);
+    assert_eq!(pair.changes(), ["permit 0"], "the next stall is caught too");
+}
+
+#[test]
+fn an_alarm_counts_even_if_the_loop_read_its_clock_before_it_froze() {
+    let mut pair = Pair::running(&[PERMIT]);
+    let stale = pair.now + milliseconds(20);
+    pair.only_guardian(70);
+    assert!(matches!(pair.link().tend(stale), Verdict::LoopStalled(_)));
+    assert!(!pair.link().may_run(stale));
+}
+
+#[test]
+fn a_pause_of_both_is_one_stall_of_the_loop_whichever_thaws_first() {
+    for guardian_first in [false, true] {
+        let mut pair = Pair::running(&[PERMIT]);
+        pair.now = pair.now + milliseconds(20);
+        pair.only_loop(0);
+        pair.now = pair.now + milliseconds(5000);
+        if guardian_first {
+            pair.only_guardian(0);
+        }
+        assert_eq!(pair.both(200), [Verdict::LoopStalled(milliseconds(5000))]);
+        assert_eq!(pair.changes(), ["permit 0"]);
+    }
+}
+
+#[test]
+fn a_guardian_that_thaws_does_not_act_on_a_stall_that_has_been_answered_for() {
+    let mut pair = Pair::running(&[PERMIT]);
+    pair.now = pair.now + milliseconds(100);
+    assert!(pair.only_loop(0).is_some());
+    pair.link().acknowledge();
+    assert_eq!((pair.both(100), pair.changes()), (vec![], vec![]));
+    assert!(pair.may_run());
+}
+
+#[test]
+fn a_frozen_guardian_is_found_within_the_limit_and_one_that_is_only_late_is_not() {
+    let mut pair = Pair::running(&[PERMIT]);
+    assert_eq!(pair.only_loop(69), None);
+    pair.only_guardian(0);
+    assert_eq!(pair.both(131), []);
+    let frozen = pair.now;
+    assert_eq!(pair.only_loop(1000), Some(Verdict::GuardianFrozen));
+    assert_eq!(pair.now - frozen, milliseconds(70));
+    assert!(!pair.may_run());
+}
+
+#[test]
+fn a_dead_guardian_rings_the_bell_also_with_no_outputs_and_so_no_pings() {
+    for tables in [&[PERMIT][..], &[]] {
+        let mut pair = Pair::running(tables);
+        let is_idle = pair.link().next_due() == Time::NEVER;
+        assert_eq!(is_idle, tables.is_empty());
+        assert_eq!(pair.vigil.take().unwrap().next_due() == Time::NEVER, is_idle);
+        crate::device::gpio::model::eventually(|| pair.bell_rings());
+        assert_eq!(pair.only_loop(0), Some(Verdict::GuardianDead));
+        assert!(!pair.may_run());
+    }
+}
+
+#[test]
+fn after_the_loops_death_the_guardian_keeps_the_delays_and_then_ends() {
+    let mut pair = Pair::running(&[AIR, PERMIT, LAMPS]);
+    pair.kill_loop();
+    assert_eq!(pair.only_guardian(0), None);
+    assert_eq!(pair.changes(), ["permit 0", "red 1"]);
+    assert_eq!(pair.only_guardian(999), None);
+    assert_eq!(pair.only_guardian(1), Some(End::LeftSafe));
+    assert_eq!(pair.changes(), ["air 1"]);
+}
+
+#[test]
+fn no_delay_is_sat_out_for_an_output_that_is_safe_or_whose_pulses_have_stopped() {
+    let pulsed = format!("{PERMIT}pulse = '10ms'\ndelay = '1h'\n");
+    let mut pair = Pair::running(&[&pulsed, AIR]);
+    pair.panel.drive(pair.now, [OutputId(0)].into_iter().collect());
+    pair.kill_loop();
+    assert_eq!(pair.only_guardian(2), Some(End::LeftSafe));
+    assert_eq!(pair.changes(), ["air 1", "permit 0"]);
+}
+
+#[test]
+fn a_guardian_that_ends_before_it_is_ready_is_an_error() {
+    let (plan, panel) = panel(&[PERMIT], &NamedTempFile::new().unwrap());
+    let error = Link::open(&plan, &panel.lifeline(), |_socket| Ok(())).err().unwrap();
+    assert!(error.to_string().contains("ended before it was ready"), "{error}");
+}
+
+#[test]
+fn the_largest_plan_fits_a_briefing() {
+    let directory = tempfile::tempdir().unwrap();
+    let table = |line: usize| {
+        let chip = format!("sim:{}/{line}", directory.path().display());
+        (PERMIT.replace("CHIP", &chip).replace("'a'", &format!("'a{line}'")))
+            .replace("permit", &"\"".repeat(32))
+    };
+    let tables: String = (0..64).map(table).collect();
+    let mut pair = Pair::running(&[&tables]);
+    pair.only_guardian(70);
+    assert!(fs::read_to_string(directory.path().join("63")).unwrap().ends_with("\" 0\n"));
+}
