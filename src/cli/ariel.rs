@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 use serde::Serialize;
 
+use super::ariel_dump;
 use super::context::Context;
 use super::failure::Outcome;
 use crate::ariel;
@@ -26,6 +27,8 @@ enum Tool {
         /// The program
         file: PathBuf,
     },
+    /// List the Ariel and the r-code that a program or a configuration amounts to
+    Dump(ariel_dump::Arguments),
 }
 
 #[derive(Serialize)]
@@ -41,6 +44,7 @@ struct Summary {
 pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
     match tool {
         Tool::Check { file } => check(context, &file),
+        Tool::Dump(arguments) => ariel_dump::run(context, arguments),
     }
 }
 

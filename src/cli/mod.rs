@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod ariel;
+mod ariel_dump;
 mod beat;
 mod check;
 mod context;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Hardware, Logical, Needs, Node, OnLost, Plan, Replica, Task, Vote, Watchdog};
+use super::{Hardware, Logical, Memo, Needs, Node, OnLost, Plan, Replica, Task, Vote, Watchdog};
 use crate::id::{LogicalId, Name, NodeId, ReplicaId, Tag, TaskId, WatchdogId};
 use crate::rcode::{Action, Entity, Instruction, Program};
 
@@ -26,6 +26,7 @@ impl Plan {
             texts: Vec::new(),
             program: Program::default(),
             outputs: Vec::new(),
+            memo: Memo::default(),
         }
     }
 

@@ -19,7 +19,7 @@ use crate::id::{
 };
 use crate::rcode::{DecodeError, Entity, Program, Tables};
 
-pub use bound::Bound;
+pub use bound::{Bound, Limit, Memo};
 pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
 pub use listing::Listing;
 pub use output::{GpioChip, Level, Line, Output, OutputSet};
@@ -54,6 +54,8 @@ pub struct Plan {
     pub texts: Vec<Remark>,
     pub program: Program,
     pub outputs: Vec<Output>,
+    /// Filled by the first call of `bound` or `can_trip`, after which no table may change.
+    pub memo: Memo,
 }
 
 impl Plan {

@@ -9,6 +9,7 @@ mod commands;
 mod deadlines;
 mod devices;
 mod examples;
+mod explanations;
 mod harness;
 mod keys;
 mod latch;

@@ -4,6 +4,8 @@
 
 mod declarations;
 mod rules;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -29,6 +31,20 @@ impl Plan {
     pub fn listing(&self) -> Listing {
         let rules = self.program.rules().iter().map(|rule| rules::list(self, rule));
         Listing { declarations: declarations::list(self), rules: rules.collect() }
+    }
+}
+
+impl Listing {
+    /// A program that compiles, with each rule's instructions as comments beneath it.
+    pub fn lines(&self) -> Vec<String> {
+        let mut lines = self.declarations.clone();
+        for ListedRule { ariel, instructions } in &self.rules {
+            lines.extend_from_slice(ariel);
+            lines
+                .extend(instructions.iter().enumerate().map(|(at, it)| format!("# {at:>4}  {it}")));
+            lines.push(String::new());
+        }
+        lines
     }
 }
 

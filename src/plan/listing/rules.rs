@@ -76,12 +76,7 @@ fn guard(plan: &Plan, code: &[Instruction]) -> String {
     let mut stack = Vec::new();
     for &operator in code {
         let text = match operator {
-            // Ariel has no constants. These come of comparing a watchdog's phase with a value that
-            // it never has.
-            Instruction::Push(value) => {
-                let comparison = if value { Comparison::AtLeast } else { Comparison::Less };
-                test(plan, Quantity::Errors(Entity::Node(plan.nodes()[0])), comparison, 0)
-            }
+            Instruction::Push(value) => constant(plan, value),
             Instruction::Not => format!("NOT {}", pop(&mut stack).beneath(operator)),
             Instruction::For(duration) => {
                 format!("{} FOR {}", pop(&mut stack).beneath(operator), time(duration))
@@ -100,6 +95,15 @@ fn guard(plan: &Plan, code: &[Instruction]) -> String {
         stack.push(Term(text, operator));
     }
     pop(&mut stack).0
+}
+
+/// Ariel has no word for one, but compiles a test of a watchdog's phase against 0 to one.
+fn constant(plan: &Plan, value: bool) -> String {
+    let never_negative = match plan.watchdogs.first() {
+        Some(watchdog) => format!("PHASE(TASK {})", quoted(&watchdog.name)),
+        None => format!("ERRN(NODE {})", plan.nodes()[0]),
+    };
+    format!("{never_negative} {} 0", if value { ">=" } else { "<" })
 }
 
 fn instruction(plan: &Plan, at: usize, instruction: Instruction) -> String {

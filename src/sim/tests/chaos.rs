@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::id::TaskId;
 
 #[derive(Clone, Debug)]
 enum Act {
@@ -68,7 +69,7 @@ proptest! {
         acts.iter().for_each(|act| perform(&mut plant, act));
         let plan = plant.node(NodeId(1)).plan.clone();
         plant.hang(control());
-        plant.run_for(plan.bound(&plan.tasks[0]).with_lost.unwrap());
+        plant.run_for(plan.bound(TaskId(0)).with_lost.duration().unwrap());
         prop_assert!(!plant.states().contains(&Running), "{:?}", plant.states());
     }
 

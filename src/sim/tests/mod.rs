@@ -1,5 +1,6 @@
 //! The engine and the wire, tested together on the simulated clock.
 
+mod bound;
 mod chaos;
 mod freshness;
 mod latch;

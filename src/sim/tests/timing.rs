@@ -28,9 +28,12 @@ fn every_vote_trips_within_the_bound_that_check_prints() {
             plant.stall(DEADLINE - 1);
             dying.iter().for_each(|&id| plant.kill(id));
             plant.run(5000);
-            let bound = plan.bound(&plan.tasks[0]);
+            let bound = plan.bound(TaskId(0));
             let bound = if dying.is_empty() { bound.all_present } else { bound.with_lost };
-            assert!(plant.went_safe(1) - last_beat <= bound.unwrap(), "{vote} {on_lost} {dying:?}");
+            assert!(
+                plant.went_safe(1) - last_beat <= bound.duration().unwrap(),
+                "{vote} {on_lost} {dying:?}"
+            );
         }
     }
 }

@@ -3,6 +3,8 @@
 //! A file is often checked on another machine than its own, so a device or a key that is not there
 //! is a warning. Only what is wrong with the file itself fails the check.
 
+mod commands;
+
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -14,11 +16,12 @@ use super::table::section;
 use crate::client::key_file::read_plant_key;
 use crate::config::{self, Loaded};
 use crate::device::{gpio, watchdog};
-use crate::id::{Name, NodeId};
+use crate::id::{Name, NodeId, TaskId};
 use crate::net::{Interface, group_links};
-use crate::plan::{Bound, Level, Plan, Task};
+use crate::plan::{Bound, Level, Limit, Plan};
 use crate::report::words;
 use crate::time::Pretty;
+use commands::Commands;
 
 #[derive(Serialize)]
 struct Explanation {
@@ -27,7 +30,11 @@ struct Explanation {
     /// The same on all nodes that describe the same plant.
     digest: String,
     hardware: Option<String>,
+    /// Those that something watches.
     tasks: Vec<TaskExplanation>,
+    #[serde(flatten)]
+    commands: Commands,
+    rules: usize,
     outputs: Vec<OutputExplanation>,
     warnings: Vec<String>,
 }
@@ -37,13 +44,34 @@ struct TaskExplanation {
     name: Name,
     node: NodeId,
     deadline_seconds: f64,
+    earliest_seconds: f64,
     watchers: Vec<NodeId>,
     vote: String,
     on_lost: String,
     then: String,
-    /// From its last beat until the last output is safe; absent if that never happens.
+    /// From its last beat until the last output is safe; absent if no time can be given.
     bound_seconds: Option<f64>,
     bound_with_lost_nodes_seconds: Option<f64>,
+    bound: BoundKind,
+    bound_with_lost_nodes: BoundKind,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum BoundKind {
+    Within,
+    DependsOnRules,
+    Never,
+}
+
+impl From<Limit> for BoundKind {
+    fn from(limit: Limit) -> BoundKind {
+        match limit {
+            Limit::Within(_) => BoundKind::Within,
+            Limit::Depends => BoundKind::DependsOnRules,
+            Limit::Never => BoundKind::Never,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -65,6 +93,8 @@ pub fn run(context: &Context) -> Outcome {
             );
         }
     }
+    warnings.extend(commands::missing_programs(&plan));
+    let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty());
     let hardware =
         watchdog::probe(&plan.hardware).map_err(|error| warnings.push(error.to_string())).ok();
     let outputs = plan.outputs.iter().zip(gpio::probe(&plan.outputs)).map(|(output, found)| {
@@ -80,7 +110,9 @@ pub fn run(context: &Context) -> Outcome {
         nodes: plan.nodes().to_vec(),
         digest: format!("{:016x}", plan.digest().0),
         hardware,
-        tasks: plan.tasks.iter().map(|task| explain(&plan, task)).collect(),
+        tasks: watched.map(|id| explain(&plan, id)).collect(),
+        commands: Commands::of(&plan),
+        rules: plan.program.rules().len(),
         outputs: outputs.collect(),
         warnings,
     };
@@ -88,25 +120,66 @@ pub fn run(context: &Context) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-fn explain(plan: &Plan, task: &Task) -> TaskExplanation {
-    let Bound { all_present, with_lost } = plan.bound(task);
+fn explain(plan: &Plan, id: TaskId) -> TaskExplanation {
+    let (task, Bound { all_present, with_lost }) = (&plan[id], plan.bound(id));
     TaskExplanation {
         name: task.name,
         node: task.node,
         deadline_seconds: task.deadline.as_secs_f64(),
+        earliest_seconds: task.earliest.as_secs_f64(),
         watchers: task.replicas.iter().map(|&id| plan[id].node).collect(),
         vote: task.vote.to_string(),
         on_lost: task.vote.on_lost.to_string(),
         then: task.then.map_or("rules".into(), |then| then.to_string()),
-        bound_seconds: all_present.map(|bound| bound.as_secs_f64()),
-        bound_with_lost_nodes_seconds: with_lost.map(|bound| bound.as_secs_f64()),
+        bound_seconds: all_present.duration().map(|bound| bound.as_secs_f64()),
+        bound_with_lost_nodes_seconds: with_lost.duration().map(|bound| bound.as_secs_f64()),
+        bound: all_present.into(),
+        bound_with_lost_nodes: with_lost.into(),
+    }
+}
+
+fn seconds(seconds: f64) -> String {
+    Pretty(Duration::from_secs_f64(seconds)).to_string()
+}
+
+impl TaskExplanation {
+    const HEADING: [&str; 9] = [
+        "TASK",
+        "ON",
+        "DEADLINE",
+        "WATCHERS",
+        "VOTE",
+        "ON LOST",
+        "THEN",
+        "SAFE WITHIN",
+        "WITH NODES LOST",
+    ];
+
+    fn row(&self) -> [String; 9] {
+        let bound = |time: Option<f64>, kind| match kind {
+            BoundKind::DependsOnRules => "depends on the rules".into(),
+            BoundKind::Within | BoundKind::Never => time.map_or("never".into(), seconds),
+        };
+        let mut deadline = seconds(self.deadline_seconds);
+        if self.earliest_seconds > 0.0 {
+            deadline += &format!(" (earliest {})", seconds(self.earliest_seconds));
+        }
+        [
+            self.name.to_string(),
+            self.node.to_string(),
+            deadline,
+            self.watchers.iter().map(NodeId::to_string).collect::<Vec<_>>().join(" "),
+            self.vote.clone(),
+            self.on_lost.clone(),
+            self.then.clone(),
+            bound(self.bound_seconds, self.bound),
+            bound(self.bound_with_lost_nodes_seconds, self.bound_with_lost_nodes),
+        ]
     }
 }
 
 impl Explanation {
     fn lines(&self, plan: &Plan) -> Vec<String> {
-        let seconds = |seconds| Pretty(Duration::from_secs_f64(seconds)).to_string();
-        let bound = |bound: Option<f64>| bound.map_or("never".into(), seconds);
         let mut lines = vec![match &plan.cluster {
             None => format!("node {}, a single machine", self.node),
             Some(_) => format!(
@@ -120,32 +193,13 @@ impl Explanation {
             "hardware watchdog: {}",
             self.hardware.as_deref().unwrap_or("not usable here")
         ));
-        lines.extend(section(
-            [
-                "TASK",
-                "ON",
-                "DEADLINE",
-                "WATCHERS",
-                "VOTE",
-                "ON LOST",
-                "THEN",
-                "SAFE WITHIN",
-                "WITH NODES LOST",
-            ],
-            self.tasks.iter().map(|task| {
-                [
-                    task.name.to_string(),
-                    task.node.to_string(),
-                    seconds(task.deadline_seconds),
-                    task.watchers.iter().map(NodeId::to_string).collect::<Vec<_>>().join(" "),
-                    task.vote.clone(),
-                    task.on_lost.clone(),
-                    task.then.clone(),
-                    bound(task.bound_seconds),
-                    bound(task.bound_with_lost_nodes_seconds),
-                ]
-            }),
+        lines.push(format!(
+            "{}, which `plantwd ariel dump` lists",
+            words::count(self.rules as u64, "rule")
         ));
+        lines
+            .extend(section(TaskExplanation::HEADING, self.tasks.iter().map(TaskExplanation::row)));
+        lines.extend(self.commands.lines());
         lines.extend(section(
             ["OUTPUT", "SAFE", "DELAY", "FOUND AT"],
             self.outputs.iter().map(|output| {

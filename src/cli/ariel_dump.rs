@@ -1,0 +1,73 @@
+//! `plantwd ariel dump`
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use super::context::{Context, warn};
+use super::failure::Outcome;
+use crate::config::{self, Loaded};
+use crate::plan::Listing;
+use crate::report::words;
+use crate::{ariel, rcode};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A program, or a configuration whose name ends in .toml [default: the configuration]
+    file: Option<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Dump {
+    version: u32,
+    bytes: usize,
+    checksum: String,
+    /// If not, the settings, restarts and calls in the comments are made up.
+    configured: bool,
+    #[serde(flatten)]
+    listing: Listing,
+    warnings: Vec<String>,
+}
+
+pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
+    let file = file.as_ref().unwrap_or(&context.config);
+    let configured = *file == context.config
+        || file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
+    let Loaded { plan, warnings } =
+        if configured { config::load(file)? } else { ariel::load_alone(file, None)? };
+    let bytes = plan.program.encode();
+    let dump = Dump {
+        version: rcode::VERSION,
+        bytes: bytes.len(),
+        checksum: format!("{:08x}", rcode::checksum(&bytes)),
+        configured,
+        listing: plan.listing(),
+        warnings,
+    };
+    context.report(&dump, || dump.lines())?;
+    if !context.json {
+        dump.warnings.iter().for_each(|warning| warn(warning));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Dump {
+    fn lines(&self) -> Vec<String> {
+        let Dump { version, bytes, checksum, listing, .. } = self;
+        let rules = words::count(listing.rules.len() as u64, "rule");
+        let mut lines = vec![format!(
+            "# R-code version {version}: {rules} in {bytes} bytes, CRC-32 {checksum}"
+        )];
+        if !self.configured {
+            lines.push(
+                "# With no configuration, settings are the defaults and commands are made up."
+                    .into(),
+            );
+        }
+        lines.push(String::new());
+        lines.extend(listing.lines());
+        lines.pop();
+        lines
+    }
+}

@@ -1,0 +1,138 @@
+//! What the daemons may run: restarts and calls, and whether their programs are on this machine.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::seconds;
+use crate::cli::table::section;
+use crate::id::{Name, NodeId};
+use crate::plan::{Command, Control, Plan};
+use crate::source::Quoted;
+
+#[derive(Serialize)]
+pub struct Commands {
+    restarts: Vec<RestartExplanation>,
+    calls: Vec<CallExplanation>,
+}
+
+#[derive(Serialize)]
+struct RestartExplanation {
+    task: Name,
+    node: NodeId,
+    unit: Option<String>,
+    command: Option<Command>,
+    start: Option<Command>,
+    stop: Option<Command>,
+    tries: u8,
+    within_seconds: f64,
+    healthy_for_seconds: f64,
+}
+
+#[derive(Serialize)]
+struct CallExplanation {
+    number: i32,
+    node: NodeId,
+    command: Command,
+    timeout_seconds: f64,
+}
+
+impl Commands {
+    pub fn of(plan: &Plan) -> Commands {
+        let restarts = plan.tasks.iter().filter_map(|task| {
+            let restart = task.restart.as_ref()?;
+            let (unit, command, start, stop) = match restart.control.clone() {
+                Control::Unit(unit) => (Some(unit), None, None, None),
+                Control::Commands { restart, start, stop } => (None, Some(restart), start, stop),
+            };
+            Some(RestartExplanation {
+                task: task.name,
+                node: task.node,
+                unit,
+                command,
+                start,
+                stop,
+                tries: restart.tries,
+                within_seconds: restart.within.as_secs_f64(),
+                healthy_for_seconds: restart.healthy_for.as_secs_f64(),
+            })
+        });
+        let calls = plan.calls.iter().map(|call| CallExplanation {
+            number: call.number,
+            node: call.node,
+            command: call.command.clone(),
+            timeout_seconds: call.timeout.as_secs_f64(),
+        });
+        Commands { restarts: restarts.collect(), calls: calls.collect() }
+    }
+
+    pub fn lines(&self) -> Vec<String> {
+        let restarts = self.restarts.iter().map(|it| {
+            let command = it.command.as_ref().map(|command| format!("{command:?}"));
+            [
+                it.task.to_string(),
+                it.node.to_string(),
+                it.tries.to_string(),
+                seconds(it.within_seconds),
+                seconds(it.healthy_for_seconds),
+                command.or(it.unit.clone()).unwrap_or_default(),
+            ]
+        });
+        let calls = self.calls.iter().map(|it| {
+            let (timeout, command) = (seconds(it.timeout_seconds), format!("{:?}", it.command));
+            [it.number.to_string(), it.node.to_string(), timeout, command]
+        });
+        let mut lines =
+            section(["RESTART", "ON", "TRIES", "WITHIN", "HEALTHY FOR", "BY"], restarts);
+        lines.extend(section(["CALL", "ON", "TIMEOUT", "COMMAND"], calls));
+        lines
+    }
+}
+
+/// One warning for each program that this node would run and does not have.
+pub fn missing_programs(plan: &Plan) -> Vec<String> {
+    let mut purposes: BTreeMap<&str, String> = BTreeMap::new();
+    for task in plan.tasks.iter().filter(|task| task.node == plan.node.id) {
+        let programs = match task.restart.as_ref().map(|restart| &restart.control) {
+            None => Vec::new(),
+            Some(Control::Unit(_)) => vec!["systemctl"],
+            Some(Control::Commands { restart, start, stop }) => {
+                [restart].into_iter().chain(start).chain(stop).map(|it| &*it[0]).collect()
+            }
+        };
+        for program in programs {
+            purposes.entry(program).or_insert_with(|| format!("task {}", task.name));
+        }
+    }
+    for call in plan.calls.iter().filter(|call| call.node == plan.node.id) {
+        purposes.entry(&call.command[0]).or_insert_with(|| format!("CALL {}", call.number));
+    }
+    let warning = |(program, purpose): (&str, String)| {
+        let (lack, remedy) = lack(program)?;
+        let (node, program) = (plan.node.id, Quoted(program));
+        Some(format!("node {node} would run {program} for {purpose}, but here {lack}: {remedy}"))
+    };
+    purposes.into_iter().filter_map(warning).collect()
+}
+
+/// Goes by the file's mode, since the daemon may have rights that the caller has not.
+fn lack(program: &str) -> Option<(&'static str, &'static str)> {
+    let runs = |path: &Path| {
+        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
+    let path = Path::new(program);
+    if !program.contains('/') {
+        // What the C library searches where there is no PATH.
+        let directories = std::env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+        let found = std::env::split_paths(&directories).any(|it| runs(&it.join(program)));
+        return (!found).then_some(("it is not in PATH", "install it, or write its absolute path"));
+    }
+    match path.exists() {
+        false => Some(("it is not found", "install it, or correct the path")),
+        true => {
+            (!runs(path)).then_some(("it is no executable file", "correct its mode or the path"))
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Which rules bear on which task, so that no task's bound costs a pass over the whole program.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
+
+use crate::id::{NodeId, RuleId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::{Action, Entity, Instruction, Removal, Rule};
+
+/// What a plan has worked out from its own tables. It is no part of the plan's value, so copies
+/// start without it and comparisons pass over it.
+#[derive(Debug, Default)]
+pub struct Memo(OnceLock<Concerns>);
+
+impl Clone for Memo {
+    fn clone(&self) -> Memo {
+        Memo::default()
+    }
+}
+
+impl PartialEq for Memo {
+    fn eq(&self, _: &Memo) -> bool {
+        true
+    }
+}
+
+/// Leaves out the rules that can neither exclude nor change what a guard reads.
+#[derive(Debug, Default)]
+pub struct Concerns {
+    /// For each task, the rules that read it or act on it.
+    pub of_task: Vec<Vec<RuleId>>,
+    /// Those that read a node, which may make up for any task's lost votes.
+    pub of_all: Vec<RuleId>,
+    /// For each rule, roughly the steps that it takes to evaluate.
+    pub weights: Vec<usize>,
+    /// Tasks and nodes that a rule may act on for another's fault, and so need not stay healthy.
+    pub meddled: BTreeSet<Entity>,
+    hosted: BTreeMap<NodeId, Vec<Entity>>,
+}
+
+/// What an action changes for guards, if it changes anything that is not unknown anyway.
+pub fn target(action: Action) -> Option<Entity> {
+    use Action::*;
+    match action {
+        Start(it) | Stop(it) | Restart(it) | Isolate(it) => Some(it),
+        Remove(Removal::Phase | Removal::Any, it) => Some(it),
+        Reboot(node) => Some(Entity::Node(node)),
+        Exclude | Send(..) | Warn(_) | Log(_) | Call(_) | Remove(Removal::Value(_), _) => None,
+    }
+}
+
+impl Concerns {
+    pub fn of(plan: &Plan) -> &Concerns {
+        plan.memo.0.get_or_init(|| {
+            let of_task = vec![Vec::new(); plan.tasks.len()];
+            let mut concerns = Concerns { of_task, ..Concerns::default() };
+            for id in plan.task_ids().filter(|&id| !plan[id].mailbox) {
+                concerns.hosted.entry(plan[id].node).or_default().push(Entity::Task(id));
+            }
+            for (place, rule) in plan.program.rules().iter().enumerate() {
+                concerns.add(plan, RuleId::at(place), rule);
+            }
+            concerns
+        })
+    }
+
+    /// As [`Plan::members`], without its pass over all tasks for a node.
+    pub fn members<'a>(&'a self, plan: &'a Plan, entity: &'a Entity) -> &'a [Entity] {
+        match entity {
+            Entity::Task(_) | Entity::Watchdog(_) => std::slice::from_ref(entity),
+            Entity::Logical(id) => &plan[*id].members,
+            Entity::Node(node) => self.hosted.get(node).map_or(&[], Vec::as_slice),
+        }
+    }
+
+    /// The tasks that an entity stands for or watches, once for each replica.
+    pub fn tasks(&self, plan: &Plan, entity: Entity) -> Vec<TaskId> {
+        let mut tasks = Vec::new();
+        for &member in self.members(plan, &entity) {
+            tasks.extend(plan.replicas_of(member).map(|id| plan[id].task));
+            if let Entity::Task(unwatched) = member
+                && plan[unwatched].replicas.is_empty()
+            {
+                tasks.push(unwatched);
+            }
+        }
+        tasks
+    }
+
+    fn add(&mut self, plan: &Plan, id: RuleId, rule: &Rule) {
+        let actions = rule.code().iter().filter_map(|instruction| match *instruction {
+            Instruction::Act(it) if it == Action::Exclude || target(it).is_some() => Some(it),
+            _ => None,
+        });
+        let mut actions: Vec<_> = actions.collect();
+        if actions.is_empty() {
+            return self.weights.push(0);
+        }
+        let (mut concerned, mut weight, mut reads_a_node) =
+            (BTreeSet::new(), rule.code().len(), false);
+        for entity in rule.code().iter().filter_map(|instruction| instruction.reads()) {
+            let tasks = self.tasks(plan, entity);
+            weight += tasks.len();
+            reads_a_node |= matches!(entity, Entity::Node(_));
+            concerned.extend(tasks);
+        }
+        // A reboot is only the loss of a node, except to the tasks whose silence orders it.
+        actions.retain(|action| !matches!(action, Action::Reboot(_)));
+        let read = concerned.clone();
+        for (action, entity) in actions.into_iter().filter_map(|it| Some((it, target(it)?))) {
+            let tasks = self.tasks(plan, entity);
+            weight += tasks.len();
+            if !matches!(action, Action::Remove(..)) {
+                let for_another =
+                    |task: &&TaskId| reads_a_node || read.iter().any(|it| it != *task);
+                self.meddled.extend(tasks.iter().filter(for_another).map(|&id| Entity::Task(id)));
+                self.meddled.extend(matches!(entity, Entity::Node(_)).then_some(entity));
+            }
+            concerned.extend(tasks);
+        }
+        self.weights.push(weight);
+        match reads_a_node {
+            true => self.of_all.push(id),
+            false => concerned.into_iter().for_each(|task| self.of_task[task.index()].push(id)),
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! What each kind of guard reads during one task's silence, with certain replicas lost.
+
+use super::concerns::Concerns;
+use super::losses::Lost;
+use super::truth::Truth;
+use crate::id::{LogicalId, ReplicaId, TaskId};
+use crate::plan::{Needs, Plan};
+use crate::rcode::{Comparison, Condition, Entity, Quantity, Standing};
+
+#[derive(Clone, Copy)]
+pub enum Course {
+    /// Any moment at which the task's vote does not carry, in the silence or before it.
+    Uncarried,
+    /// An expiry stands until the task is heard, even if it is restarted.
+    Silent { unrecovered: Truth },
+}
+
+pub struct Facts<'a> {
+    plan: &'a Plan,
+    task: TaskId,
+    course: Course,
+    lost: &'a Lost<'a>,
+    /// How many expired replicas carry the task's vote.
+    pub threshold: usize,
+}
+
+impl<'a> Facts<'a> {
+    pub fn new(plan: &'a Plan, task: TaskId, course: Course, lost: &'a Lost<'a>) -> Self {
+        let gone = plan[task].replicas.iter().filter(|&&id| lost.replica(plan, id)).count();
+        Facts { plan, task, course, lost, threshold: plan[task].vote.threshold(gone) }
+    }
+
+    pub fn test(&self, quantity: Quantity, comparison: Comparison, value: i32) -> Truth {
+        let errors = |of| self.members(&of).iter().map(|&it| self.has_erred(it)).collect();
+        // Errors from before the silence may still be on record, so their count has no ceiling.
+        let (counted, beyond) = match quantity {
+            Quantity::Phase(_) => return Truth::Unknown,
+            Quantity::Errors(it) => (errors(it), Truth::Unknown),
+            Quantity::Count(it, standing) => (self.count(it, standing), Truth::NEVER),
+        };
+        let at_least = |more: i64| Truth::at_least(i64::from(value) + more, &counted) | beyond;
+        match comparison {
+            Comparison::AtLeast => at_least(0),
+            Comparison::Greater => at_least(1),
+            Comparison::Less => !at_least(0),
+            Comparison::AtMost => !at_least(1),
+            Comparison::Equal => at_least(0) & !at_least(1),
+            Comparison::Unequal => !at_least(0) | at_least(1),
+        }
+    }
+
+    pub fn is(&self, condition: Condition, entity: Entity) -> Truth {
+        use Condition::*;
+        let members = self.members(&entity).iter().map(|&it| self.member_is(condition, it));
+        match (entity, condition) {
+            (Entity::Node(node), Lost) => self.lost.node(self.plan, node),
+            (Entity::Node(node), Running) => !self.lost.node(self.plan, node),
+            (Entity::Node(node), Faulty) => self.lost.node(self.plan, node) | self.meddling(entity),
+            (Entity::Node(node), Isolated) => {
+                (self.lost.node(self.plan, node) & Truth::Unknown) | self.meddling(entity)
+            }
+            (Entity::Node(_), Rebooted) => Truth::Unknown,
+            (_, Running) => Truth::all(members),
+            _ => Truth::any(members),
+        }
+    }
+
+    fn members<'b>(&'b self, entity: &'b Entity) -> &'b [Entity] {
+        Concerns::of(self.plan).members(self.plan, entity)
+    }
+
+    fn member_is(&self, condition: Condition, member: Entity) -> Truth {
+        let replicas = || self.plan.replicas_of(member);
+        match condition {
+            Condition::Faulty => self.faulty(member),
+            Condition::Lost => self.lost(member),
+            Condition::Running => {
+                let all_well = Truth::all(replicas().map(|id| !self.expired(id) & !self.gone(id)));
+                !self.faulty(member) & !self.lost(member) & (all_well | Truth::Unknown)
+            }
+            Condition::Transient => {
+                let below = Truth::any(replicas().map(|id| self.below_threshold(id)));
+                self.faulty(member) & below & Truth::Unknown
+            }
+            Condition::Unrecovered => match (member, self.course) {
+                (Entity::Task(task), Course::Silent { unrecovered }) if task == self.task => {
+                    unrecovered
+                }
+                (Entity::Task(task), _) if task == self.task => Truth::NEVER,
+                _ => self.faulty(member) & Truth::Unknown | self.meddling(member),
+            },
+            Condition::Isolated | Condition::Killed => self.meddling(member),
+            // These outlast the trouble that caused them.
+            Condition::Restarted | Condition::Rebooted => Truth::Unknown,
+        }
+    }
+
+    /// For each member, whether it stands so.
+    fn count(&self, logical: LogicalId, standing: Standing) -> Vec<Truth> {
+        // Short of a vote only so many replicas have expired, and to a count it is all one which.
+        let mut may_expire = self.threshold.saturating_sub(1);
+        let is_own = |member| match member {
+            Entity::Watchdog(id) => {
+                matches!(self.plan[id].replicas[..], [it] if self.plan[it].task == self.task)
+            }
+            _ => false,
+        };
+        let stands = |&member: &Entity| match (self.stands(member, standing), self.course) {
+            (Truth::Unknown, Course::Uncarried) if is_own(member) => match may_expire {
+                0 => Truth::from(standing == Standing::Ok),
+                _ => {
+                    may_expire -= 1;
+                    Truth::Unknown
+                }
+            },
+            (truth, _) => truth,
+        };
+        self.plan[logical].members.iter().map(stands).collect()
+    }
+
+    fn stands(&self, member: Entity, standing: Standing) -> Truth {
+        match standing {
+            Standing::Lost => self.lost(member),
+            Standing::Expired => self.faulty(member) & !self.lost(member),
+            Standing::Ok => !self.faulty(member) & !self.lost(member),
+        }
+    }
+
+    fn faulty(&self, member: Entity) -> Truth {
+        let expired = self.plan.replicas_of(member).map(|id| self.expired(id));
+        match member {
+            Entity::Task(task) if task == self.task && matches!(self.course, Course::Uncarried) => {
+                Truth::NEVER
+            }
+            Entity::Task(task) => {
+                let (expired, vote): (Vec<_>, _) = (expired.collect(), self.plan[task].vote);
+                let gone = || self.plan[task].replicas.iter().map(|&id| self.gone(id));
+                let surely = gone().filter(|&gone| gone == Truth::ALWAYS).count();
+                let possibly = gone().filter(|gone| gone.is_possible()).count();
+                let carries = |lost| Truth::at_least(vote.threshold(lost) as i64, &expired);
+                match surely == possibly {
+                    true => carries(surely),
+                    false => Truth::Unknown,
+                }
+            }
+            Entity::Watchdog(id) if self.plan[id].needs == Needs::Any => Truth::all(expired),
+            _ => Truth::any(expired),
+        }
+    }
+
+    fn lost(&self, member: Entity) -> Truth {
+        let gone = self.plan.replicas_of(member).map(|id| self.gone(id));
+        // A task that nothing watches is lost with its node, which is not followed.
+        gone.reduce(|one, other| one & other).unwrap_or(Truth::Unknown)
+    }
+
+    fn has_erred(&self, member: Entity) -> Truth {
+        let expired = self.plan.replicas_of(member).map(|id| self.expired(id));
+        match member {
+            Entity::Task(task) => {
+                let needed = self.plan[task].vote.needed.max(1);
+                Truth::at_least(needed.into(), &expired.collect::<Vec<_>>())
+            }
+            _ => Truth::all(expired),
+        }
+    }
+
+    fn expired(&self, id: ReplicaId) -> Truth {
+        let replica = &self.plan[id];
+        match self.course {
+            _ if self.lost.replica(self.plan, id) => Truth::NEVER,
+            _ if replica.task != self.task => self.meddling(Entity::Task(replica.task)),
+            Course::Silent { .. } => Truth::Settles(true, replica.deadline),
+            Course::Uncarried if self.threshold <= 1 => Truth::NEVER,
+            Course::Uncarried => Truth::Unknown,
+        }
+    }
+
+    fn gone(&self, id: ReplicaId) -> Truth {
+        Truth::from(self.lost.replica(self.plan, id))
+            | self.meddling(Entity::Task(self.plan[id].task))
+    }
+
+    /// The score is at worst zero at the last beat, and grows by one with each deadline.
+    fn below_threshold(&self, id: ReplicaId) -> Truth {
+        let replica = &self.plan[id];
+        let Some(alpha) = replica.alpha else { return Truth::NEVER };
+        let periods = u32::try_from(alpha.threshold.ceil() as u64).ok();
+        let reached = periods.and_then(|periods| replica.deadline.checked_mul(periods));
+        match (self.expired(id), reached) {
+            (Truth::Settles(true, _), Some(reached)) => Truth::Settles(false, reached),
+            (expired, _) => expired & Truth::Unknown,
+        }
+    }
+
+    /// Whether rules have acted on it. What they do to the silent task is followed by the trial.
+    fn meddling(&self, entity: Entity) -> Truth {
+        let meddled = &Concerns::of(self.plan).meddled;
+        match entity {
+            Entity::Watchdog(id) => {
+                let tasks = self.plan[id].replicas.iter().map(|&id| self.plan[id].task);
+                Truth::any(tasks.map(|task| self.meddling(Entity::Task(task))))
+            }
+            _ if entity != Entity::Task(self.task) && meddled.contains(&entity) => Truth::Unknown,
+            _ => Truth::NEVER,
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The ways to lose other nodes. Of nodes that the guards cannot tell apart only the number lost
+//! matters, so a plain vote of 32 has 32 cases and not 2³¹.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::concerns::Concerns;
+use super::truth::Truth;
+use crate::id::{NodeId, ReplicaId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::Entity;
+
+/// A bit for each number that a node can have.
+#[derive(Clone, Copy)]
+pub struct NodeSet([u64; 4]);
+
+impl NodeSet {
+    const EMPTY: NodeSet = NodeSet([0; 4]);
+
+    fn with(mut self, NodeId(node): NodeId) -> NodeSet {
+        self.0[usize::from(node / 64)] |= 1 << (node % 64);
+        self
+    }
+
+    fn contains(self, NodeId(node): NodeId) -> bool {
+        self.0[usize::from(node / 64)] >> (node % 64) & 1 == 1
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Lost<'a> {
+    Nodes(NodeSet),
+    Replicas(&'a dyn Fn(ReplicaId) -> bool),
+}
+
+impl Lost<'_> {
+    pub const NONE: Lost<'static> = Lost::Nodes(NodeSet::EMPTY);
+
+    pub fn all_others(plan: &Plan) -> Lost<'static> {
+        let others = plan.nodes().iter().copied().filter(|&node| node != plan.node.id);
+        Lost::Nodes(others.fold(NodeSet::EMPTY, NodeSet::with))
+    }
+
+    pub fn replica(&self, plan: &Plan, id: ReplicaId) -> bool {
+        match self {
+            Lost::Nodes(nodes) => nodes.contains(plan[id].node),
+            Lost::Replicas(lost) => lost(id),
+        }
+    }
+
+    pub fn node(&self, plan: &Plan, node: NodeId) -> Truth {
+        match self {
+            _ if node == plan.node.id => Truth::NEVER,
+            Lost::Nodes(nodes) if plan.nodes().contains(&node) => nodes.contains(node).into(),
+            _ => Truth::Unknown,
+        }
+    }
+}
+
+pub struct Loss<'a> {
+    pub lost: Lost<'a>,
+    /// The places of the losses that one more lost node turns into this. All are before it.
+    pub before: Vec<usize>,
+}
+
+/// What a node's replica is to one of the entities that are read.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Part {
+    read: Entity,
+    /// Absent for a watchdog of one task, which is as good as any other.
+    member: Option<Entity>,
+    timer: Option<(TaskId, Duration, Option<u64>)>,
+}
+
+/// Starts with no loss at all. Gives nothing if there are more than `most`.
+pub fn all(plan: &Plan, reads: &BTreeSet<Entity>, most: usize) -> Option<Vec<Loss<'static>>> {
+    let mut losses = vec![(NodeSet::EMPTY, Vec::new())];
+    for class in classes(plan, reads) {
+        let stride = losses.len();
+        if stride * (class.len() + 1) > most {
+            return None;
+        }
+        for node in class {
+            for place in losses.len() - stride..losses.len() {
+                let (nodes, before): &(NodeSet, Vec<usize>) = &losses[place];
+                let before = before.iter().map(|it| it + stride).chain([place]);
+                losses.push((nodes.with(node), before.collect()));
+            }
+        }
+    }
+    Some(losses.into_iter().map(|(it, before)| Loss { lost: Lost::Nodes(it), before }).collect())
+}
+
+/// The other nodes that matter, those that play the same parts together.
+fn classes(plan: &Plan, reads: &BTreeSet<Entity>) -> impl Iterator<Item = Vec<NodeId>> {
+    let mut parts: BTreeMap<NodeId, Vec<Part>> = BTreeMap::new();
+    for &read in reads {
+        if let Entity::Node(node) = read {
+            parts.entry(node).or_default().push(Part { read, member: None, timer: None });
+        }
+        for &member in Concerns::of(plan).members(plan, &read) {
+            let is_plain = matches!(member, Entity::Watchdog(id) if plan[id].replicas.len() == 1);
+            for replica in plan.replicas_of(member).map(|id| &plan[id]) {
+                let threshold = replica.alpha.map(|alpha| alpha.threshold.to_bits());
+                let timer = Some((replica.task, replica.deadline, threshold));
+                let part = Part { read, member: (!is_plain).then_some(member), timer };
+                parts.entry(replica.node).or_default().push(part);
+            }
+        }
+    }
+    parts.retain(|node, _| *node != plan.node.id && plan.nodes().contains(node));
+    let mut classes: BTreeMap<Vec<Part>, Vec<NodeId>> = BTreeMap::new();
+    for (node, mut parts) in parts {
+        parts.sort_unstable();
+        classes.entry(parts).or_default().push(node);
+    }
+    classes.into_values()
+}

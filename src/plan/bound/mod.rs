@@ -1,0 +1,100 @@
+//! How long a silent task can leave an output at run (S1), as the rules have it.
+//!
+//! The task stops beating at time zero and never resumes, whatever has happened to it before. All
+//! other tasks stay healthy. Other nodes may be lost, in any order and at any time. The rules are
+//! evaluated once over the whole of that silence, in a logic that can say "unknown", so a bound may
+//! be missing or too long but is never too short.
+
+mod concerns;
+mod facts;
+mod losses;
+#[cfg(test)]
+mod tests;
+mod trial;
+mod truth;
+
+use std::time::Duration;
+
+use super::Plan;
+use crate::id::{ReplicaId, TaskId};
+use losses::{Loss, Lost};
+use trial::Trial;
+
+pub use concerns::Memo;
+
+/// From the task's last beat until the last output of this node is safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bound {
+    pub all_present: Limit,
+    /// With any of the other nodes lost, or going so at the worst moment.
+    pub with_lost: Limit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    Within(Duration),
+    /// The rules are beyond this analysis.
+    Depends,
+    Never,
+}
+
+impl Limit {
+    pub fn duration(self) -> Option<Duration> {
+        match self {
+            Limit::Within(duration) => Some(duration),
+            Limit::Depends | Limit::Never => None,
+        }
+    }
+
+    fn plus(self, more: Duration) -> Limit {
+        self.duration().map_or(self, |duration| Limit::Within(duration.saturating_add(more)))
+    }
+}
+
+impl Plan {
+    /// `stall_limit` is the allowance for the loop's lateness and for one hop of the network. Each
+    /// further timer on the way, a FOR or a restart's `within`, has that allowance again.
+    pub fn bound(&self, task: TaskId) -> Bound {
+        if !self.latches() {
+            return Bound { all_present: Limit::Never, with_lost: Limit::Never };
+        }
+        let Some(trial) = Trial::new(self, task) else {
+            return Bound { all_present: Limit::Depends, with_lost: Limit::Depends };
+        };
+        let delay = self.outputs.iter().map(|output| output.delay).max().unwrap_or_default();
+        let allowance = self.node.stall_limit + delay;
+        Bound {
+            all_present: trial.limit_with(Lost::NONE).plus(allowance),
+            with_lost: self.worst_loss(&trial).plus(allowance),
+        }
+    }
+
+    fn worst_loss(&self, trial: &Trial) -> Limit {
+        let Some(losses) = losses::all(self, &trial.reads(), trial.affordable_losses()) else {
+            let blinds = trial.limit_with(Lost::all_others(self)) == Limit::Never;
+            return if blinds { Limit::Never } else { Limit::Depends };
+        };
+        let limits = trial.limits(&losses);
+        let durations: Option<Vec<_>> = limits.iter().map(|limit| limit.duration()).collect();
+        if let Some(longest) = durations.and_then(|durations| durations.into_iter().max()) {
+            // What a node has not told by the time it dies is known once it is lost.
+            let cluster = self.cluster.as_ref().filter(|_| losses.len() > 1);
+            return Limit::Within(longest).plus(cluster.map_or(Duration::ZERO, |it| it.lost_after));
+        }
+        // A bound must hold for every order of losses, but one order is enough for "never".
+        let blinds = |(Loss { lost, .. }, limit): (Loss, Limit)| {
+            limit.duration().is_none() && trial.limit_with(lost) == Limit::Never
+        };
+        if losses.into_iter().zip(limits).rev().any(blinds) { Limit::Never } else { Limit::Depends }
+    }
+
+    /// False only if the task's silence would exclude with all replicas present, and cannot with
+    /// those lost.
+    pub fn can_trip(&self, task: TaskId, lost: impl Fn(ReplicaId) -> bool) -> bool {
+        let blinded = |trial: Trial| {
+            trial.limit_with(Lost::Replicas(&lost)) == Limit::Never
+                && trial.limit_with(Lost::NONE).duration().is_some()
+        };
+        !Trial::new(self, task).is_some_and(blinded)
+    }
+}

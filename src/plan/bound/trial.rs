@@ -1,0 +1,240 @@
+//! Follows the rules that bear on one task through its silence, for many losses at once.
+
+use std::collections::BTreeSet;
+
+use super::Limit;
+use super::concerns::{Concerns, target};
+use super::facts::{Course, Facts};
+use super::losses::{Loss, Lost};
+use super::truth::Truth;
+use crate::id::TaskId;
+use crate::plan::Plan;
+use crate::rcode::{Action, Branch, Entity, Instruction, Rule, Statement};
+
+/// The steps that the bounds of all tasks may take together, so that `check` and `status` stay
+/// quick whatever the rules.
+const STEPS: usize = 20_000_000;
+/// A `[[task]]` with the most replicas, however they are spread, has less weight and fewer losses
+/// than these. It is analysed whatever its share of the steps.
+const PLAIN_WEIGHT: usize = 256;
+const PLAIN_LOSSES: usize = 1024;
+
+pub struct Trial<'a> {
+    plan: &'a Plan,
+    task: TaskId,
+    rules: Vec<&'a Rule>,
+    statements: Vec<Statement<'a>>,
+    weight: usize,
+}
+
+/// Whether some action of each kind is chosen.
+#[derive(Clone, Copy)]
+struct Chosen {
+    exclusion: Truth,
+    /// Of the task, within its budget.
+    restart: Truth,
+    /// Changes the task's replicas in a way that is not followed.
+    disturbance: Truth,
+    /// Acts on something else, and so may set off rules that are not followed.
+    ripple: Truth,
+}
+
+/// One truth for each loss.
+type Column = Vec<Truth>;
+
+impl<'a> Trial<'a> {
+    /// Gives nothing if the rules are too many, or have no structure.
+    pub fn new(plan: &'a Plan, task: TaskId) -> Option<Trial<'a>> {
+        let concerns = Concerns::of(plan);
+        let ids = || concerns.of_task[task.index()].iter().chain(&concerns.of_all);
+        let allowed = PLAIN_WEIGHT.max(STEPS / plan.tasks.len());
+        let weight = ids().try_fold(1, |sum, id| {
+            Some(sum + concerns.weights[id.index()]).filter(|&sum| sum <= allowed)
+        })?;
+        let rules: Vec<_> = ids().map(|&id| &plan.program[id]).collect();
+        let statements: Option<Vec<_>> = rules.iter().map(|rule| rule.statements()).collect();
+        let statements = statements?.into_iter().flatten().collect();
+        Some(Trial { plan, task, rules, statements, weight })
+    }
+
+    pub fn reads(&self) -> BTreeSet<Entity> {
+        let code = self.rules.iter().flat_map(|rule| rule.code());
+        code.filter_map(|it| it.reads()).chain([Entity::Task(self.task)]).collect()
+    }
+
+    pub fn affordable_losses(&self) -> usize {
+        match self.weight {
+            ..=PLAIN_WEIGHT => PLAIN_LOSSES,
+            weight => PLAIN_LOSSES.min(STEPS / self.plan.tasks.len() / weight),
+        }
+    }
+
+    /// With those lost from the start, and no others.
+    pub fn limit_with(&self, lost: Lost) -> Limit {
+        self.limits(&[Loss { lost, before: Vec::new() }])[0]
+    }
+
+    /// For each loss, the time by which the rules have excluded if it is the present one, whichever
+    /// of those before it have led there.
+    pub fn limits(&self, losses: &[Loss]) -> Vec<Limit> {
+        let mut chosen = self.pass(losses, |_| Course::Silent { unrecovered: Truth::NEVER }).run();
+        if chosen.iter().any(|chosen| chosen.restart.is_possible()) {
+            let courses = self.recoveries(losses, &chosen);
+            chosen = self.pass(losses, |place| courses[place]).run();
+        }
+        let disturbed = so_far(losses, chosen.iter().map(|it| it.disturbance).collect());
+        let limit = |(chosen, disturbed): (&Chosen, Truth)| match chosen.exclusion.time(true) {
+            Some(from) if !disturbed.is_possible() => Limit::Within(from),
+            _ if (chosen.exclusion | chosen.ripple).is_possible() => Limit::Depends,
+            _ if disturbed.is_possible() && self.has_exclusion() => Limit::Depends,
+            _ => Limit::Never,
+        };
+        chosen.iter().zip(disturbed).map(limit).collect()
+    }
+
+    /// A restart that is ordered while the task still runs ends well at once, and is not ordered
+    /// again while its branch stays chosen. So only one that waits for the vote is sure to fail.
+    fn recoveries(&self, losses: &[Loss], silent: &[Chosen]) -> Vec<Course> {
+        let early = self.pass(losses, |_| Course::Uncarried);
+        let opens =
+            silent.iter().zip(early.run()).zip(&early.facts).map(|((now, early), facts)| {
+                let waits = !early.restart.is_possible() || facts.threshold == 0;
+                now.restart & if waits { Truth::ALWAYS } else { Truth::Unknown }
+            });
+        let within = self.plan[self.task].restart.as_ref().map(|it| it.within).unwrap_or_default();
+        let course = |opened: Truth| {
+            let failed = opened.lasting(within + self.plan.node.stall_limit);
+            let unrecovered = if opened.is_possible() { failed | Truth::Unknown } else { opened };
+            Course::Silent { unrecovered }
+        };
+        so_far(losses, opens.collect()).into_iter().map(course).collect()
+    }
+
+    fn pass<'b>(&'b self, losses: &'b [Loss], course: impl Fn(usize) -> Course) -> Pass<'b> {
+        let facts = losses.iter().enumerate();
+        let facts = facts.map(|(at, it)| Facts::new(self.plan, self.task, course(at), &it.lost));
+        Pass { trial: self, losses, facts: facts.collect() }
+    }
+
+    fn excludes(&self, action: Action) -> bool {
+        let here = self.plan.node.id;
+        [Action::Exclude, Action::Isolate(Entity::Node(here)), Action::Reboot(here)]
+            .contains(&action)
+    }
+
+    fn has_exclusion(&self) -> bool {
+        let mut code = self.rules.iter().flat_map(|rule| rule.code());
+        code.any(|it| matches!(*it, Instruction::Act(action) if self.excludes(action)))
+    }
+}
+
+/// Keeps of each truth what also holds for every loss that can have come before.
+fn so_far(losses: &[Loss], mut column: Column) -> Column {
+    for (place, loss) in losses.iter().enumerate() {
+        for &before in &loss.before {
+            column[place] = match (column[place], column[before]) {
+                (Truth::Settles(value, one), Truth::Settles(same, other)) if value == same => {
+                    Truth::Settles(value, one.max(other))
+                }
+                _ => Truth::Unknown,
+            };
+        }
+    }
+    column
+}
+
+struct Pass<'a> {
+    trial: &'a Trial<'a>,
+    losses: &'a [Loss<'a>],
+    facts: Vec<Facts<'a>>,
+}
+
+impl Pass<'_> {
+    fn run(&self) -> Vec<Chosen> {
+        let no = Truth::NEVER;
+        let nothing = Chosen { exclusion: no, restart: no, disturbance: no, ripple: no };
+        let mut chosen = vec![nothing; self.facts.len()];
+        self.block(&self.trial.statements, &vec![Truth::ALWAYS; chosen.len()], &mut chosen);
+        chosen
+    }
+
+    fn block(&self, statements: &[Statement], reached: &Column, chosen: &mut [Chosen]) {
+        // Whatever else is done in a branch that excludes comes too late to matter.
+        let excludes =
+            |it: &Statement| matches!(*it, Statement::Act(it) if self.trial.excludes(it));
+        if statements.iter().any(excludes) {
+            return note(chosen, reached, |chosen| &mut chosen.exclusion);
+        }
+        for statement in statements {
+            match statement {
+                Statement::Act(action) => self.act(*action, reached, chosen),
+                Statement::If { branches, otherwise } => {
+                    let mut left = reached.clone();
+                    for Branch { guard, body } in branches {
+                        let holds = self.guard(guard);
+                        self.block(body, &combine(&left, &holds, |left, it| left & it), chosen);
+                        left = combine(&left, &holds, |left, it| left & !it);
+                    }
+                    self.block(otherwise, &left, chosen);
+                }
+            }
+        }
+    }
+
+    fn act(&self, action: Action, reached: &Column, chosen: &mut [Chosen]) {
+        let (Trial { plan, task, .. }, Some(target)) = (self.trial, target(action)) else { return };
+        let concerns = Concerns::of(plan);
+        let (tasks, members) = (concerns.tasks(plan, target), concerns.members(plan, &target));
+        let on_watchdogs = members.iter().any(|it| matches!(it, Entity::Watchdog(_)));
+        match action {
+            Action::Reboot(_) => note(chosen, reached, |it| &mut it.disturbance),
+            _ if !tasks.contains(task) => {}
+            Action::Start(_) if !on_watchdogs => {}
+            Action::Restart(_) if !on_watchdogs && plan[*task].restart.is_some() => {
+                note(chosen, reached, |it| &mut it.restart)
+            }
+            _ => note(chosen, reached, |it| &mut it.disturbance),
+        }
+        let on_others = matches!(target, Entity::Node(_)) || tasks.iter().any(|it| it != task);
+        if on_others && !matches!(action, Action::Remove(..)) {
+            note(chosen, reached, |chosen| &mut chosen.ripple);
+        }
+    }
+
+    fn guard(&self, code: &[Instruction]) -> Column {
+        let read = |fact: &dyn Fn(&Facts) -> Truth| self.facts.iter().map(fact).collect();
+        let mut stack: Vec<Column> = Vec::new();
+        for &instruction in code {
+            let mut pop = || stack.pop().expect("the rule has been verified");
+            let column = match instruction {
+                Instruction::Push(value) => read(&|_| value.into()),
+                Instruction::Test(quantity, comparison, value) => {
+                    read(&|facts| facts.test(quantity, comparison, value))
+                }
+                Instruction::Is(condition, entity) => read(&|facts| facts.is(condition, entity)),
+                Instruction::Not => pop().into_iter().map(|truth| !truth).collect(),
+                Instruction::And => combine(&pop(), &pop(), |one, other| one & other),
+                Instruction::Or => combine(&pop(), &pop(), |one, other| one | other),
+                Instruction::For(duration) => {
+                    // A loss that makes it hold may come at any time, and only then does it count.
+                    let (now, late) = (pop(), duration + self.trial.plan.node.stall_limit);
+                    let held = so_far(self.losses, now.clone());
+                    combine(&now, &held, |now, held| now & (held.lasting(late) | Truth::Unknown))
+                }
+                Instruction::SkipUnless(_) | Instruction::Skip(_) | Instruction::Act(_) => continue,
+            };
+            stack.push(column);
+        }
+        stack.pop().expect("the rule has been verified")
+    }
+}
+
+fn combine(one: &Column, other: &Column, how: impl Fn(Truth, Truth) -> Truth) -> Column {
+    one.iter().zip(other).map(|(&one, &other)| how(one, other)).collect()
+}
+
+fn note(chosen: &mut [Chosen], reached: &Column, kind: fn(&mut Chosen) -> &mut Truth) {
+    for (chosen, &reached) in chosen.iter_mut().zip(reached) {
+        *kind(chosen) = *kind(chosen) | reached;
+    }
+}
