@@ -21,16 +21,12 @@ fn send(socket: &UnixDatagram, message: &str) -> Sent {
     Sent { earliest, latest: now() }
 }
 
-fn printed_bound(node: &Node, field: &str) -> Duration {
-    Duration::from_secs_f64(node.report("check")["tasks"][0][field].as_f64().unwrap())
-}
-
 /// S1: a silent task puts the outputs safe within the bound that `check` prints, and no client can
 /// lengthen it.
 #[test]
 fn the_outputs_are_safe_within_the_printed_bound_whatever_clients_send() {
     let node = Node::new(&Config::single().set("node.stall_limit", "500ms"));
-    let bound = printed_bound(&node, "bound_seconds");
+    let bound = node.printed_bound("bound_seconds");
     node.start();
     let mut stuck = UnixStream::connect(node.path("run/control.sock")).unwrap();
     stuck.write_all(b"{").unwrap();
@@ -53,7 +49,7 @@ fn the_outputs_are_safe_within_the_printed_bound_for_lost_nodes() {
     let config = Config::cluster().set("node.stall_limit", "500ms");
     let Some((plant, task)) = Plant::running(&config) else { return };
     let [one, two, three] = &plant.nodes;
-    let bound = printed_bound(one, "bound_with_lost_nodes_seconds");
+    let bound = one.printed_bound("bound_with_lost_nodes_seconds");
     task.freeze();
     let silent = now();
     sleep(DEADLINE / 2);

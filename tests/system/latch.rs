@@ -113,3 +113,18 @@ fn a_node_that_was_down_during_the_reset_does_not_bring_the_trip_back() {
     plant.await_running();
     one.assert_is("running", &[0, 1, 0, 1]);
 }
+
+/// S4: whoever was told that the reset failed may have gone to work on the plant.
+#[test]
+fn a_reset_that_was_given_up_on_does_not_happen_when_the_daemon_thaws() {
+    let (node, _task) = Node::running(&Config::single().set("node.stall_limit", "1min"));
+    node.run("trip").succeeds();
+    node.daemon().freeze();
+    node.run("reset").fails(1, "does not answer");
+    node.daemon().thaw();
+    node.await_phases(&["ok"]);
+    node.assert_is("excluded", &[0, 1, 0]);
+
+    node.run("reset").succeeds();
+    assert_eq!(node.await_running().counter("resets"), 1);
+}

@@ -45,7 +45,10 @@ fn another_user_may_read_but_not_act() {
     assert!(run("events").succeeds().contains("started"));
     run("why").succeeds();
     run("trip").fails(1, "permission denied");
-    run("safe").fails(1, "permission denied");
+    for action in ["safe", "pause control --for 1min", "resume control", "reload"] {
+        run(action).fails(1, "permission denied");
+    }
+    as_nobody(&node, [STRANGERS; 2], "listen control").await_stderr("listening for task control");
     run("beat control --sign-off").fails(1, "Permission denied");
     node.assert_never_tripped();
 
@@ -64,6 +67,8 @@ fn members_of_the_operators_group_may_act_and_are_named() {
         return;
     }
     as_nobody(&node, [STRANGERS; 2], "trip").await_end().fails(1, "permission denied");
+    as_nobody(&node, [STRANGERS, NOBODY], "pause control --for 1min").await_end().succeeds();
+    assert_eq!(node.messages("pause"), ["task control is paused for 60s by nobody"]);
     as_nobody(&node, [STRANGERS, NOBODY], "trip").await_end().succeeds();
     let cause = node.await_trip()["cause"].to_string();
     assert!(cause.contains("nobody"), "{cause}");

@@ -13,10 +13,14 @@ pub const PERMIT: u32 = 17;
 pub const GROUP: &str = "239.255.77.1:7701";
 /// The chip and the outputs share a file, which so shows their order.
 pub const DEVICES: &str = "devices";
+pub const PROGRAM: &str = "plant.ariel";
 
-/// Keys by table. The table `task.control` is the `[[task]]` of that name, and so for outputs.
 #[derive(Clone, Default)]
-pub struct Config(BTreeMap<String, BTreeMap<String, Value>>);
+pub struct Config {
+    /// `task.control` is the `[[task]]` of that name, and so for outputs; `call.7` is that number's.
+    tables: BTreeMap<String, BTreeMap<String, Value>>,
+    pub(super) program: Option<String>,
+}
 
 impl Config {
     /// One machine, with the task `control`, the output `permit` and a chip.
@@ -53,29 +57,43 @@ impl Config {
             .set(&format!("output.{name}.safe"), "low")
     }
 
+    /// Adds rules in Ariel, which a node keeps in [`PROGRAM`].
+    pub fn rules(self, program: &str) -> Config {
+        Config { program: Some(program.into()), ..self.set("rules.file", PROGRAM) }
+    }
+
     pub fn set(mut self, path: &str, value: impl Into<Value>) -> Config {
         let (table, key) = path.rsplit_once('.').unwrap();
-        self.0.entry(table.into()).or_default().insert(key.into(), value.into());
+        self.tables.entry(table.into()).or_default().insert(key.into(), value.into());
+        // `task.control.restart` needs its `[[task]]`, even if that has no other key.
+        if let Some((outer, _)) = table.rsplit_once('.').filter(|(outer, _)| outer.contains('.')) {
+            self.tables.entry(outer.into()).or_default();
+        }
         self
     }
 
     /// Removes a table or a key.
     pub fn without(mut self, path: &str) -> Config {
-        if self.0.remove(path).is_none() {
+        if self.tables.remove(path).is_none() {
             let (table, key) = path.rsplit_once('.').unwrap();
-            self.0.get_mut(table).unwrap().remove(key).unwrap();
+            self.tables.get_mut(table).unwrap().remove(key).unwrap();
         }
         self
     }
 }
 
+/// A command for the daemon to run, which would otherwise start in `/`.
+pub fn in_node_directory(script: &str) -> [String; 3] {
+    ["sh".into(), "-euc".into(), format!(r#"cd "${{PLANTWD_CONFIG%/*}}"; {script}"#)]
+}
+
 impl Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (table, keys) in &self.0 {
-            match table.split_once('.') {
-                Some((list @ ("task" | "output"), name)) => {
-                    writeln!(f, "[[{list}]]\nname = {name:?}")?
-                }
+        for (table, keys) in &self.tables {
+            match table.split('.').collect::<Vec<_>>()[..] {
+                ["call", number] => writeln!(f, "[[call]]\nnumber = {number}")?,
+                [list, name] => writeln!(f, "[[{list}]]\nname = {name:?}")?,
+                [list, _, inner] => writeln!(f, "[{list}.{inner}]")?,
                 _ => writeln!(f, "[{table}]")?,
             }
             // Texts, numbers and lists are the same in JSON and in TOML.

@@ -10,6 +10,7 @@ mod node;
 mod plant;
 mod process;
 mod sandbox;
+mod service;
 mod status;
 mod tape;
 mod trace;
@@ -21,10 +22,11 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
-pub use config::{Config, DEADLINE, PERMIT};
-pub use node::Node;
+pub use config::{Config, DEADLINE, PERMIT, PROGRAM, in_node_directory};
+pub use node::{CONFIG, Node};
 pub use plant::Plant;
 pub use process::Process;
+pub use service::Service;
 pub use status::Status;
 pub use tape::{Recorder, Tape};
 

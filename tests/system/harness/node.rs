@@ -7,18 +7,19 @@ use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::Command;
 use std::rc::Rc;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::config::DEVICES;
+use super::config::{DEVICES, PROGRAM};
 use super::network::Namespace;
 use super::process::Outcome;
 use super::sandbox::Sandbox;
 use super::trace::Trace;
 use super::{Config, PERMIT, Process, Status, eventually};
 
-const CONFIG: &str = "plantwd.toml";
+pub const CONFIG: &str = "plantwd.toml";
 
 pub struct Node {
     pub id: u8,
@@ -66,6 +67,7 @@ impl Node {
     pub fn configure(&self, config: &Config) {
         self.write(CONFIG, config.clone().set("node.id", self.id).to_string());
         fs::set_permissions(self.path(CONFIG), Permissions::from_mode(0o644)).unwrap();
+        config.program.iter().for_each(|program| self.write(PROGRAM, program));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -74,6 +76,11 @@ impl Node {
 
     pub fn read(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap()
+    }
+
+    /// Of a file that commands append to, and that is missing until one has.
+    pub fn lines(&self, name: &str) -> Vec<String> {
+        fs::read_to_string(self.path(name)).unwrap_or_default().lines().map(Into::into).collect()
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
@@ -109,6 +116,14 @@ impl Node {
     /// A healthy task. Freeze it to hang it, and drop it to kill it.
     pub fn keep_beating(&self, task: &str) -> Process {
         self.spawn(&format!("beat {task} --every 100ms"))
+    }
+
+    /// Returns once it will be told.
+    #[track_caller]
+    pub fn listen(&self, arguments: &str) -> Process {
+        let listener = self.spawn(&format!("listen {arguments}"));
+        listener.await_stderr("listening for task");
+        listener
     }
 
     /// For a test that plays a local task itself, in the sd_notify protocol.
@@ -159,6 +174,12 @@ impl Node {
         self.stop();
         self.start();
     }
+
+    #[track_caller]
+    pub fn reload(&self, config: &Config) {
+        self.configure(config);
+        self.run("reload").succeeds();
+    }
 }
 
 /// Looking, and waiting.
@@ -176,6 +197,29 @@ impl Node {
     pub fn events(&self) -> Vec<String> {
         let kind = |event: &Value| event["kind"].as_str().unwrap().to_owned();
         self.report("events").as_array().unwrap().iter().map(kind).collect()
+    }
+
+    /// Those of the events of one kind, oldest first.
+    #[track_caller]
+    pub fn messages(&self, kind: &str) -> Vec<String> {
+        let events = self.report("events");
+        let chosen = events.as_array().unwrap().iter().filter(|event| event["kind"] == kind);
+        chosen.map(|event| event["message"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// Gives the message of the first event of that kind.
+    #[track_caller]
+    pub fn await_event(&self, kind: &str) -> String {
+        eventually(|| {
+            let first = self.messages(kind).into_iter().next();
+            first.ok_or_else(|| format!("the event {kind} at node {}", self.id))
+        })
+    }
+
+    /// What `check` prints for the first task.
+    #[track_caller]
+    pub fn printed_bound(&self, field: &str) -> Duration {
+        Duration::from_secs_f64(self.report("check")["tasks"][0][field].as_f64().unwrap())
     }
 
     fn try_status(&self) -> Result<Status, String> {
@@ -202,7 +246,12 @@ impl Node {
     /// Of the replicas of `control`, as this node sees them.
     #[track_caller]
     pub fn await_phases(&self, phases: &[&str]) -> Status {
-        self.await_status(&format!("{phases:?}"), |status| status.phases("control") == phases)
+        self.await_phases_of("control", phases)
+    }
+
+    #[track_caller]
+    pub fn await_phases_of(&self, task: &str, phases: &[&str]) -> Status {
+        self.await_status(&format!("{task} {phases:?}"), |status| status.phases(task) == phases)
     }
 
     #[track_caller]

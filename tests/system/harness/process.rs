@@ -63,6 +63,28 @@ impl Process {
     }
 
     #[track_caller]
+    pub fn await_stderr(&self, text: &str) {
+        eventually(|| match read(&self.stderr) {
+            said if said.contains(text) => Ok(()),
+            said => Err(format!("{text:?} from {}: {said}", self.command)),
+        });
+    }
+
+    /// What it has printed so far.
+    pub fn lines(&self) -> Vec<String> {
+        read(&self.stdout).lines().map(Into::into).collect()
+    }
+
+    /// Waits until these lines are all that it has printed.
+    #[track_caller]
+    pub fn await_lines(&self, lines: &[&str]) {
+        eventually(|| match self.lines() {
+            said if said == lines => Ok(()),
+            said => Err(format!("{lines:?} from {}: {said:?}", self.command)),
+        });
+    }
+
+    #[track_caller]
     pub fn await_end(mut self) -> Outcome {
         let end = eventually(|| {
             self.child.try_wait().unwrap().ok_or_else(|| format!("the end of {}", self.command))

@@ -1,0 +1,50 @@
+//! A task that commands really start and kill, by way of service.sh.
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{Config, Node, Process, eventually};
+
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/harness/service.sh");
+
+pub struct Service<'a> {
+    pub node: &'a Node,
+    pub task: &'a str,
+}
+
+impl<'a> Service<'a> {
+    pub fn command(verb: &'a str, task: &'a str) -> [&'a str; 5] {
+        ["sh", SCRIPT, Node::PLANTWD, verb, task]
+    }
+
+    /// Gives the task a `restart` table with all three commands.
+    pub fn configure(config: Config, task: &str) -> Config {
+        let keys = [("command", "restart"), ("start", "start"), ("stop", "stop")];
+        keys.into_iter().fold(config, |config, (key, verb)| {
+            config.set(&format!("task.{task}.restart.{key}"), Service::command(verb, task))
+        })
+    }
+
+    /// As the machine would when it boots.
+    #[track_caller]
+    pub fn start(node: &'a Node, task: &'a str) -> Service<'a> {
+        Process::spawn(&mut node.command(&Service::command("start", task))).await_end().succeeds();
+        Service { node, task }
+    }
+
+    /// The verbs so far, the test's own `start` among them.
+    pub fn orders(&self) -> Vec<String> {
+        self.node.lines(&format!("{}.orders", self.task))
+    }
+
+    /// Absent while it is stopped.
+    pub fn process(&self) -> Option<Pid> {
+        self.node.lines(&format!("{}.pid", self.task)).first()?.parse().ok().map(Pid::from_raw)
+    }
+
+    #[track_caller]
+    pub fn hang(&self) {
+        let process = eventually(|| self.process().ok_or(format!("a process of {}", self.task)));
+        kill(process, Signal::SIGSTOP).unwrap();
+    }
+}

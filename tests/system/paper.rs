@@ -1,0 +1,87 @@
+//! The paper's own program, rwd.ariel, on three real daemons. It is not part of this repository:
+//! the test reads it from `$PLANTWD_SHARED/paper`, by default in `../shared`.
+//!
+//! Its deadline is 100 ms, for which a busy machine can hold the client up. An alarm is then right,
+//! so a trial counts only if the replicas that were left their hearing missed nothing.
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::harness::{Config, Node, Plant, Status, eventually, skip};
+
+const ALARM: &str = "999";
+
+fn directory() -> PathBuf {
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
+    let shared = std::env::var_os("PLANTWD_SHARED").unwrap_or(beside.into());
+    std::path::absolute(shared).unwrap().join("paper")
+}
+
+fn misses(status: &Status, replica: &Node) -> u64 {
+    status.task("CLIENT")["replicas"][usize::from(replica.id) - 1]["misses"].as_u64().unwrap()
+}
+
+/// How many each node has sent, once every replica hears the client.
+fn alarms(plant: &Plant) -> [usize; 3] {
+    plant.nodes.each_ref().map(|node| {
+        node.await_phases_of("CLIENT", &["ok"; 3]);
+        node.messages("send").len()
+    })
+}
+
+/// Lets so many replicas expire together, and tells for each node whether it sent an alarm.
+fn raises_alarm(plant: &Plant, expired: usize) -> [bool; 3] {
+    let (hearing, deaf) = plant.nodes.split_at(3 - expired);
+    let own_misses =
+        |nodes: &[Node]| -> Vec<_> { nodes.iter().map(|it| misses(&it.status(), it)).collect() };
+    eventually(|| {
+        let (undisturbed, before) = (own_misses(hearing), alarms(plant));
+        for (replica, earlier) in deaf.iter().zip(own_misses(deaf)) {
+            plant.network.drop_beats(replica);
+            for node in &plant.nodes {
+                node.await_status("an expiry", |status| misses(status, replica) > earlier);
+            }
+        }
+        deaf.iter().for_each(|replica| plant.network.pass_beats(replica));
+        let after = alarms(plant);
+        match own_misses(hearing) == undisturbed {
+            true => Ok([0, 1, 2].map(|place| after[place] > before[place])),
+            false => Err("a trial in which the machine did not hold the client up".into()),
+        }
+    })
+}
+
+#[test]
+fn the_papers_program_raises_its_alarm_for_three_replicas_and_after_a_reload_with_or_for_one() {
+    let program = directory().join("rwd.ariel");
+    if !program.exists() {
+        return skip(format_args!("there is no {}: set PLANTWD_SHARED", program.display()));
+    }
+    let config = Config::cluster().without("task.control").set("cluster.lost_after", "5s");
+    let config = config.set("rules.file", program.to_str().unwrap());
+    let Some(plant) = Plant::new(&config) else { return };
+    plant.start();
+    let listeners = plant.nodes.each_ref().map(|node| node.listen("A"));
+    let _client = plant.nodes[0].spawn("beat CLIENT --every 10ms");
+    let assert_delivered = || {
+        for (node, listener) in plant.nodes.iter().zip(&listeners) {
+            eventually(|| match (node.messages("send").len(), listener.lines()) {
+                (sent, heard) if heard == [ALARM].repeat(sent) => Ok(()),
+                (sent, heard) => Err(format!("{sent} alarms at node {}: {heard:?}", node.id)),
+            });
+        }
+    };
+    assert_eq!(raises_alarm(&plant, 2), [false; 3]);
+    assert_eq!(raises_alarm(&plant, 3), [true; 3]);
+    assert_delivered();
+
+    let with_or = fs::read_to_string(&program).unwrap().replace(" AND", " OR");
+    for node in &plant.nodes {
+        node.write("watchdogs.h", fs::read(directory().join("watchdogs.h")).unwrap());
+        node.reload(&config.clone().rules(&with_or));
+    }
+    assert_eq!(raises_alarm(&plant, 0), [false; 3]);
+    assert_eq!(raises_alarm(&plant, 1), [true; 3]);
+    assert_delivered();
+    plant.assert_never_tripped();
+}

@@ -1,0 +1,83 @@
+//! Strategies that take Ariel to say, across nodes.
+
+use crate::harness::{Config, Plant, Process, Service, cases};
+
+#[derive(Clone, Copy)]
+enum Needs {
+    All,
+    Any,
+}
+
+cases! {
+    a_watchdog_over_all_of_several_tasks_trips_for_the_first_that_hangs => one_watchdog(Needs::All);
+    a_watchdog_over_any_of_several_tasks_trips_for_the_last_that_hangs => one_watchdog(Needs::Any);
+}
+
+fn one_watchdog(needs: Needs) {
+    let (watches, spared) = match needs {
+        Needs::All => ("LOGICAL", 0),
+        Needs::Any => ("ANY OF LOGICAL", 2),
+    };
+    let program = format!(
+        r#"TASK 1 = "pump" IS NODE 1, TASKID 1
+           TASK 2 = "valve" IS NODE 2, TASKID 2
+           TASK 3 = "mixer" IS NODE 3, TASKID 3
+           TASK 4 = "overseer" IS NODE 3, TASKID 4
+           LOGICAL 5 IS TASK 1, TASK 2, TASK 3 END LOGICAL
+           WATCHDOG 4 WATCHES {watches} 5 HEARTBEATS EVERY 500 MS END WATCHDOG
+           IF [ FAULTY TASK 4 ] THEN EXCLUDE FI"#
+    );
+    let config = Config::cluster().without("task.control").rules(&program);
+    let Some(plant) = Plant::new(&config) else { return };
+    plant.start();
+    let names = ["pump", "valve", "mixer"];
+    let tasks: Vec<Process> =
+        plant.nodes.iter().zip(names).map(|(node, name)| node.keep_beating(name)).collect();
+    for node in &plant.nodes {
+        names.iter().for_each(|name| drop(node.await_phases_of(name, &["ok"])));
+        node.await_running();
+    }
+
+    for (task, name) in tasks.iter().zip(names).take(spared) {
+        task.freeze();
+        plant.nodes.iter().for_each(|node| drop(node.await_phases_of(name, &["expired"])));
+    }
+    plant.assert_never_tripped();
+    tasks[spared].freeze();
+    plant.await_trip("vote");
+}
+
+#[test]
+fn the_example_switches_to_its_spare_on_another_node_and_trips_when_that_hangs_too() {
+    const HEADER: &str = include_str!("../../examples/ariel/plant.h");
+    const PERIOD: &str = "PERIOD_MS   50";
+    let config = Config::cluster().without("task.control").set("task.spare.optional", true);
+    let config = ["control", "spare"].into_iter().fold(config, Service::configure);
+    let config = config.rules(include_str!("../../examples/ariel/spare.ariel"));
+    let Some(plant) = Plant::new(&config) else { return };
+    assert!(HEADER.contains(PERIOD), "the example no longer has {PERIOD:?}");
+    for node in &plant.nodes {
+        node.write("plant.h", HEADER.replace(PERIOD, "PERIOD_MS 250"));
+    }
+    plant.start();
+    let [one, two, three] = &plant.nodes;
+    let (control, spare) = (Service::start(one, "control"), Service { node: two, task: "spare" });
+    let panel = three.listen("panel");
+    plant.await_running();
+    assert_eq!(spare.process(), None);
+
+    control.hang();
+    for node in &plant.nodes {
+        node.await_phases_of("spare", &["ok"; 3]);
+        node.await_fault("task control has been stopped by a rule");
+    }
+    panel.await_lines(&["1"]);
+    assert_eq!(one.await_event("command"), "the command to stop task control succeeded");
+    let orders =
+        |task| plant.nodes.each_ref().map(|node| Service { node, task }.orders().join(" "));
+    assert_eq!([orders("control"), orders("spare")], [["start stop", "", ""], ["", "start", ""]]);
+    plant.assert_never_tripped();
+
+    spare.hang();
+    plant.await_trip("vote");
+}

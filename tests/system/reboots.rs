@@ -1,0 +1,83 @@
+//! Reboots. A simulated chip writes `reboot` in place of one, and the test plays the new boot.
+
+use crate::harness::{Config, Node, Plant, eventually};
+
+fn rebooting(config: Config) -> Config {
+    config.set("task.control.then", "reboot")
+}
+
+fn reboots(node: &Node) -> usize {
+    node.devices().steps().into_iter().filter(|&step| step == "reboot").count()
+}
+
+#[track_caller]
+fn await_reboot(node: &Node, number: usize) {
+    eventually(|| match reboots(node) {
+        seen if seen == number => Ok(()),
+        seen => Err(format!("reboot {number} of node {}, after {seen}", node.id)),
+    });
+}
+
+/// S6, S4
+#[test]
+fn a_reboot_comes_after_the_last_output_is_safe_and_leaves_the_chip_armed() {
+    let config = rebooting(Config::single()).output("valve", 18).set("output.valve.delay", "300ms");
+    let (node, task) = Node::running(&config);
+    task.freeze();
+    await_reboot(&node, 1);
+    node.await_fault("the node is rebooting");
+    node.run("reset").fails(1, "rebooting");
+    node.stop();
+    let devices = node.devices();
+    assert!(devices.steps().ends_with(&["18 1", "17 0", "18 0", "reboot"]), "{devices:?}");
+
+    node.start();
+    task.thaw();
+    let status = node.await_phases(&["ok"]);
+    assert_eq!(status["last_ending"]["kind"], "rebooted");
+    assert_eq!(status["latches"][0]["task"], "control");
+    node.assert_is("excluded", &[0, 1, 0, 0]);
+}
+
+/// S5, S10: each boot ends with SIGKILL at the moment of the reboot, so what counts is what was
+/// stored before it.
+#[test]
+fn a_boot_loop_ends_with_the_node_up_safe_and_saying_why() {
+    const WHY: &str = "2 reboots in a row cured nothing";
+    let config =
+        rebooting(Config::single()).set("node.max_reboots", 2).set("hardware.timeout", "1s");
+    let node = Node::new(&config.set("task.control.start_grace", "200ms"));
+    for boot in 1..=2 {
+        node.start();
+        await_reboot(&node, boot);
+        node.kill();
+        assert_eq!(node.messages("reboot").len(), boot);
+    }
+    node.start();
+    assert_eq!(node.await_fault(WHY).counter("reboots"), 2);
+    let told = node.run("why").succeeds();
+    assert!(told.contains(WHY) && told.contains("task control"), "{told}");
+    node.assert_is("excluded", &[0, 0, 0]);
+    let feeds = node.devices().feeds();
+    eventually(|| (node.devices().feeds() > feeds).then_some(()).ok_or("a feed".into()));
+    assert_eq!(reboots(&node), 2);
+
+    let _task = node.keep_beating("control");
+    node.await_phases(&["ok"]);
+    node.run("reset").succeeds();
+    let status = node.await_running();
+    assert!(status.counter("reboots") == 0 && !status.mentions("faults", WHY), "{status:?}");
+    assert!(node.report("why")["gave_up"].is_null());
+}
+
+#[test]
+fn the_whole_plant_is_excluded_and_only_the_tasks_node_reboots() {
+    let config = rebooting(Config::cluster())
+        .set("task.control.restart.command", ["false"])
+        .set("task.control.restart.within", "300ms");
+    let Some((plant, task)) = Plant::running(&config) else { return };
+    task.freeze();
+    await_reboot(&plant.nodes[0], 1);
+    plant.await_trip("vote");
+    assert_eq!(plant.nodes.each_ref().map(|node| node.status().counter("reboots")), [1, 0, 0]);
+}

@@ -1,0 +1,52 @@
+//! What a task can tell besides that it lives: an error, a phase, and by beating too soon.
+
+use crate::harness::{Config, Node, Plant};
+
+/// No silence can be the cause of a trip.
+fn patient(config: Config) -> Config {
+    config.set("task.control.deadline", "10min")
+}
+
+#[test]
+fn a_beat_sooner_than_earliest_trips_and_one_in_the_window_does_not() {
+    let node = Node::new(&patient(Config::single()).set("task.control.earliest", "50ms"));
+    node.start();
+    let socket = node.task_socket("control");
+    for _ in 0..3 {
+        std::thread::sleep(std::time::Duration::from_millis(60));
+        socket.send(b"WATCHDOG=1").unwrap();
+    }
+    node.await_running();
+    node.assert_never_tripped();
+    let _racing = node.spawn("beat control --every 1ms");
+    assert_eq!(node.await_trip()["cause"], "task control beat too early");
+}
+
+#[test]
+fn an_error_trips_at_once_and_stands_until_the_next_beat() {
+    let node = Node::new(&patient(Config::single()));
+    node.start();
+    node.run("beat control").succeeds();
+    node.await_running();
+    node.run("beat control --error").succeeds();
+    assert_eq!(node.await_trip()["cause"], "task control raised an error");
+    node.run("reset").fails(1, "the cause still stands");
+    node.run("beat control").succeeds();
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+#[test]
+fn a_phase_and_an_error_reach_the_rules_of_every_node() {
+    let rules = r#"IF [ PHASE (TASK "control") == -7 ] THEN LOG "purging" FI"#;
+    let Some(plant) = Plant::new(&patient(Config::cluster()).rules(rules)) else { return };
+    plant.start();
+    let one = &plant.nodes[0];
+    one.run("beat control --phase -7").succeeds();
+    for node in &plant.nodes {
+        assert_eq!(node.await_event("log"), "purging");
+        assert_eq!(node.status().task("control")["own_phase"], -7);
+    }
+    one.run("beat control --error").succeeds();
+    plant.await_trip("vote");
+}
