@@ -37,7 +37,10 @@ impl<'a> Blindness<'a> {
     pub fn blinding_nodes(&self, rule: &Rule) -> Vec<NodeId> {
         let plan = self.plan;
         let read: BTreeSet<_> = rule.code().iter().filter_map(|code| code.reads()).collect();
-        let replicas = read.into_iter().flat_map(|entity| plan.replicas_of(entity));
+        let replicas = read
+            .into_iter()
+            .filter(|entity| !matches!(entity, Entity::Node(_)))
+            .flat_map(|entity| plan.replicas_of(entity));
         let nodes: BTreeSet<_> = replicas.map(|id| plan[id].node).collect();
         // A rule about one node's watchdog makes no claim to outlive that node.
         if nodes.len() < 2 {

@@ -165,13 +165,13 @@ pub fn fill_logical(
 
 /// Notes what the declarations that could not be read may have been for.
 pub fn note_doubts(syntax: &Syntax, scope: &mut Scope, values: &Values) {
+    scope.doubts_numbers |= syntax.has_unread_ids;
     for &token in &syntax.unread {
         let text = values.notes.content(token);
         let number = match token.kind {
-            Kind::Macro | Kind::Word => values.macros.peek(text),
+            Kind::Macro => values.macros.peek(text),
             _ => text.parse().ok(),
         };
-        scope.doubts_numbers |= token.kind == Kind::Sign('[');
         scope.doubtful.insert(Key::Name(text.into()));
         scope.doubtful.extend(number.and_then(|number| number.try_into().ok()).map(Key::Number));
     }

@@ -49,8 +49,8 @@ pub use alone::load_alone;
 
 /// Of IFs, of a guard's brackets and NOTs, and of a header's brackets, macros, conditions and files.
 const MAX_NESTING: usize = 64;
-/// Instructions of one program, where a test of a logical counts once for each member. It bounds
-/// the time that the daemon spends on rules after one change.
+/// Instructions of one program, where a test counts once for each member or task that it goes
+/// through. It bounds the time that the daemon spends on rules after one change.
 const MAX_CODE: usize = 250_000;
 
 pub struct Compiler<'a> {
@@ -79,7 +79,7 @@ impl<'a> Compiler<'a> {
     pub fn declare(source: &'a Source, path: &Path, plan: &mut Plan) -> Compiler<'a> {
         let notes = Notes::new(source);
         let syntax = parse::parse(&notes).unwrap_or_default();
-        let values = Values { macros: Macros::read(path, &syntax.includes, &notes), notes };
+        let values = Values { macros: Macros::read(path, &syntax, &notes), notes };
         syntax.unused.iter().for_each(|&number| _ = values.wide(number));
 
         let mut scope = Scope::default();

@@ -85,11 +85,6 @@ impl<'a> Notes<'a> {
         self.count() >= ENOUGH
     }
 
-    /// Whether another error there would be dropped.
-    pub fn is_settled(&self, token: Token) -> bool {
-        self.has_enough() || self.errors.borrow().contains_key(&token.start)
-    }
-
     /// The warnings, if there is no error.
     pub fn conclude(self) -> Result<Vec<String>, Report> {
         if self.is_clean() {

@@ -1,5 +1,6 @@
 //! What the program's ids and names stand for.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
@@ -34,6 +35,8 @@ pub struct Namespace {
     /// Places in `entries`, by the lower case of each name and alias.
     folded: BTreeMap<String, usize>,
     entries: Vec<Entry>,
+    /// What has been refused as undeclared, which is done once.
+    missed: RefCell<BTreeSet<Key>>,
 }
 
 struct Entry {
@@ -178,8 +181,10 @@ impl Scope {
     pub fn place(&self, Reference { class, label }: Reference, values: &Values) -> Option<usize> {
         let (key, namespace) = (Key::of(label, values)?, self.namespace(class));
         let place = namespace.place(&key);
-        if place.is_some() || self.doubts(&key) || values.notes.is_settled(label) {
+        if place.is_some() || self.doubts(&key) {
             return place;
+        } else if values.notes.has_enough() || !namespace.missed.borrow_mut().insert(key.clone()) {
+            return None;
         }
         let declaration = match class {
             Keyword::Task => format!("TASK {key} IS NODE n"),

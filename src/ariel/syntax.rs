@@ -17,8 +17,12 @@ pub struct Syntax {
     pub rules: Vec<RuleDeclaration>,
     /// Numbers that must be well formed, and have no effect.
     pub unused: Vec<Token>,
-    /// The labels and opening square brackets of declarations that could not be read.
+    /// The labels of declarations that could not be read.
     pub unread: Vec<Token>,
+    /// One of those had a range, or no id that could be made out.
+    pub has_unread_ids: bool,
+    /// One of those seems to have been an INCLUDE.
+    pub has_unread_header: bool,
 }
 
 pub struct TaskDeclaration {

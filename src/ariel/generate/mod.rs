@@ -8,6 +8,7 @@ mod guard;
 
 use std::collections::BTreeSet;
 
+use super::check::Demand;
 use super::scope::{Namespace, Scope};
 use super::syntax::{
     Order, Reaction, Reference, RuleDeclaration, Step, Term, Verb, WatchdogDeclaration,
@@ -178,8 +179,10 @@ impl<'a> Generator<'a> {
 
     /// Gives the instruction's place.
     fn emit(&mut self, instruction: Instruction) -> usize {
+        let is_of_daemon = matches!(Demand::of(instruction), Some((Demand::Daemon, _)));
         self.size += match instruction.reads() {
             Some(Entity::Logical(logical)) => self.plan[logical].members.len().max(1),
+            Some(Entity::Node(_)) if !is_of_daemon => self.plan.tasks.len().max(1),
             _ => 1,
         };
         self.code.push(instruction);

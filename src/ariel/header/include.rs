@@ -11,7 +11,7 @@ use super::lines::{Directive, directives, split_word};
 use super::{Definition, Macros};
 use crate::ariel::MAX_NESTING;
 use crate::ariel::notes::Notes;
-use crate::ariel::token::{Kind, Token};
+use crate::ariel::syntax::Syntax;
 use crate::source::{Diagnostic, MAX_BYTES, Quoted, Source, Span, is_invisible, stray_character};
 
 const MOST_HEADERS: usize = 256;
@@ -53,13 +53,12 @@ enum Branch {
 }
 
 impl Macros {
-    pub fn read(program: &Path, includes: &[Token], notes: &Notes) -> Macros {
+    pub fn read(program: &Path, syntax: &Syntax, notes: &Notes) -> Macros {
         let (macros, seen, open) = Default::default();
         let mut reader = Reader { notes, macros, program: identity(program), seen, open };
-        for &include in includes {
-            if include.kind != Kind::Text || notes.has_enough() {
-                reader.macros.is_incomplete = true;
-            } else if let Err((message, remedy)) = reader.enter(program, notes.content(include)) {
+        reader.macros.is_incomplete = syntax.has_unread_header;
+        for &include in syntax.includes.iter().take_while(|_| !notes.has_enough()) {
+            if let Err((message, remedy)) = reader.enter(program, notes.content(include)) {
                 reader.macros.is_incomplete = true;
                 notes.error(include, message, remedy);
             }

@@ -35,35 +35,40 @@ impl Parser<'_> {
 
     /// Tells TASK 3 IS from the TASK 3 of a guard, and WATCHDOG 3 from END WATCHDOG.
     pub(super) fn at_declaration(&self) -> bool {
+        let second = || self.after(self.next);
         match self.keyword() {
             Some(Include | Nprocs | Numtasks | Define | Timeout) => true,
-            Some(Watchdog | AlphaCount) => self.last.kind != Kind::Keyword(End),
-            Some(Task | Logical) => {
-                let second = self.after(self.next);
-                let is_described =
-                    || matches!(self.after(second).kind, Kind::Keyword(Is) | Kind::Sign('='));
-                second.kind == Kind::Sign('[') || (second.is_label() && is_described())
+            Some(Watchdog | AlphaCount) if self.last.kind != Kind::Keyword(End) => {
+                second().is_label() || matches!(second().kind, Kind::Keyword(Task | Is))
             }
+            Some(Task | Logical) if second().is_label() => {
+                matches!(self.after(second()).kind, Kind::Keyword(Is) | Kind::Sign('='))
+            }
+            Some(Task) => second().kind == Kind::Sign('['),
             _ => false,
         }
     }
 
     /// Keeps what a lost statement may have declared, so that its uses are not blamed too.
-    fn note_unread(&mut self, mut token: Token) {
-        // An id and a name come first.
-        for _ in 0..5 {
-            let names = token.is_label() || matches!(token.kind, Kind::Word | Kind::Sign('['));
-            if names && token.start < self.next.start {
-                self.syntax.unread.push(token);
-            }
-            token = self.after(token);
-        }
+    fn note_unread(&mut self, first: Token) {
+        let tokens = std::iter::successors(Some(first), |&token| Some(self.after(token)));
+        // As far as the IS of TASK [1, 2] = "name" IS.
+        let head: Vec<_> =
+            tokens.take_while(|token| token.start < self.next.start).take(9).collect();
+        let is_path = |&token: &Token| self.notes.written(token).ends_with(".h\"");
+        let has_id = head.iter().take(2).any(|token| token.is_label());
+        let declares = head.iter().any(|token| token.kind == Kind::Keyword(Is));
+        self.syntax.has_unread_header |=
+            first.kind == Kind::Keyword(Include) || head.iter().any(is_path);
+        self.syntax.has_unread_ids |= (declares || first.kind == Kind::Keyword(Task)) && !has_id;
+        self.syntax.unread.extend(head.into_iter().take(4).filter(|token| token.is_label()));
     }
 
     fn misplaced(&mut self) -> Option<()> {
         let (token, form) = (self.next, "IF [ guard ] THEN actions FI");
         match self.keyword() {
             Some(Elif | Else | Fi) if self.is_adrift => {}
+            Some(Heartbeats | On) if !self.syntax.unread.is_empty() => {}
             Some(word @ (Elif | Else | Fi)) => {
                 let remedy = format!("remove it, or a FI before it; a rule is {form}");
                 self.notes.error(token, format!("this {word} has no IF"), remedy);
@@ -82,10 +87,9 @@ impl Parser<'_> {
     }
 
     fn include(&mut self) -> Option<()> {
-        let keyword = self.last;
-        let path = self.quoted("INCLUDE \"file.h\"");
-        self.syntax.includes.push(path.unwrap_or(keyword));
-        path.map(drop)
+        let path = self.quoted("INCLUDE \"file.h\"")?;
+        self.syntax.includes.push(path);
+        Some(())
     }
 
     fn task(&mut self) -> Option<()> {
@@ -151,7 +155,7 @@ impl Parser<'_> {
         let closed = loop {
             if read.is_none() {
                 is_whole = false;
-                self.skip(|word| CLAUSES.contains(&word));
+                self.skip(|word| matches!(word, Heartbeats | On | End));
                 if !self.keyword().is_some_and(|word| CLAUSES.contains(&word)) {
                     break None;
                 }

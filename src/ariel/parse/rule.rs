@@ -31,7 +31,11 @@ impl Parser<'_> {
                 break;
             }
             let word = self.choose(&choices).or_else(|| self.end_for_fi());
-            if matches!(word, Some(Elif | Else)) && innermost.has_else && !self.is_adrift {
+            if matches!(word, Some(Elif | Else))
+                && innermost.has_else
+                && is_whole
+                && !self.is_adrift
+            {
                 let remedy = "make ELSE the last branch, or add the FI missing before this";
                 self.notes.error(self.last, "this IF already has an ELSE", remedy);
                 is_whole = false;

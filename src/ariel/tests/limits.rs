@@ -2,8 +2,8 @@
 
 use super::*;
 
-/// The daemon compiles on a thread of this size when it reloads.
-const STACK: usize = if cfg!(debug_assertions) { 512 << 10 } else { 128 << 10 };
+/// The least that the daemon compiles on when it reloads. Optimised code needs less still.
+const STACK: usize = 128 << 10;
 
 fn on_small_stack(test: fn()) {
     std::thread::Builder::new().stack_size(STACK).spawn(test).unwrap().join().unwrap();
@@ -92,6 +92,9 @@ fn what_would_explode_is_refused() {
     let stars =
         format!("IF [ {} LOST T* ] THEN {} FI", "LOST T* OR ".repeat(500), "STOP T@ ".repeat(5000));
     only_problem(compile(many_watched(1000, 1) + &stars), "exceeds 250000 instructions");
+
+    let sums = "IF [ ERRN(N1) > 1 ] THEN FI ".repeat(30);
+    only_problem(compile(ranges(1) + &sums), "exceeds 250000 instructions");
 
     let large = [("a.ariel", "INCLUDE \"a.h\"".into()), ("a.h", " ".repeat((8 << 20) + 1))];
     only_problem(compile_files(&large), "larger than the limit of 8 MiB");

@@ -52,7 +52,7 @@ fn a_broken_rule_takes_no_other_with_it() {
 #[test]
 fn a_rule_must_name_what_exists_and_suits_it() {
     assert_refused(&[
-        ("IF [ FAULTY T^9 ] THEN FI", "TASK 9 is not declared"),
+        ("IF [ FAULTY T^9 OR LOST T9 ] THEN FI", "TASK 9 is not declared"),
         ("IF [ FAULTY T^9 ] THEN SEND 1 T9 FI", "TASK 9 is not declared"),
         ("IF [ FAULTY T1 ] THEN WARN T9 STOP T^9 FI", "TASK 9 is not declared"),
         ("IF [ FAULTY T1 ] THEN WARN G^9 FI", "LOGICAL 9 is not declared"),
@@ -77,6 +77,9 @@ fn a_bad_declaration_is_not_blamed_again_where_it_is_used() {
     let used = |text: &str| format!("{text}\nIF [ KILLED T3 ] THEN SEND 1 T3 FI");
     for (text, words) in [
         ("TASK 3 ^NODE 1", "expected IS"),
+        ("TASK ^= \"a\" IS NODE 1", "expected a number or a name"),
+        ("^\"a.h\" TASK 3 IS NODE {HOME}", "expected a declaration"),
+        ("T3 IS N1 WATCHDOG 3 WATCHES 1 HEARTBEATS EVERY 5 MS ^WATCHDOG", "or END"),
         ("TASK 3 IS NODE ^{NOWHERE}", "NOWHERE is not defined"),
         ("TASK ^3 = \"a b\" IS NODE 1", "cannot be a task's name"),
         ("TASK ^3 = \"Control\" IS NODE 1", "\"control\" is already declared on line 2"),
