@@ -19,7 +19,7 @@ use crate::id::{
 };
 use crate::rcode::{DecodeError, Entity, Program, Tables};
 
-pub use bound::Bound;
+pub use bound::{Bound, Limit, Memo};
 pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
 pub use listing::Listing;
 pub use output::{
@@ -60,6 +60,8 @@ pub struct Plan {
     pub outputs: Vec<Output>,
     pub inputs: Vec<Input>,
     pub lamps: Vec<Lamp>,
+    /// Filled by the first call of `bound` or `can_trip`, after which no table may change.
+    pub memo: Memo,
 }
 
 impl Plan {
