@@ -11,7 +11,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::Problem;
 use crate::id::{Name, NodeId, Remark};
-use crate::report::{History, Status};
+use crate::report::{History, Selftest, Status};
 
 /// A live daemon answers in a millisecond; this is for a machine under great load.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -39,6 +39,11 @@ pub enum Request {
         duration: Duration,
     },
     Reload,
+    /// Begins it. The status tells its end and its result.
+    Selftest {
+        kind: Selftest,
+    },
+    Suspend,
 }
 
 impl Request {

@@ -11,7 +11,7 @@ use crate::config;
 use crate::control::{self, Request, Response};
 use crate::id::TaskId;
 use crate::plan::{Cluster, Plan};
-use crate::report::History;
+use crate::report::{History, Status};
 use crate::source::{Quoted, closest, escape};
 use crate::store;
 use crate::wire::Secret;
@@ -45,6 +45,13 @@ impl Context {
 
     pub fn call(&self, request: &Request) -> Result<Response, Failure> {
         control::call(&self.control_socket()?, request).map_err(Failure::failed)
+    }
+
+    pub fn status(&self) -> Result<Status, Failure> {
+        match self.call(&Request::Status)? {
+            Response::Status(status) => Ok(*status),
+            other => Err(refusal(other)),
+        }
     }
 
     /// From the daemon or, where none answers, from the store. Tells whether it was the daemon.

@@ -15,7 +15,9 @@ mod reload;
 mod reset;
 mod run;
 mod safe;
+mod selftest;
 mod status;
+mod suspend;
 mod table;
 mod trip;
 mod why;
@@ -78,6 +80,10 @@ enum Command {
     Reload,
     /// Print the messages that rules send to a task
     Listen(listen::Arguments),
+    /// Make each replica expire in turn, harmlessly; or prove the outputs or the hardware reset
+    Selftest(selftest::Arguments),
+    /// Put this node's outputs safe before the machine sleeps, and wait until they are
+    Suspend,
     /// Put this node's outputs safe with no daemon; with one running, trip the plant
     Safe,
     /// Work with a program in Ariel, the language of rules
@@ -113,6 +119,8 @@ pub fn main() -> ExitCode {
         Command::Resume(arguments) => pause::resume(context, arguments),
         Command::Reload => reload::run(context),
         Command::Listen(arguments) => listen::run(context, arguments),
+        Command::Selftest(arguments) => selftest::run(context, arguments),
+        Command::Suspend => suspend::run(context),
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
         Command::Guardian => guardian::main().map(|()| ExitCode::SUCCESS).map_err(Failure::failed),

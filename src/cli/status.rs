@@ -4,10 +4,10 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::context::{Context, print, refusal};
+use super::context::{Context, print};
 use super::failure::{Failure, Outcome};
+use super::run::{SWITCHED_OFF, is_switched_off};
 use super::table::section;
-use crate::control::{Request, Response};
 use crate::engine::State;
 use crate::report::{Position, Status, words};
 use crate::time::Pretty;
@@ -48,11 +48,8 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
 
 /// Every failure gets the same exit code, since 2 would tell a monitor that the plant is excluded.
 fn ask(context: &Context) -> Result<Status, Failure> {
-    let status = context.call(&Request::Status).and_then(|response| match response {
-        Response::Status(status) => Ok(*status),
-        other => Err(refusal(other)),
-    });
-    status.map_err(|failure| failure.with_code(NO_DAEMON))
+    let explain = |failure| if is_switched_off() { Failure::failed(SWITCHED_OFF) } else { failure };
+    context.status().map_err(|failure| explain(failure).with_code(NO_DAEMON))
 }
 
 fn seconds(seconds: f64) -> Pretty {

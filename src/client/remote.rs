@@ -5,11 +5,12 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::unistd::Pid;
 
 use super::Credentials;
 use crate::id::NodeId;
 use crate::net::{GroupLink, Interface, Outlet, group_links};
-use crate::sys::clock;
+use crate::sys::{clock, realtime};
 use crate::time::Time;
 use crate::wire::{Beater, DATAGRAM_LIMIT, Pulse};
 
@@ -56,6 +57,10 @@ impl Remote {
         self.read_replies();
         self.receipts.clear();
         self.answers = 0;
+        // Those who wait for a receipt are in no hurry.
+        if wants_receipts {
+            self.beater.set_priority(realtime::priority_of(Pid::from_raw(0)));
+        }
         let datagram = self.beater.beat(clock::now(), pulse, wants_receipts);
         self.send(&datagram)
     }

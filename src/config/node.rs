@@ -38,6 +38,9 @@ pub fn default() -> Node {
         max_reboots: 3,
         reboot_within: Duration::from_secs(60),
         healthy_for: Duration::from_secs(10 * 60),
+        max_degraded: None,
+        selftest_every: Some(Duration::from_secs(24 * 60 * 60)),
+        audit_every: Duration::from_secs(60),
     }
 }
 
@@ -61,6 +64,11 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
     let max_reboots = table.or("max_reboots", default.max_reboots, |value| value.number(1..=100));
     let reboot_within = time("reboot_within", default.reboot_within);
     let healthy_for = time("healthy_for", default.healthy_for);
+    let max_degraded = table.or("max_degraded", default.max_degraded, Value::long_time_or_never);
+    let selftest_every =
+        table.or("selftest_every", default.selftest_every, Value::long_time_or_never);
+    let audit_every = table
+        .or("audit_every", default.audit_every, |value| value.duration(Duration::from_millis(100)));
     Ok(Node {
         id: id?,
         run_dir: run_dir?,
@@ -73,6 +81,9 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
         max_reboots: max_reboots?,
         reboot_within: reboot_within?,
         healthy_for: healthy_for?,
+        max_degraded: max_degraded?,
+        selftest_every: selftest_every?,
+        audit_every: audit_every?,
     })
 }
 

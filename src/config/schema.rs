@@ -35,6 +35,9 @@ pub const NODE: Section = Section {
         "max_reboots",
         "reboot_within",
         "healthy_for",
+        "max_degraded",
+        "selftest_every",
+        "audit_every",
     ],
 };
 

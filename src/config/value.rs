@@ -142,16 +142,27 @@ impl<'a> Value<'a> {
 
     /// From `shortest` to a day.
     pub fn duration(self, shortest: Duration) -> Checked<Duration> {
+        self.duration_between(shortest, LONGEST_TIME)
+    }
+
+    /// From a second to a year, or the word "never".
+    pub fn long_time_or_never(self) -> Checked<Option<Duration>> {
+        if self.parsed()?.as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("never")) {
+            return Ok(None);
+        }
+        self.duration_between(Duration::from_secs(1), LONGEST_TIME * 365).map(Some)
+    }
+
+    fn duration_between(self, shortest: Duration, longest: Duration) -> Checked<Duration> {
         let example = "write a number and a unit in quotes, such as \"100ms\" or \"2.5s\"";
         let text = match self.parsed()? {
             DeValue::Integer(_) | DeValue::Float(_) => self.written(),
             _ => self.string(example)?,
         };
-        let range =
-            || format!("write a time from {} to {}", Pretty(shortest), Pretty(LONGEST_TIME));
+        let range = || format!("write a time from {} to {}", Pretty(shortest), Pretty(longest));
         let (fault, remedy) = match parse_duration(text) {
             Ok(time) if time < shortest => ("is too short", range()),
-            Ok(time) if time <= LONGEST_TIME => return Ok(time),
+            Ok(time) if time <= longest => return Ok(time),
             Ok(_) | Err(DurationError::TooLong(_)) => ("is too long", range()),
             Err(DurationError::NoUnit(number)) => {
                 ("has no unit", format!("write \"{number}ms\" or \"{number}s\""))

@@ -9,7 +9,9 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrIn, UnixCredentials, cmsg_space, recvmsg,
+};
 
 use crate::sys::clock;
 use crate::time::{Time, nanos};
@@ -33,6 +35,8 @@ pub struct Arrival {
     pub at: Time,
     pub length: usize,
     pub source: Option<SockaddrIn>,
+    /// On a Unix socket with SO_PASSCRED.
+    pub sender: Option<UnixCredentials>,
 }
 
 impl Arrivals {
@@ -48,9 +52,9 @@ impl Arrivals {
 
     /// Gives nothing if the socket is empty. It must have SO_TIMESTAMPNS set.
     pub fn receive(&self, socket: impl AsFd, buffer: &mut [u8]) -> Option<Arrival> {
-        /// Room for the stamp alone, so that the kernel closes any descriptors that were sent.
+        /// Room for the stamp and the credentials alone, so that the kernel closes any descriptors that were sent.
         #[repr(align(8))]
-        struct Control([u8; nix::sys::socket::cmsg_space::<libc::timespec>()]);
+        struct Control([u8; cmsg_space::<libc::timespec>() + cmsg_space::<libc::ucred>()]);
 
         let (mut control, mut parts) = (Control([0; _]), [IoSliceMut::new(buffer)]);
         let descriptor = socket.as_fd().as_raw_fd();
@@ -61,11 +65,18 @@ impl Arrivals {
             MsgFlags::MSG_DONTWAIT,
         );
         let (message, read) = (message.ok()?, clock::now());
-        let at = match message.cmsgs().ok().and_then(|mut all| all.next()) {
-            Some(ControlMessageOwned::ScmTimestampns(stamp)) => self.convert(stamp.into(), read),
-            _ => read,
-        };
-        Some(Arrival { at, length: message.bytes, source: message.address })
+        let mut arrival =
+            Arrival { at: read, length: message.bytes, source: message.address, sender: None };
+        for control in message.cmsgs().into_iter().flatten() {
+            match control {
+                ControlMessageOwned::ScmTimestampns(stamp) => {
+                    arrival.at = self.convert(stamp.into(), read)
+                }
+                ControlMessageOwned::ScmCredentials(sender) => arrival.sender = Some(sender),
+                _ => {}
+            }
+        }
+        Some(arrival)
     }
 
     /// After a step so small that two times are possible, the later one invents no miss.

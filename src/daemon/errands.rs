@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::narration::Line;
 use super::notice::{Notice, Notices};
+use super::parting::Parting;
 use crate::engine::Verb;
 use crate::id::Name;
 use crate::plan::{Command, Control, Plan};
@@ -33,13 +34,17 @@ enum Errand {
     Control(Name, Verb),
     Call(i32, Option<Name>),
     Reboot,
+    ListJobs,
 }
 
 /// What has come of a command.
-pub struct Done {
-    pub line: Line,
-    /// It was the last restart ordered for this task.
-    pub restarted: Option<Name>,
+pub enum Done {
+    /// `restarted` is the task, if this was the last restart ordered for it.
+    Deed {
+        line: Line,
+        restarted: Option<Name>,
+    },
+    Jobs(String),
 }
 
 impl Errands {
@@ -62,7 +67,7 @@ impl Errands {
             plan.tasks.iter().any(|task| task.node == node && task.restart.is_some())
                 || plan.calls.iter().any(|call| call.node == node)
                 || code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)));
-        if has_commands && self.runner.is_none() {
+        if (has_commands || Parting::question().is_some()) && self.runner.is_none() {
             let notices = self.notices.clone();
             self.runner = Some(Runner::start(move |outcome| notices.post(Notice::Ran(outcome)))?);
         }
@@ -117,6 +122,13 @@ impl Errands {
         self.submit(Errand::Reboot, job);
     }
 
+    /// Tells whether an answer is to be expected.
+    pub fn ask_jobs(&mut self, plan: &Plan, question: Command, limit: Duration) -> bool {
+        let job = self.job(plan, Errand::ListJobs, vec![question], limit);
+        self.submit(Errand::ListJobs, job);
+        self.runner.is_some()
+    }
+
     fn job(&mut self, plan: &Plan, errand: Errand, steps: Vec<Command>, limit: Duration) -> Job {
         let mut facts =
             vec![("NODE", plan.node.id.to_string()), ("CONFIG", self.config.display().to_string())];
@@ -127,7 +139,7 @@ impl Errands {
                 facts.push(("TRY", attempt.to_string()))
             }
             Errand::Call(number, _) => facts.push(("CALL", number.to_string())),
-            Errand::Control(..) | Errand::Reboot => {}
+            Errand::Control(..) | Errand::Reboot | Errand::ListJobs => {}
         }
         let environment =
             facts.into_iter().map(|(name, value)| (format!("PLANTWD_{name}"), value)).collect();
@@ -144,6 +156,9 @@ impl Errands {
 
     pub fn finish(&mut self, Outcome { id, failure, output }: Outcome) -> Option<Done> {
         let errand = self.running.remove(&id)?;
+        if let Errand::ListJobs = errand {
+            return Some(Done::Jobs(output));
+        }
         let mut restarted = None;
         if let Errand::Control(task, verb) = errand {
             match self.waiting.get_mut(&task).and_then(VecDeque::pop_front) {
@@ -158,7 +173,7 @@ impl Errands {
             Some(output.trim()).filter(|said| !said.is_empty()).map(|said| format!(": {said}"));
         let severity = if failure.is_some() { Severity::Warning } else { Severity::Info };
         let result = failure.unwrap_or("succeeded".into()) + &said.unwrap_or_default();
-        Some(Done { line: errand.line(severity, &result), restarted })
+        Some(Done::Deed { line: errand.line(severity, &result), restarted })
     }
 }
 
@@ -170,6 +185,7 @@ impl Errand {
             Errand::Control(_, Verb::Restart { .. }) => "restart",
             Errand::Call(..) => "call",
             Errand::Reboot => "reboot",
+            Errand::ListJobs => "list_jobs",
         }
     }
 
@@ -177,7 +193,7 @@ impl Errand {
         match self {
             Errand::Control(task, _) => Some(task),
             Errand::Call(_, about) => about,
-            Errand::Reboot => None,
+            Errand::Reboot | Errand::ListJobs => None,
         }
     }
 
@@ -188,7 +204,7 @@ impl Errand {
             }
             Errand::Control(task, _) => format!("the command to {} task {task}", self.kind()),
             Errand::Call(number, _) => format!("the command of call {number}"),
-            Errand::Reboot => "the command to reboot".into(),
+            Errand::Reboot | Errand::ListJobs => format!("the command to {}", self.kind()),
         };
         Line { task: self.task(), ..Line::new(severity, "command", format!("{subject} {result}")) }
     }

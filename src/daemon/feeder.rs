@@ -1,6 +1,7 @@
 //! Feeds the chip from the loop, and waits for one whose driver is not there yet.
 
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
 use crate::device::watchdog::{Chip, ChipError};
 use crate::plan::Hardware;
+use crate::sys::clock;
 use crate::time::Time;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -21,6 +23,8 @@ pub struct Feeder {
     chip: Option<Chip>,
     due: Time,
     late: Option<Late>,
+    /// A self-test lets it go hungry for this time.
+    starved: Range<Time>,
     /// In a reboot the chip is fed until then, and never disarmed.
     last_feed: Option<Time>,
 }
@@ -38,26 +42,24 @@ impl Feeder {
         if let Some(chip) = &chip {
             notices.post(Notice::ChipArmed(chip.facts().clone()));
         }
-        Feeder { chip, due: Time::ZERO, late: None, last_feed: None }
+        Feeder { chip, due: Time::ZERO, late: None, last_feed: None, starved: Range::default() }
     }
 
-    /// `absence` is why the chip could not be opened at the start.
+    /// `why` the chip is not taken now, nor before `not_before`.
     pub fn awaiting(
         hardware: Hardware,
-        absence: &ChipError,
+        (why, not_before): (String, Time),
         notices: Notices,
         watch: Arc<Waker>,
     ) -> io::Result<Feeder> {
-        let unprotected = |error: &ChipError| {
-            Notice::Faults(
-                Part::Chip,
-                vec![format!("unprotected, waiting for the hardware watchdog: {error}")],
-            )
-        };
-        notices.post(unprotected(absence));
+        let unprotected =
+            |error: &ChipError| Notice::Faults(Part::Chip, vec![Feeder::unprotected(error)]);
+        notices.post(Notice::Faults(Part::Chip, vec![why]));
         let ((mut handover, arrival), (waiting, ended)) = (RingBuffer::new(1), mpsc::channel());
         let worker = worker("chip", move || {
-            while ended.recv_timeout(LOOK_EVERY) == Err(mpsc::RecvTimeoutError::Timeout) {
+            while ended.recv_timeout(LOOK_EVERY.max(not_before - clock::now()))
+                == Err(mpsc::RecvTimeoutError::Timeout)
+            {
                 match Chip::open(&hardware) {
                     Ok(Some(chip)) => {
                         notices.post(Notice::ChipArmed(chip.facts().clone()));
@@ -77,7 +79,12 @@ impl Feeder {
             due: Time::ZERO,
             late: Some(Late { arrival, waiting, worker }),
             last_feed: None,
+            starved: Range::default(),
         })
+    }
+
+    pub fn unprotected(error: &ChipError) -> String {
+        format!("unprotected, waiting for the hardware watchdog: {error}")
     }
 
     pub fn next_due(&self) -> Time {
@@ -96,28 +103,35 @@ impl Feeder {
         let due = self.next_due();
         let chip = self.chip.as_mut().filter(|_| now >= due)?;
         self.due = now + chip.facts().feed_every;
+        if self.starved.contains(&self.due) {
+            self.due = self.starved.end;
+        }
         Some(chip.feed())
     }
 
     /// Leaves the chip to finish a reboot that is not through by then.
     pub fn feed_until(&mut self, end: Time) {
-        self.last_feed.get_or_insert(end);
+        self.last_feed = Some(self.last_feed.map_or(end, |earlier| earlier.min(end)));
     }
 
-    pub fn simulate_reboot(&mut self) {
-        self.last_feed = Some(Time::ZERO);
-        self.chip.iter().for_each(Chip::simulate_reboot);
+    pub fn starve(&mut self, time: Range<Time>) {
+        self.starved = time;
     }
 
-    pub fn disarm(self) -> Result<(), ChipError> {
-        if self.last_feed.is_some() {
-            return Ok(());
-        }
+    /// With `armed_for`, or in a reboot, the chip is left running.
+    pub fn release(self, armed_for: Option<Duration>) -> Result<(), ChipError> {
         // A chip that turned up at the last moment must not be left armed.
         let late = self.late.and_then(|Late { mut arrival, waiting, worker }| {
             drop(waiting);
             worker.join().ok().and(arrival.pop().ok())
         });
-        self.chip.or(late).map_or(Ok(()), Chip::disarm)
+        let Some(chip) = self.chip.or(late) else { return Ok(()) };
+        match (self.last_feed, armed_for) {
+            (Some(end), _) if end <= clock::now() => {}
+            (Some(end), _) => chip.leave_armed(end - clock::now()),
+            (None, Some(time)) => chip.leave_armed(time),
+            (None, None) => return chip.disarm(),
+        }
+        Ok(())
     }
 }

@@ -1,10 +1,18 @@
-//! Carries out the engine's effects, on the loop.
+//! Carries out the engine's effects, on the loop, and tells the engine what the wiring and the
+//! guardian have to say.
+//!
+//! Nothing is written towards run unless a guardian is watching (S7).
 
+use std::fmt::Write;
 use std::time::Duration;
+
+use arrayvec::ArrayString;
 
 use super::lanes::{LoopEnd, Vitals};
 use crate::device::gpio::Panel;
-use crate::engine::{Deed, Effects, Event, Memory};
+use crate::engine::{Deed, Effects, Engine, Event, Fault, Memory, State};
+use crate::guardian::{Link, Verdict};
+use crate::id::{InputId, Remark};
 use crate::plan::OutputSet;
 use crate::sys::clock;
 use crate::time::Time;
@@ -16,6 +24,14 @@ pub struct Hands {
     pub lanes: LoopEnd,
     pub vitals: Vitals,
     panel: Panel,
+    /// Absent from its loss until the office has started another.
+    pub guardian: Option<Link>,
+    /// What the engine wants at run, and what the panel has been told.
+    wanted: OutputSet,
+    driven: OutputSet,
+    /// What the office has found.
+    pub degraded: bool,
+    pub corrupt: bool,
     /// The last that the office was given.
     remembered: Option<Memory>,
     retry: Time,
@@ -25,11 +41,16 @@ pub struct Hands {
 }
 
 impl Hands {
-    pub fn new(panel: Panel, lanes: LoopEnd) -> Hands {
+    pub fn new(panel: Panel, guardian: Link, lanes: LoopEnd) -> Hands {
         Hands {
             lanes,
             vitals: Vitals::default(),
             panel,
+            guardian: Some(guardian),
+            wanted: OutputSet::EMPTY,
+            driven: OutputSet::EMPTY,
+            degraded: false,
+            corrupt: false,
             remembered: None,
             retry: Time::NEVER,
             has_mail: false,
@@ -38,25 +59,87 @@ impl Hands {
     }
 
     pub fn next_due(&self) -> Time {
-        self.retry.min(self.panel.next_due())
+        let guardian = self.guardian.as_ref().map_or(Time::NEVER, Link::next_due);
+        self.retry.min(self.panel.next_due()).min(guardian)
     }
 
-    pub fn tend(&mut self, now: Time) {
-        if now >= self.retry {
-            self.retry = Time::NEVER;
+    pub fn is_settled(&self) -> bool {
+        self.panel.is_settled()
+    }
+
+    fn may_run(&self, now: Time) -> bool {
+        self.guardian.as_ref().is_some_and(|guardian| guardian.may_run(now))
+    }
+
+    /// Comes first in a turn, so that the thaw of a frozen loop moves nothing back to run.
+    pub fn heed_guardian(&mut self, now: Time, engine: &mut Engine) {
+        match self.guardian.as_mut().map_or(Verdict::Well, |guardian| guardian.tend(now)) {
+            Verdict::Well => {}
+            Verdict::LoopStalled(_) => {
+                self.panel.assume_safe();
+                if engine.state().runs() && !engine.plan().outputs.is_empty() {
+                    engine.fail(now, Fault::Stalled, self);
+                }
+            }
+            Verdict::GuardianDead | Verdict::GuardianFrozen => {
+                // There is room: the next guardian comes only after the office has taken this one.
+                self.guardian.take().map(|lost| self.lanes.lost_guardians.push(lost));
+                self.has_mail = true;
+                self.report_fault(now, engine);
+            }
         }
-        self.vitals.output_failure = self.panel.tend(now).failure;
-        self.vitals.running = self.panel.applied();
+    }
+
+    pub fn tend_panel(&mut self, now: Time, engine: &mut Engine) {
+        // The turn itself may have been held up.
+        let later = clock::now();
+        if self.driven != OutputSet::EMPTY && !self.may_run(later) {
+            self.heed_guardian(later, engine);
+        }
+        if self.driven != self.wanted {
+            self.drive(self.wanted);
+        }
+        let findings = self.panel.tend(later);
+        (self.vitals.panel, self.vitals.running) = (findings, self.panel.applied());
+        self.report_fault(now, engine);
+        engine.set_input(now, findings.trip_input.map(|input| engine.plan()[input].name), self);
+        findings.reset_input.into_iter().for_each(|button| self.press(now, button, engine));
+        self.panel.show(later, engine.state() == State::Excluded, self.degraded);
+        if self.driven == OutputSet::EMPTY && self.panel.is_settled() {
+            self.guardian.iter_mut().for_each(Link::acknowledge);
+        }
+    }
+
+    fn report_fault(&mut self, now: Time, engine: &mut Engine) {
+        let plan = engine.plan();
+        let output =
+            self.vitals.panel.failure.map(|(output, _)| Fault::OutputFailed(plan[output].name));
+        let unguarded =
+            (self.guardian.is_none() && !plan.outputs.is_empty()).then_some(Fault::GuardianLost);
+        engine.set_fault(
+            now,
+            output.or(unguarded).or(self.corrupt.then_some(Fault::Corrupt)),
+            self,
+        );
+    }
+
+    fn press(&mut self, now: Time, button: InputId, engine: &mut Engine) {
+        let (input, mut by) = (engine.plan()[button].name, ArrayString::<{ Remark::LIMIT }>::new());
+        write!(by, "input {input}").expect("a name is shorter than a remark");
+        if engine.reset(now, Remark::new(&by).unwrap_or_default(), false, self).is_err() {
+            self.record(Event::PressRefused { input });
+        }
     }
 
     /// Queues the memory if it has changed.
     pub fn remember(&mut self, now: Time, memory: &Memory) {
+        self.retry = Time::NEVER;
         if self.remembered.as_ref() == Some(memory) {
             return;
         }
         match self.lanes.memories.push(memory.clone()) {
             Ok(()) => (self.remembered, self.has_mail) = (Some(memory.clone()), true),
-            Err(_) => self.retry = self.retry.min(now + RETRY_AFTER),
+            Err(_) => self.retry = now + RETRY_AFTER,
         }
     }
 
@@ -70,7 +153,11 @@ impl Hands {
 
 impl Effects for Hands {
     fn drive(&mut self, running: OutputSet) {
-        self.panel.drive(clock::now(), running);
+        let now = clock::now();
+        self.wanted = running;
+        self.driven = if self.may_run(now) { running } else { running & self.driven };
+        self.panel.drive(now, self.driven);
+        self.vitals.running = self.panel.applied();
     }
 
     fn order(&mut self, deed: Deed) {

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::caller::Caller;
 use super::narration::{Line, narrate};
+use super::parting::Parting;
+use super::past;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Event, Memory, Past};
 use crate::plan::Plan;
-use crate::report::{Ending, EndingKind, Entry, History, Record, Severity, words};
+use crate::report::{Ending, EndingKind, Entry, History, Proof, Record, Selftest, Severity, words};
 use crate::store::{self, Contents, EVENT_LIMIT, Found, Store, StoreError};
 use crate::sys::clock;
 use crate::time::{Pretty, Time};
@@ -35,25 +37,14 @@ pub struct Changes {
 
 impl Journal {
     /// Takes up what was stored, works out how the last run ended, and marks this one as running.
-    pub fn open(contents: &Contents, boot: String) -> (Journal, Past) {
+    /// Tells also until when the chip must be left to reset the machine.
+    pub fn open(plan: &Plan, contents: &Contents, boot: String) -> (Journal, Past, Option<Time>) {
         let History { record, events } = History::from_store(contents);
-        let (past, ending) = match &record {
-            None if contents.state == Found::New => (Past::Clean, None),
-            None => (Past::Lost, Some(EndingKind::StateLost)),
-            Some(last) if last.memory.rebooting => {
-                (if last.running { Past::Unclean } else { Past::Clean }, Some(EndingKind::Rebooted))
-            }
-            Some(last) if !last.running => (Past::Clean, None),
-            Some(last) if last.boot == boot => (Past::Unclean, Some(EndingKind::DaemonDied)),
-            Some(_) => (Past::Unclean, Some(EndingKind::Unknown)),
-        };
-        let last = record.unwrap_or_default();
-        let record = Record {
-            running: true,
-            chip_asked: last.chip_asked && last.boot == boot,
-            boot,
-            ..last
-        };
+        let (past, ending) = past::judge(record.as_ref(), contents.state == Found::New, &boot);
+        let mut last = record.unwrap_or_default();
+        let reset_due = past::reset_due(plan, &mut last, &boot, clock::now());
+        let (chip_asked, was_testing) = (last.chip_asked && last.boot == boot, last.testing_reset);
+        let record = Record { running: true, chip_asked, testing_reset: false, boot, ..last };
         let mut journal = Journal::resume(record, events);
         journal.note(
             Severity::Info,
@@ -75,7 +66,20 @@ impl Journal {
                 format!("the {how} went down without an orderly stop"),
             );
         }
-        (journal, past)
+        match ending {
+            _ if !was_testing => {}
+            Some(EndingKind::Unknown) => journal.proved(
+                Selftest::Reset,
+                true,
+                "the machine went down while the chip was not fed".into(),
+            ),
+            _ => journal.proved(
+                Selftest::Reset,
+                false,
+                "the daemon ended before the chip could reset the machine".into(),
+            ),
+        }
+        (journal, past, reset_due)
     }
 
     fn resume(record: Record, events: Vec<Entry>) -> Journal {
@@ -120,9 +124,30 @@ impl Journal {
         );
     }
 
-    pub fn stopped(&mut self) {
+    pub fn has_run_steadily(&mut self) {
+        self.record.crashes = None;
+    }
+
+    pub fn set_testing_reset(&mut self, testing: bool) {
+        self.record.testing_reset = testing;
+    }
+
+    pub fn proved(&mut self, kind: Selftest, passed: bool, summary: String) {
+        let (severity, result) =
+            if passed { (Severity::Info, "passed") } else { (Severity::Error, "failed") };
+        self.note(severity, "selftest", format!("the self-test of {kind} {result}: {summary}"));
+        self.record
+            .selftests
+            .insert(kind, Proof { time: words::timestamp(clock::wall()), passed, summary });
+    }
+
+    pub fn stopped(&mut self, parting: Parting) {
         self.record.running = false;
-        self.note(Severity::Info, "stop", "stopped in order, with the outputs safe".into());
+        self.note(
+            Severity::Info,
+            "stop",
+            format!("stopped in order, with the outputs safe{}", parting.words()),
+        );
     }
 
     pub fn event(&mut self, at: Time, event: &Event) {

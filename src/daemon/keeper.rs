@@ -4,10 +4,12 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
 };
@@ -24,22 +26,24 @@ const REJOIN_EVERY: Duration = Duration::from_secs(60);
 struct Keeper {
     links: Vec<(Membership, Option<Interface>)>,
     changes: OwnedFd,
+    bell: Arc<EventFd>,
     notices: Notices,
 }
 
-/// Joins wherever it can before it returns.
-pub fn start(memberships: Vec<Membership>, notices: Notices) -> io::Result<()> {
+/// Joins wherever it can before it returns. Writing to what it gives has it join anew.
+pub fn start(memberships: Vec<Membership>, notices: Notices) -> io::Result<Option<Arc<EventFd>>> {
     if memberships.is_empty() {
-        return Ok(());
+        return Ok(None);
     }
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let changes = socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkRoute)?;
     let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE;
     bind(changes.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
     let links = memberships.into_iter().map(|membership| (membership, None)).collect();
-    let mut keeper = Keeper { links, changes, notices };
+    let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+    let mut keeper = Keeper { links, changes, bell: bell.clone(), notices };
     keeper.tend(true);
-    worker("keeper", move || keeper.run()).map(drop)
+    worker("keeper", move || keeper.run()).map(|_| Some(bell))
 }
 
 impl Keeper {
@@ -49,10 +53,11 @@ impl Keeper {
         let _ = realtime::set_fifo(1);
         let mut rejoin = clock::now() + REJOIN_EVERY;
         loop {
-            let mut changes = [PollFd::new(self.changes.as_fd(), PollFlags::POLLIN)];
+            let mut changes = [self.changes.as_fd(), self.bell.as_fd()]
+                .map(|source| PollFd::new(source, PollFlags::POLLIN));
             // An interrupted wait is only a shorter one.
             let _ = ppoll(&mut changes, Some((rejoin - clock::now()).into()), None);
-            let anew = self.read_changes() || clock::now() >= rejoin;
+            let anew = self.read_changes() | self.bell.read().is_ok() || clock::now() >= rejoin;
             if anew {
                 rejoin = clock::now() + REJOIN_EVERY;
             }

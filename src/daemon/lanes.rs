@@ -10,9 +10,10 @@ use nix::errno::Errno;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::reload::Replacement;
-use crate::device::gpio::OutputFault;
-use crate::engine::{Deed, Event, Memory, Picture, Refusal, Released};
-use crate::id::{OutputId, Remark, TaskId};
+use crate::device::gpio::Findings;
+use crate::engine::{Deed, Event, Fault, Memory, Picture, Refusal, Released};
+use crate::guardian::Link;
+use crate::id::{Remark, TaskId};
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
 use crate::wire::Health;
@@ -40,7 +41,22 @@ pub enum Order {
     },
     Reload(Box<Replacement>),
     RestartEnded(TaskId),
-    SimulateReboot,
+    /// The simulated machine has gone down.
+    StopFeeding,
+    Starve {
+        from: Time,
+        until: Time,
+    },
+    Drill {
+        only_own: bool,
+    },
+    Fail(Fault),
+    Guardian(Link),
+    /// What the office has found.
+    Condition {
+        degraded: bool,
+        corrupt: bool,
+    },
 }
 
 pub enum Answer {
@@ -75,7 +91,7 @@ impl Snapshot {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Vitals {
     pub running: OutputSet,
-    pub output_failure: Option<(OutputId, OutputFault)>,
+    pub panel: Findings,
     pub feed_failure: Option<Errno>,
     pub worst_delay: Duration,
     pub dropped_events: u64,
@@ -89,6 +105,7 @@ pub struct LoopEnd {
     pub deeds: Producer<Deed>,
     /// Each supersedes the one before.
     pub memories: Producer<Memory>,
+    pub lost_guardians: Producer<Link>,
     pub office: Arc<Waker>,
 }
 
@@ -98,12 +115,13 @@ pub struct OfficeEnd {
     pub events: Consumer<(Time, Event)>,
     pub deeds: Consumer<Deed>,
     pub memories: Consumer<Memory>,
+    pub lost_guardians: Consumer<Link>,
     pub watch: Arc<Waker>,
 }
 
 pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
     // The office has one order out at a time.
-    let (orders, answers) = (RingBuffer::new(1), RingBuffer::new(1));
+    let (orders, answers, guardians) = (RingBuffer::new(1), RingBuffer::new(1), RingBuffer::new(1));
     let (events, deeds, memories) =
         (RingBuffer::new(EVENTS), RingBuffer::new(DEEDS), RingBuffer::new(4));
     (
@@ -113,6 +131,7 @@ pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
             events: events.0,
             deeds: deeds.0,
             memories: memories.0,
+            lost_guardians: guardians.0,
             office,
         },
         OfficeEnd {
@@ -121,6 +140,7 @@ pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
             events: events.1,
             deeds: deeds.1,
             memories: memories.1,
+            lost_guardians: guardians.1,
             watch,
         },
     )

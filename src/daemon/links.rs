@@ -7,6 +7,8 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::sync::Arc;
 
+use nix::sys::eventfd::EventFd;
+
 use super::arrival::{Arrival, Arrivals};
 use super::error::StartError;
 use crate::id::NodeId;
@@ -26,6 +28,8 @@ pub struct Membership {
 pub struct Links {
     inlets: Vec<Inlet>,
     pub outlets: Vec<Arc<Outlet>>,
+    /// Rings the keeper.
+    pub keeper: Option<Arc<EventFd>>,
 }
 
 struct Inlet {
@@ -117,6 +121,12 @@ impl Links {
                 let _ = inlet.listener.socket().send_to(reply.as_ref(), SocketAddrV4::from(source));
             }
         }
+    }
+
+    /// Has the group joined anew.
+    pub fn renew(&self) {
+        // It fails only if it has been rung beyond counting.
+        let _ = self.keeper.as_ref().map(|keeper| keeper.write(1));
     }
 
     /// A link that fails to send shows in status as a peer that is not heard on it.

@@ -10,6 +10,7 @@ mod errands;
 mod error;
 mod feeder;
 mod hands;
+mod inspection;
 mod journal;
 mod keeper;
 mod lanes;
@@ -18,13 +19,17 @@ mod logger;
 mod narration;
 mod notice;
 mod office;
+mod parting;
+mod past;
 mod recorder;
 mod reload;
 mod requests;
 mod run_dir;
+mod selftest;
 mod server;
 mod survey;
 mod task_sockets;
+mod warden;
 mod watch;
 
 use std::fs::File;
@@ -46,23 +51,28 @@ use crate::device::gpio::Panel;
 use crate::device::systemd::Notifier;
 use crate::device::watchdog::Chip;
 use crate::engine::Engine;
+use crate::guardian::Link;
 use crate::plan::Plan;
 use crate::store::Store;
 use crate::sys::{clock, realtime};
+use crate::time::Time;
 use arrival::Arrivals;
 use errands::Errands;
 use feeder::Feeder;
 use hands::Hands;
+use inspection::Inspection;
 use journal::Journal;
 use links::Links;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
 use office::{Findings, Office};
+use parting::Parting;
 use recorder::Recorder;
 use reload::Workshop;
 use run_dir::Bound;
 use server::Server;
 use task_sockets::Directory;
+use warden::Warden;
 use watch::{Sources, WAKE, Watch};
 
 pub use error::{StartError, StopError};
@@ -75,7 +85,7 @@ const LAST_COMMIT: Duration = Duration::from_secs(10);
 pub struct Daemon {
     watch: Watch,
     notices: Notices,
-    office: JoinHandle<io::Result<()>>,
+    office: JoinHandle<io::Result<Parting>>,
     recorder: Recorder,
     _run_dir: Flock<File>,
     _logger: Logger,
@@ -113,10 +123,13 @@ impl Daemon {
 
         let news = waker.clone();
         let panel = Panel::claim(&plan, Arc::new(move || _ = news.wake()))?;
-        let mut hands = Hands::new(panel, loop_end);
-        let feeder = arm(&plan, &notices, waker)?;
+        let mut warden = Warden::new(panel.lifeline());
+        let guardian = warden.start(&plan, &workshop.registry)?;
+        notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
+        let mut hands = Hands::new(panel, guardian, loop_end);
+        let (mut journal, past, reset_due) = Journal::open(&plan, &contents, boot);
+        let feeder = arm(&plan, reset_due, &notices, waker)?;
 
-        let (mut journal, past) = Journal::open(&contents, boot);
         let memory = journal.record().memory.clone();
         let engine = Engine::new(plan, (memory, past), incarnation, clock::now(), &mut hands);
         journal.remember(engine.memory().clone());
@@ -127,6 +140,9 @@ impl Daemon {
             notices.post(Notice::Faults(Part::Store, store.faults()));
             let recorder = Recorder::start(store, state, notices.clone())?;
             let office = Office {
+                inspection: Inspection::new(&setup.plan),
+                trial: None,
+                warden,
                 setup,
                 workshop,
                 journal,
@@ -142,7 +158,7 @@ impl Daemon {
         })();
         let (office, recorder) = match workers {
             Ok(workers) => workers,
-            Err(error) => return Err(feeder.disarm().err().map_or(error, StartError::Chip)),
+            Err(error) => return Err(feeder.release(None).err().map_or(error, StartError::Chip)),
         };
         let watch = Watch { sources, engine, endpoint, hands, feeder };
         Ok(Daemon { watch, notices, office, recorder, _run_dir: run_dir, _logger: logger })
@@ -161,8 +177,10 @@ impl Daemon {
         self.watch.run();
         tell(b"STOPPING=1");
 
-        let Watch { engine, hands, mut feeder, .. } = self.watch;
-        let failure = hands.vitals.output_failure;
+        let Watch { engine, mut hands, mut feeder, .. } = self.watch;
+        let failure = hands.vitals.panel.failure;
+        // With an output in doubt, the guardian takes the end for a death, and has its own try.
+        hands.guardian.take().filter(|_| failure.is_none()).into_iter().for_each(Link::dismiss);
         let memory = Box::new(engine.memory().clone());
         self.notices.post(Notice::Stopped { memory, in_order: failure.is_none() });
         let until = clock::now() + LAST_COMMIT;
@@ -176,7 +194,13 @@ impl Daemon {
         if let Some((output, _)) = failure {
             return Err(StopError::Unsafe(engine.plan()[output].name));
         }
-        feeder.disarm()?;
+        let parting = self
+            .office
+            .is_finished()
+            .then(|| self.office.join().ok()?.ok())
+            .flatten()
+            .unwrap_or_default();
+        feeder.release(parting.stays_armed().then_some(engine.plan().node.reboot_within))?;
         if recorded { Ok(()) } else { Err(StopError::Unrecorded) }
     }
 }
@@ -196,7 +220,7 @@ fn open_sources(
 ) -> Result<(Sources, Workshop), StartError> {
     let (arrivals, mut sockets) = (Arrivals::new(), Directory::default());
     let tasks = sockets.open(plan, poll.registry())?;
-    let (links, memberships) = match &plan.cluster {
+    let (mut links, memberships) = match &plan.cluster {
         Some(cluster) => Links::open(&cluster.network, plan.node.id)?,
         None => Default::default(),
     };
@@ -206,18 +230,27 @@ fn open_sources(
         group_outlets: memberships.iter().map(|membership| membership.outlet.clone()).collect(),
         incarnation: getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?,
     };
-    keeper::start(memberships, notices.clone())?;
+    links.keeper = keeper::start(memberships, notices.clone())?;
     Ok((Sources::new(poll, arrivals, stops, links, tasks)?, workshop))
 }
 
-fn arm(plan: &Plan, notices: &Notices, watch: Arc<Waker>) -> Result<Feeder, StartError> {
-    match Chip::open(&plan.hardware) {
-        Ok(chip) => Ok(Feeder::holding(chip, notices)),
-        Err(absence) if absence.is_absent() => {
-            Ok(Feeder::awaiting(plan.hardware.clone(), &absence, notices.clone(), watch)?)
+fn arm(
+    plan: &Plan,
+    reset_due: Option<Time>,
+    notices: &Notices,
+    watch: Arc<Waker>,
+) -> Result<Feeder, StartError> {
+    let wait = match reset_due {
+        Some(until) => {
+            ("a reset of the machine is due, so the chip is not being fed".into(), until)
         }
-        Err(error) => Err(error.into()),
-    }
+        None => match Chip::open(&plan.hardware) {
+            Ok(chip) => return Ok(Feeder::holding(chip, notices)),
+            Err(absence) if absence.is_absent() => (Feeder::unprotected(&absence), Time::ZERO),
+            Err(error) => return Err(error.into()),
+        },
+    };
+    Ok(Feeder::awaiting(plan.hardware.clone(), wait, notices.clone(), watch)?)
 }
 
 /// Gives what was refused. The daemon goes on without it, since some protection beats none.

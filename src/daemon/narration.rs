@@ -80,6 +80,43 @@ pub fn narrate(event: &Event) -> Line {
         Event::RebootGivenUp { reboots } => {
             Line::new(Error, "reboot_given_up", words::reboots_given_up(reboots))
         }
+        Event::Disagrees { task, node, restarted } => {
+            let done = if restarted { ", and is restarted" } else { "" };
+            Line::about(
+                Warning,
+                "disagrees",
+                task,
+                format!(
+                    "has a replica on node {node} that keeps disagreeing with the others{done}"
+                ),
+            )
+        }
+        Event::Agrees { task, node } => Line::about(
+            Info,
+            "agrees",
+            task,
+            format!("has its replica on node {node} back in agreement"),
+        ),
+        Event::DrillFailed { task, node, ref unconfirmed } => {
+            let what = match unconfirmed.as_slice() {
+                [] => "its node is lost".into(),
+                nodes => format!("{} did not see its vote", words::nodes(nodes.iter().copied())),
+            };
+            Line::about(
+                Warning,
+                "selftest",
+                task,
+                format!("has a replica on node {node} that failed the self-test: {what}"),
+            )
+        }
+        Event::PressRefused { input } => {
+            Line::new(Warning, "refused", format!("refused input {input}: the cause still stands"))
+        }
+        Event::Woke => Line::new(
+            Warning,
+            "woke",
+            "the machine has been suspended; the tasks have their start grace again",
+        ),
         Event::Running => Line::new(Info, "running", "running"),
         Event::Tripped { ref trip, scope } => {
             let message = format!("trip of {}: {}", words::scope(scope), words::cause(trip));

@@ -13,6 +13,8 @@ pub enum Notice {
     Faults(Part, Vec<String>),
     ChipArmed(ChipFacts),
     Ran(Outcome),
+    /// These places are being written again.
+    StoreDamaged(Vec<String>),
     /// The loop has ended with this memory, and with the outputs safe or not.
     Stopped {
         memory: Box<Memory>,
@@ -26,6 +28,8 @@ pub enum Part {
     Store,
     Network,
     Realtime,
+    Memory,
+    Guardian,
 }
 
 #[derive(Clone)]

@@ -10,22 +10,31 @@ use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
 use super::errands::{Done, Errands};
+use super::inspection::Inspection;
 use super::journal::{Changes, Journal};
 use super::lanes::{Answer, OfficeEnd, Order, Snapshot};
 use super::narration::Line;
 use super::notice::{Notice, Part};
+use super::parting::Parting;
 use super::recorder::Recorder;
 use super::reload::{Setup, Workshop};
+use super::selftest::Trial;
 use super::server::Server;
+use super::warden::Warden;
 use crate::control::{Delivery, Response};
-use crate::device::watchdog::ChipFacts;
+use crate::device::watchdog::{self, ChipFacts};
 use crate::engine::{Deed, Message};
 use crate::id::Name;
 use crate::plan::WatchdogDevice;
 use crate::report::{Severity, words};
+use crate::sys::clock;
+use crate::time::Time;
 
 /// A dead disk may be the very reason for a reboot, so the record is not waited for any longer.
 const RECORD_BEFORE_REBOOT: Duration = Duration::from_secs(5);
+
+/// For systemd to say why it is stopping the daemon.
+const ASK_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct Office {
     pub setup: Setup,
@@ -39,6 +48,9 @@ pub struct Office {
     pub hangups: SignalFd,
     pub poll: Poll,
     pub findings: Findings,
+    pub warden: Warden,
+    pub inspection: Inspection,
+    pub trial: Option<Trial>,
 }
 
 /// What the office has been told so far.
@@ -51,19 +63,26 @@ pub struct Findings {
     /// It has slept since it last looked at its sockets, and so may have swallowed their news.
     has_slept: bool,
     pub stopped: bool,
+    /// The outputs were safe when the loop stopped.
+    in_order: bool,
+    /// What systemd has said of its jobs.
+    jobs: Option<String>,
 }
 
 impl Office {
     /// Returns when the loop has stopped and the recorder has been given the last state.
-    pub fn run(mut self, mut server: Server) -> io::Result<()> {
+    pub fn run(mut self, mut server: Server) -> io::Result<Parting> {
         let registry = self.poll.registry().try_clone()?;
         loop {
             self.findings.has_slept = false;
             self.read_mail();
             if self.findings.stopped {
-                return Ok(());
+                return Ok(self.close());
             }
             self.do_deeds(&mut server);
+            self.keep_guardian();
+            self.inspect();
+            self.tend_selftest();
             while let Ok(Some(_)) = self.hangups.read_signal() {
                 // Either way it is in the journal.
                 let _ = self.reload("SIGHUP");
@@ -77,9 +96,38 @@ impl Office {
             self.read_mail();
             let busy = backlog || self.findings.has_slept || !self.findings.restarted.is_empty();
             if !busy && !self.findings.stopped {
-                self.sleep(None);
+                let due = self
+                    .trial
+                    .map_or(Time::NEVER, |trial| trial.next_due())
+                    .min(self.inspection.next_due())
+                    .min(self.warden.due);
+                self.sleep(Some(due - clock::now()));
             }
         }
+    }
+
+    /// Finds out why the daemon is stopping, and records its end.
+    fn close(&mut self) -> Parting {
+        let question = Parting::question().filter(|_| self.findings.chip.is_some());
+        let until = clock::now() + ASK_WITHIN;
+        if question
+            .is_some_and(|question| self.errands.ask_jobs(&self.setup.plan, question, ASK_WITHIN))
+        {
+            while self.findings.jobs.is_none() && clock::now() < until {
+                self.sleep(Some(until - clock::now()));
+                self.read_mail();
+            }
+        }
+        let parting = match Parting::from_answer(self.findings.jobs.as_deref().unwrap_or("")) {
+            // The next daemon would not start, and a mistake in a file must not reset the machine.
+            Parting::Restart if !matches!(self.read_setup(), Ok(Ok(_))) => Parting::Stop,
+            parting => parting,
+        };
+        if self.findings.in_order {
+            self.journal.stopped(parting);
+        }
+        self.read_mail();
+        parting
     }
 
     pub fn sleep(&mut self, limit: Option<Duration>) {
@@ -103,33 +151,42 @@ impl Office {
         }
     }
 
+    /// All that is wrong with that part now. What is new goes into the journal.
+    pub fn set_faults(&mut self, part: Part, faults: Vec<String>) {
+        let known = self.findings.faults.insert(part, faults.clone()).unwrap_or_default();
+        for fault in known.iter().filter(|_| faults.is_empty()) {
+            self.journal.note(Severity::Info, "mended", format!("no longer so: {fault}"));
+        }
+        for fault in faults.into_iter().filter(|fault| !known.contains(fault)) {
+            self.journal.note(Severity::Warning, "fault", fault);
+        }
+    }
+
     fn take(&mut self, notice: Notice) {
         match notice {
-            Notice::Faults(part, faults) => {
-                let known = self.findings.faults.insert(part, faults.clone()).unwrap_or_default();
-                for fault in known.iter().filter(|_| faults.is_empty()) {
-                    self.journal.note(Severity::Info, "mended", format!("no longer so: {fault}"));
-                }
-                for fault in faults.into_iter().filter(|fault| !known.contains(fault)) {
-                    self.journal.note(Severity::Warning, "fault", fault);
-                }
+            Notice::Faults(part, faults) => self.set_faults(part, faults),
+            Notice::StoreDamaged(places) => {
+                self.journal.note(
+                    Severity::Warning,
+                    "store",
+                    format!("found {} damaged; writing it again", words::list(places)),
+                );
             }
             Notice::ChipArmed(chip) => {
                 self.journal.chip_armed(&chip);
                 self.findings.chip = Some(chip);
             }
-            Notice::Ran(outcome) => {
-                if let Some(Done { line, restarted }) = self.errands.finish(outcome) {
+            Notice::Ran(outcome) => match self.errands.finish(outcome) {
+                Some(Done::Deed { line, restarted }) => {
                     self.journal.add(line);
                     self.findings.restarted.extend(restarted);
                 }
-            }
+                Some(Done::Jobs(jobs)) => self.findings.jobs = Some(jobs),
+                None => {}
+            },
             Notice::Stopped { memory, in_order } => {
                 self.journal.remember(*memory);
-                if in_order {
-                    self.journal.stopped();
-                }
-                self.findings.stopped = true;
+                (self.findings.stopped, self.findings.in_order) = (true, in_order);
             }
         }
     }
@@ -147,6 +204,7 @@ impl Office {
                 }
                 Deed::Call { number, about } => self.errands.call(plan, number, about),
                 Deed::Tell { task, message } => self.deliver(server, task, message),
+                Deed::Drilled(counts) => self.drilled(counts),
                 Deed::Reboot => self.reboot(),
             }
         }
@@ -179,10 +237,12 @@ impl Office {
         // An answer comes after the memory of the turn that ordered the reboot.
         self.observe();
         self.recorder.settles_within(RECORD_BEFORE_REBOOT);
-        match self.setup.plan.hardware.device {
-            WatchdogDevice::Simulated(_) => drop(self.ask(Order::SimulateReboot)),
-            _ => self.errands.reboot(&self.setup.plan),
-        }
+        let plan = self.setup.plan.clone();
+        let WatchdogDevice::Simulated(path) = &plan.hardware.device else {
+            return self.errands.reboot(&plan);
+        };
+        self.ask(Order::StopFeeding);
+        self.set_faults(Part::Chip, watchdog::simulate_reboot(path).err().into_iter().collect());
     }
 
     pub fn observe(&mut self) -> Option<Box<Snapshot>> {

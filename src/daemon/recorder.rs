@@ -32,6 +32,7 @@ struct Desk {
     not_before: Time,
     /// The commit in hand is to be followed at once by another.
     urgent: bool,
+    wants_audit: bool,
     writing_since: Option<Time>,
 }
 
@@ -67,6 +68,12 @@ impl Recorder {
         self.0.1.notify_all();
     }
 
+    /// Has the stored slots checked, and written again if they are damaged.
+    pub fn audit(&self) {
+        self.desk().wants_audit = true;
+        self.0.1.notify_all();
+    }
+
     /// Whether all that was handed in is durable, or becomes so within `limit`.
     pub fn settles_within(&self, limit: Duration) -> bool {
         let (mut desk, until) = (self.desk(), clock::now() + limit);
@@ -84,6 +91,18 @@ impl Recorder {
     fn run(&self, mut store: Store, notices: &Notices) {
         let mut desk = self.desk();
         loop {
+            if std::mem::take(&mut desk.wants_audit) {
+                desk.writing_since = Some(clock::now());
+                drop(desk);
+                let had_faults = !store.faults().is_empty();
+                let damaged = store.audit();
+                if !damaged.is_empty() && !had_faults {
+                    notices.post(Notice::StoreDamaged(damaged.clone()));
+                }
+                desk = self.desk();
+                (desk.writing_since, desk.urgent) = (None, desk.urgent || !damaged.is_empty());
+                desk.handed_in += u64::from(!damaged.is_empty());
+            }
             let now = clock::now();
             let due = match (desk.durable == desk.handed_in, desk.urgent) {
                 (true, _) => Time::NEVER,

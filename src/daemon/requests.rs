@@ -9,10 +9,10 @@ use super::reload::{Setup, SetupError};
 use super::survey::Survey;
 use crate::config::Problem;
 use crate::control::{Request, Response};
-use crate::engine::Refusal;
+use crate::engine::{Fault, Refusal};
 use crate::id::{Name, TaskId};
 use crate::plan::Plan;
-use crate::report::{Severity, words};
+use crate::report::{Severity, Status, words};
 use crate::source::{Quoted, closest};
 use crate::sys::clock;
 use crate::time::Pretty;
@@ -34,7 +34,21 @@ impl Office {
 
     fn obey(&mut self, caller: &Caller, request: Request) -> Result<Response, String> {
         let order = match request {
-            Request::Status => return self.status(),
+            Request::Status => {
+                let status =
+                    self.status().ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))?;
+                return Ok(Response::Status(Box::new(status)));
+            }
+            Request::Selftest { kind } => {
+                self.begin_selftest(kind)?;
+                self.journal.note(
+                    Severity::Info,
+                    "selftest",
+                    format!("{} began a self-test of {kind}", caller.name().as_str()),
+                );
+                return Ok(Response::Done);
+            }
+            Request::Suspend => Order::Fail(Fault::Suspend),
             Request::History { after } => {
                 self.read_mail();
                 return Ok(Response::History(Box::new(self.journal.history(after))));
@@ -66,17 +80,21 @@ impl Office {
         }
     }
 
-    fn status(&mut self) -> Result<Response, String> {
-        let seen = self.observe().ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))?;
+    pub fn status(&mut self) -> Option<Status> {
+        let seen = self.observe()?;
         let survey = Survey {
             plan: &self.setup.plan,
             seen: &seen,
             record: self.journal.record(),
             chip: self.findings.chip.as_ref(),
+            priorities: self.workshop.sockets.priorities(),
+            guardian: self.warden.process,
+            testing: self.trial.map(|trial| trial.kind),
+            degraded_since: self.inspection.degraded_since,
             writing_for: self.recorder.writing_for(),
         };
         let faults = self.findings.faults.values().flatten().cloned().chain(self.errands.fault());
-        Ok(Response::Status(Box::new(survey.status(faults.collect()))))
+        Some(survey.status(faults.collect()))
     }
 
     fn task(&self, name: &str) -> Result<TaskId, String> {
@@ -159,12 +177,13 @@ impl Office {
             .map_err(|error| plain(error.to_string()))?;
         self.ask(Order::Reload(replacement))
             .ok_or_else(|| plain(explain(&setup.plan, Refusal::Stopping)))?;
+        self.inspection.adopt(&setup.plan);
         self.setup = setup;
         Ok(())
     }
 
     /// On a thread of its own, which is left behind if the disk does not answer.
-    fn read_setup(&mut self) -> Result<Result<Setup, SetupError>, String> {
+    pub fn read_setup(&mut self) -> Result<Result<Setup, SetupError>, String> {
         let (path, until) = (self.setup.path.clone(), clock::now() + READ_WITHIN);
         let reader = worker("reload", move || Setup::read(&path))
             .map_err(|error| format!("cannot start a thread: {error}"))?;
@@ -197,9 +216,11 @@ fn explain(plan: &Plan, refusal: Refusal) -> String {
             "{stands}: task {} has not been heard since; get it beating first",
             plan[task].name
         ),
-        Refusal::OutputFailed(output) => {
-            format!("{stands}: output {} cannot be driven", plan[output].name)
+        Refusal::Fault(fault) => {
+            format!("{stands}: {}; `plantwd status` says more", words::fault(fault))
         }
+        Refusal::Input(node) => format!("{stands}: a trip input at node {node} is active"),
+        Refusal::Testing => "a self-test is under way already".into(),
         Refusal::NothingLatches => {
             "this machine has no outputs and no peers, so there is nothing to trip".into()
         }

@@ -1,16 +1,17 @@
 //! Turns a snapshot of the loop into a status, naming all that is wrong or weakened (S10).
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::lanes::Snapshot;
 use super::links;
 use crate::device::watchdog::ChipFacts;
-use crate::engine::{Phase, Picture, Reboot, Service, State, TaskPicture};
-use crate::id::{NodeId, OutputId, ReplicaId};
+use crate::engine::{Phase, Picture, Reboot, ReplicaPicture, Service, State, TaskPicture};
+use crate::id::{Name, NodeId, OutputId, ReplicaId};
 use crate::plan::{AfterCrash, Cluster, Plan, Task, WatchdogDevice};
 use crate::report::{
-    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Record, ReplicaStatus, Status,
-    TaskStatus, TripStatus, words,
+    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Processes, Record,
+    ReplicaStatus, Selftest, Status, TaskStatus, TripStatus, words,
 };
 use crate::time::{Pretty, Time};
 
@@ -25,6 +26,11 @@ pub struct Survey<'a> {
     pub record: &'a Record,
     pub chip: Option<&'a ChipFacts>,
     pub writing_for: Duration,
+    /// Of the local tasks.
+    pub priorities: BTreeMap<Name, u8>,
+    pub guardian: Option<u32>,
+    pub testing: Option<Selftest>,
+    pub degraded_since: Option<Time>,
 }
 
 impl Survey<'_> {
@@ -70,6 +76,9 @@ impl Survey<'_> {
             last_trip: last_trip
                 .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
             last_ending: record.last_ending.clone(),
+            processes: Processes { daemon: std::process::id(), guardian: self.guardian },
+            selftests: record.selftests.clone(),
+            testing: self.testing,
             worst_delay_seconds: seen.vitals.worst_delay.as_secs_f64(),
         }
     }
@@ -83,8 +92,8 @@ impl Survey<'_> {
     }
 
     fn replica(&self, id: ReplicaId) -> ReplicaStatus {
-        let (phase, misses) = self.seen.engine.replicas[id.index()];
-        ReplicaStatus { node: self.plan[id].node, phase, misses }
+        let ReplicaPicture { phase, misses, disagrees } = self.seen.engine.replicas[id.index()];
+        ReplicaStatus { node: self.plan[id].node, phase, misses, disagrees }
     }
 
     /// The node of each of the task's replicas that is in that phase.
@@ -144,7 +153,7 @@ impl Survey<'_> {
 
     fn own_faults(&self, faults: &mut Vec<String>) {
         let vitals = &self.seen.vitals;
-        faults.extend(vitals.output_failure.map(|(output, fault)| {
+        faults.extend(vitals.panel.failure.map(|(output, fault)| {
             format!("output {} cannot be driven: {fault}", self.plan[output].name)
         }));
         faults.extend(
@@ -160,6 +169,11 @@ impl Survey<'_> {
             Reboot::GivenUp => {
                 faults.push(words::reboots_given_up(self.seen.engine.memory.reboots))
             }
+        }
+        faults.extend(vitals.panel.lamp_failure.then(|| "a lamp cannot be driven".into()));
+        faults.extend(self.seen.engine.input.map(|input| format!("trip input {input} is active")));
+        for (kind, proof) in self.record.selftests.iter().filter(|(_, proof)| !proof.passed) {
+            faults.push(format!("the last self-test of {kind} failed: {}", proof.summary));
         }
         if vitals.dropped_deeds > 0 {
             faults.push(format!(
@@ -246,6 +260,17 @@ impl Survey<'_> {
                 .map(|left| format!("task {name} is being restarted, with {} left", Pretty(left))),
         );
         faults.extend(seen.unrecovered.then(|| format!("task {name} could not be restarted")));
+        let replicas = task.replicas.iter().map(|&id| self.replica(id));
+        for ReplicaStatus { node, .. } in replicas.filter(|replica| replica.disagrees) {
+            faults.push(format!(
+                "task {name} has a replica on node {node} that keeps disagreeing with the others"
+            ));
+        }
+        let (own, its) =
+            (self.plan.node.priority, self.priorities.get(&name).copied().unwrap_or(seen.priority));
+        if task.node == self.plan.node.id && its >= own {
+            faults.push(format!("task {name} runs at real-time priority {its}, and so can starve the daemon at {own}: lower it, or raise node.priority"));
+        }
         match seen.service {
             Service::Supervised => {}
             Service::Stopped => faults.push(format!("task {name} has been stopped by a rule")),
@@ -293,6 +318,13 @@ impl Survey<'_> {
         );
         if self.plan.node.after_crash == AfterCrash::Arm {
             notes.push("after_crash is \"arm\": a crash does not latch, and can lose a trip that was not yet stored".into());
+        }
+        if let Some((since, limit)) = self.degraded_since.zip(self.plan.node.max_degraded) {
+            let left = Duration::from_secs((since + limit - self.seen.now).as_secs());
+            notes.push(format!(
+                "unless its faults are mended, the node excludes itself in {}",
+                Pretty(left)
+            ));
         }
         if self.seen.vitals.dropped_events > 0 {
             notes.push(format!(

@@ -7,11 +7,14 @@ use std::fs;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::unistd::Pid;
 
 use super::arrival::Arrivals;
 use super::error::StartError;
@@ -20,6 +23,7 @@ use super::watch::FIRST_TASK;
 use crate::engine::{Beat, Effects, Engine, Sign};
 use crate::id::{Name, TaskId};
 use crate::plan::Plan;
+use crate::sys::realtime::priority_of;
 use crate::time::Time;
 use crate::worklist::Worklist;
 
@@ -28,7 +32,13 @@ const MESSAGE_LIMIT: usize = 4096;
 /// A sender's own buffer holds a few more beats than this, even where the queue is longer.
 const SENDER_BUFFER: usize = 256;
 
-type Socket = Arc<Bound<UnixDatagram>>;
+type Socket = Arc<TaskSocket>;
+
+struct TaskSocket {
+    bound: Bound<UnixDatagram>,
+    /// The process that last beat on it.
+    process: AtomicI32,
+}
 
 /// The sockets by name, so that a task keeps its socket and its queue when the plan changes.
 #[derive(Default)]
@@ -43,6 +53,26 @@ pub struct TaskSockets {
 }
 
 impl Directory {
+    /// For each task, the highest real-time priority among the threads of the process that beats.
+    pub fn priorities(&self) -> BTreeMap<Name, u8> {
+        let highest = |process: i32| {
+            let threads =
+                fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+            let threads = threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok());
+            threads.map(|thread| priority_of(Pid::from_raw(thread))).max().unwrap_or(0)
+        };
+        let mut known = BTreeMap::new();
+        let priority = |(&task, socket): (&Name, &Socket)| {
+            (
+                task,
+                *known
+                    .entry(socket.process.load(Relaxed))
+                    .or_insert_with_key(|&process| highest(process)),
+            )
+        };
+        self.0.iter().map(priority).collect()
+    }
+
     /// If this fails, the directory is as it was.
     pub fn open(&mut self, plan: &Plan, registry: &Registry) -> Result<TaskSockets, StartError> {
         // Where this is refused and matters, binding says so.
@@ -55,7 +85,7 @@ impl Directory {
             let name = plan[task].name;
             let socket =
                 self.0.get(&name).cloned().map_or_else(|| bind(plan, name, registry), Ok)?;
-            let descriptor = socket.as_raw_fd() as usize;
+            let descriptor = socket.bound.as_raw_fd() as usize;
             by_descriptor.resize(by_descriptor.len().max(descriptor + 1), None);
             by_descriptor[descriptor] = Some((task, socket.clone()));
             by_name.insert(name, socket);
@@ -78,6 +108,7 @@ fn bind(plan: &Plan, task: Name, registry: &Registry) -> Result<Socket, StartErr
     let bound = Bound::new(plan.node.task_socket(task), 0o600, |path| {
         let socket = UnixDatagram::bind(path)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        setsockopt(&socket, sockopt::PassCred, &true)?;
         let descriptor = socket.as_raw_fd();
         registry.register(
             &mut SourceFd(&descriptor),
@@ -86,7 +117,7 @@ fn bind(plan: &Plan, task: Name, registry: &Registry) -> Result<Socket, StartErr
         )?;
         Ok(socket)
     });
-    bound.map(Arc::new)
+    bound.map(|bound| Arc::new(TaskSocket { bound, process: AtomicI32::new(0) }))
 }
 
 impl TaskSockets {
@@ -118,7 +149,7 @@ impl TaskSockets {
         self.readable.retain(|descriptor| {
             let Some((task, socket)) = &self.by_descriptor[descriptor] else { return false };
             let mut beats = 0;
-            while let Some(arrival) = arrivals.receive(&***socket, &mut buffer) {
+            while let Some(arrival) = arrivals.receive(&*socket.bound, &mut buffer) {
                 if beats >= self.queue_length {
                     engine.forgive_until(arrival.at.min(now), *task);
                 }
@@ -127,7 +158,16 @@ impl TaskSockets {
                     .into_iter()
                     .for_each(|phase| engine.claim(arrival.at, *task, None, phase, effects));
                 if let Some(sign) = sign {
-                    engine.beat(arrival.at, *task, Beat { stamp: None, sign }, effects);
+                    engine.beat(
+                        arrival.at,
+                        *task,
+                        Beat { stamp: None, sign, priority: 0 },
+                        effects,
+                    );
+                    arrival
+                        .sender
+                        .iter()
+                        .for_each(|sender| socket.process.store(sender.pid(), Relaxed));
                     beats += 1;
                 }
                 if arrival.at > now {

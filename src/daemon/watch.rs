@@ -17,6 +17,7 @@ use super::lanes::{Answer, Order};
 use super::links::Links;
 use super::task_sockets::TaskSockets;
 use crate::engine::Engine;
+use crate::sys::clock;
 use crate::time::Time;
 use crate::wire::Endpoint;
 
@@ -25,6 +26,9 @@ pub const WAKE: Token = Token(0);
 const SIGNALS: Token = Token(1);
 const FIRST_LINK: usize = 2;
 pub const FIRST_TASK: usize = FIRST_LINK + 2 * crate::plan::MAX_NETWORKS;
+
+/// No machine goes to sleep and wakes in less.
+const SHORTEST_SUSPEND: Duration = Duration::from_millis(100);
 
 /// What the loop waits on.
 pub struct Sources {
@@ -35,6 +39,8 @@ pub struct Sources {
     alarm: Time,
     /// Any that it gives means stop, so it is never read.
     _signals: SignalFd,
+    /// How long the machine had been suspended at the last turn.
+    slept: Duration,
     arrivals: Arrivals,
     links: Links,
     tasks: TaskSockets,
@@ -68,6 +74,7 @@ impl Sources {
             timer,
             alarm: Time::NEVER,
             _signals: signals,
+            slept: clock::slept(),
             arrivals,
             links,
             tasks,
@@ -126,7 +133,7 @@ impl Watch {
     /// Returns once it has been told to stop, the outputs are safe and the peers know.
     pub fn run(&mut self) {
         let mut wait = false;
-        while !self.engine.has_stopped() {
+        while !(self.engine.has_stopped() && self.hands.is_settled()) {
             let now = self.turn(wait);
             let due = self.next_due();
             self.sources.set_alarm(due);
@@ -156,6 +163,13 @@ impl Watch {
             hands.vitals.worst_delay = hands.vitals.worst_delay.max(now - sources.alarm);
         }
 
+        let slept = clock::slept();
+        if slept > sources.slept + SHORTEST_SUSPEND {
+            engine.wake(now, hands);
+        }
+        sources.slept = slept;
+        hands.heed_guardian(now, engine);
+
         sources.tasks.drain(&sources.arrivals, now, engine, hands);
         if let Some(endpoint) = endpoint {
             let take =
@@ -168,8 +182,11 @@ impl Watch {
         }
         let answer = hands.lanes.orders.pop().ok().map(|order| self.obey(order, now));
         let Watch { sources, engine, endpoint, hands, feeder } = self;
-        hands.tend(now);
-        engine.output_failed(now, hands.vitals.output_failure.map(|(output, _)| output), hands);
+        hands.tend_panel(now, engine);
+        engine.take_restarted(|task| {
+            endpoint.iter_mut().for_each(|endpoint| endpoint.forget(task));
+            sources.links.renew();
+        });
 
         if let Some(endpoint) = endpoint {
             endpoint.announce(now, engine, |datagram| sources.links.broadcast(datagram));
@@ -190,20 +207,18 @@ impl Watch {
 
     fn obey(&mut self, order: Order, now: Time) -> Answer {
         let Watch { sources, engine, endpoint, hands, feeder } = self;
-        let done = |result: Result<(), _>| result.map_or_else(Answer::Refused, |()| Answer::Done);
+        let mut result = Ok(());
         match order {
             Order::Observe(mut snapshot) => {
                 engine.fill(&mut snapshot.engine, now);
                 (snapshot.now, snapshot.vitals) = (now, hands.vitals);
                 endpoint.iter().for_each(|endpoint| snapshot.wire.clone_from(endpoint.health()));
-                Answer::Observed(snapshot)
+                return Answer::Observed(snapshot);
             }
-            Order::Trip { by, reason } => done(engine.trip(now, by, reason, hands)),
             Order::Reset { by, alone } => {
-                engine.reset(now, by, alone, hands).map_or_else(Answer::Refused, Answer::Reset)
-            }
-            Order::Pause { task, duration, by } => {
-                done(engine.pause(now, task, (duration, by), hands))
+                return engine
+                    .reset(now, by, alone, hands)
+                    .map_or_else(Answer::Refused, Answer::Reset);
             }
             Order::Reload(mut new) => {
                 new.engine.take_over(engine, now, hands);
@@ -215,16 +230,22 @@ impl Watch {
                 swap(&mut sources.tasks, &mut new.tasks);
                 swap(&mut sources.links.outlets, &mut new.outlets);
                 swap(&mut sources.events, &mut new.events);
-                Answer::Reloaded(new)
+                return Answer::Reloaded(new);
             }
-            Order::RestartEnded(task) => {
-                engine.restart_ended(now, task, hands);
-                Answer::Done
+            Order::Trip { by, reason } => result = engine.trip(now, by, reason, hands),
+            Order::Pause { task, duration, by } => {
+                result = engine.pause(now, task, (duration, by), hands)
             }
-            Order::SimulateReboot => {
-                feeder.simulate_reboot();
-                Answer::Done
+            Order::Drill { only_own } => result = engine.drill(now, only_own, hands),
+            Order::Fail(fault) => engine.fail(now, fault, hands),
+            Order::RestartEnded(task) => engine.restart_ended(now, task, hands),
+            Order::StopFeeding => feeder.feed_until(Time::ZERO),
+            Order::Starve { from, until } => feeder.starve(from..until),
+            Order::Guardian(link) => hands.guardian = Some(link),
+            Order::Condition { degraded, corrupt } => {
+                (hands.degraded, hands.corrupt) = (degraded, corrupt)
             }
         }
+        result.map_or_else(Answer::Refused, |()| Answer::Done)
     }
 }

@@ -89,14 +89,15 @@ fn kill(plant: &mut Plant) -> Result<Finding, DemoError> {
     await_all(plant, &SURVIVORS, "find node 1 lost", |status| !hears_peers(status))?;
     // Had the loss blinded them, their replicas would expire within this time.
     plant.idle(DEADLINE)?;
-    expect_pins(plant, &NODES, STARTED)?;
+    expect_pins(plant, &SURVIVORS, STARTED)?;
+    expect_pins(plant, &[ONE], TRIPPED)?;
     await_all(plant, &SURVIVORS, "keep running", |status| status.state == State::Running)?;
     Ok(found([
         &format!(
             "After {} nodes 2 and 3 count it as lost. The plant keeps running.",
             Pretty(LOST_AFTER)
         ),
-        "Pin 1 stays at run, with no daemon left to move it.",
+        "Its guardian has put pin 1 safe. Contacts wired as 2 out of 3 ride through that.",
     ]))
 }
 
@@ -104,8 +105,7 @@ fn hang(plant: &mut Plant) -> Result<Finding, DemoError> {
     let hung = clock::now();
     plant.signal(Application, SIGSTOP)?;
     await_all(plant, &SURVIVORS, "trip", is_latched)?;
-    expect_pins(plant, &SURVIVORS, TRIPPED)?;
-    expect_pins(plant, &[ONE], STARTED)?;
+    expect_pins(plant, &NODES, TRIPPED)?;
     let mut delays = Vec::new();
     for node in SURVIVORS {
         let safe = plant.pin(node)?.since;
@@ -150,7 +150,7 @@ fn restart_killed(plant: &mut Plant) -> Result<Finding, DemoError> {
         is_latched(status) && hears_peers(status) && replicas_ok(status) == NODES.len()
     })?;
     expect_pins(plant, &NODES, TRIPPED)?;
-    Ok(found(["Pin 1 goes safe as it starts, and it learns of the trip that it missed."]))
+    Ok(found(["Pin 1 stays safe, and node 1 learns of the trip that it missed."]))
 }
 
 fn why(plant: &mut Plant) -> Result<Finding, DemoError> {

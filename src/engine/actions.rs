@@ -59,9 +59,8 @@ impl Engine {
         }
     }
 
-    /// Whoever trips the plant by hand may be working on it, and wants nothing restarted.
     pub(super) fn is_hands_off(&self) -> bool {
-        self.exclusion.latch().trips().any(|(_, trip)| matches!(trip.cause, Cause::Operator { .. }))
+        self.exclusion.latch().trips().any(|(_, trip)| trip.is_hands_off())
     }
 
     fn exclude_alone(&mut self, step: &mut Step, node: NodeId) {

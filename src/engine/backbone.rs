@@ -6,7 +6,7 @@
 use std::ops::Index;
 
 use super::directory::{Directory, Unit};
-use super::message::{Report, Tidings, Vote};
+use super::message::{Report, Tidings};
 use super::note::Note;
 use super::phase::Phase;
 use super::replica::{Duty, Replica};
@@ -65,15 +65,38 @@ impl Backbone {
         &self.notes[unit.index()]
     }
 
+    /// What is asked of the replica's task when nothing excuses it.
+    pub fn plain_duty(&self, plan: &Plan, id: ReplicaId) -> Duty {
+        Duty {
+            deadline: plan[id].deadline,
+            earliest: plan[plan[id].task].earliest,
+            optional: plan[plan[id].task].optional,
+            alpha: plan[id].alpha,
+            paused_until: Time::ZERO,
+            suspended: false,
+        }
+    }
+
+    /// When the replica's timer will really run out.
+    pub fn timer(&self, id: ReplicaId) -> Time {
+        self.timers.due(id.index())
+    }
+
+    /// Sets the timer anew: from the last beat, if the replica's own idea of its deadline is in doubt.
+    pub fn rewind(&mut self, plan: &Plan, id: ReplicaId, in_doubt: bool) {
+        let replica = &mut self.replicas[id.index()];
+        if let Some((heard, _)) = replica.last.filter(|_| in_doubt) {
+            replica.due = heard + plan[id].deadline;
+        }
+        self.timers.set(id.index(), replica.due);
+    }
+
     pub fn update(&mut self, plan: &Plan, id: ReplicaId, change: impl FnOnce(&mut Replica, &Duty)) {
         let (task, note) = (plan[id].task, self.note(plan[id].task.into()));
         let duty = Duty {
-            deadline: plan[id].deadline,
-            earliest: plan[task].earliest,
-            optional: plan[task].optional,
-            alpha: plan[id].alpha,
             paused_until: note.pause.until,
             suspended: note.is_suspended(),
+            ..self.plain_duty(plan, id)
         };
         let visible = |replica: &Replica| {
             (replica.phase, replica.errors, replica.expiry.is_some_and(|expiry| expiry.lasting))
@@ -168,10 +191,9 @@ impl Backbone {
         let replicas =
             if all { self.directory.own_replicas() } else { self.unannounced.0.as_slice() };
         let units = if all { self.directory.noted_units() } else { self.unannounced.1.as_slice() };
-        let votes = replicas.iter().map(move |&place| {
-            let Replica { phase, errors, expiry, .. } = self.replicas[place];
-            Report::Vote(Vote { replica: plan.replicas[place].tag, phase, errors, expiry })
-        });
+        let votes = replicas
+            .iter()
+            .map(move |&place| Report::Vote(self.replicas[place].vote(plan.replicas[place].tag)));
         let tidings = units.iter().filter_map(move |&place| {
             let (unit, note) = (Unit::at(place), &self.notes[place]);
             let tidings = Tidings {

@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 use super::latch::Latch;
+use super::message::Nodes;
 use super::note::Service;
 use super::trip::{Scope, Trip};
 use crate::id::{Name, NodeId, Remark, Tag};
@@ -49,6 +50,8 @@ pub enum Deed {
         task: Name,
         message: Message,
     },
+    /// A self-test has ended, with so many replicas tested and failed, or has been cut short.
+    Drilled(Option<(u32, u32)>),
     /// The outputs are safe.
     Reboot,
 }
@@ -122,6 +125,27 @@ pub enum Event {
     },
     RebootGivenUp {
         reboots: u32,
+    },
+    /// The task's replica on that node keeps disagreeing with the others, or no longer does.
+    Disagrees {
+        task: Name,
+        node: NodeId,
+        restarted: bool,
+    },
+    Agrees {
+        task: Name,
+        node: NodeId,
+    },
+    /// These nodes did not see that replica's vote; if none are named, its own node is lost.
+    DrillFailed {
+        task: Name,
+        node: NodeId,
+        unconfirmed: Nodes,
+    },
+    Woke,
+    /// The reset button was pressed while a cause stood.
+    PressRefused {
+        input: Name,
     },
     Running,
     Tripped {

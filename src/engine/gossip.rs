@@ -120,6 +120,8 @@ impl Engine {
             state: self.state(),
             departs: self.has_stopped(),
             rebooted: self.memory().reboots > 0,
+            input_active: self.input.is_some(),
+            drill: self.drill.word,
             stance: self.exclusion.stance(&self.peers),
             ledger: latch.ledger().clone(),
             local: latch.local_mark(),

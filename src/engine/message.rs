@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::drill::DrillWord;
 use super::expiry::{Expiry, Stamp};
 use super::ledger::{Ledger, Mark};
 use super::note::{Claim, Pause, Treatment};
@@ -17,6 +18,8 @@ pub struct Beat {
     /// Absent on a local task's beat, which only this node's replicas hear.
     pub stamp: Option<Stamp>,
     pub sign: Sign,
+    /// The real-time priority of the thread that beat, or 0 (WR4).
+    pub priority: u8,
 }
 
 /// What a beat says of its task.
@@ -78,6 +81,9 @@ pub struct Announcement {
     pub departs: bool,
     /// A rule has rebooted it lately.
     pub rebooted: bool,
+    /// A trip input is active there, so no reset is to be taken anywhere.
+    pub input_active: bool,
+    pub drill: DrillWord,
     pub stance: Stance,
     pub ledger: Ledger,
     /// Names the trip that excludes this node alone, so that a reset elsewhere can clear it.

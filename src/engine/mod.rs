@@ -8,6 +8,7 @@
 // What comes in and goes out.
 mod beats;
 mod effect;
+mod faults;
 mod gossip;
 mod message;
 mod operator;
@@ -36,6 +37,10 @@ mod rules;
 mod settle;
 mod view;
 
+// Diagnostics.
+mod audit;
+mod drill;
+
 // Exclusion.
 mod exclusion;
 mod latch;
@@ -46,7 +51,9 @@ mod trip;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use audit::Audit;
 use backbone::Backbone;
+use drill::Drill;
 use effect::Step;
 use exclusion::Exclusion;
 use peers::{Census, Peers};
@@ -54,24 +61,25 @@ use recovery::{Health, Recoveries, Recovery};
 use replica::Replica;
 use rules::Rules;
 
-use crate::id::{OutputId, ReplicaId, Tag, TaskId};
+use crate::id::{Name, ReplicaId, Tag, TaskId};
 use crate::plan::Plan;
 use crate::rcode::{Action, Instruction};
 use crate::time::Time;
 
+pub use drill::DrillWord;
 pub use effect::{
     Counters, Deed, Effects, Event, Loss, Memory, Message, Miss, Past, ResetBy, Source, Verb,
 };
 pub use expiry::{Expiry, Stamp};
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Report, Sign, Stance, Tidings, Vote};
+pub use message::{Announcement, Beat, Nodes, Report, Sign, Stance, Tidings, Vote};
 pub use note::{Claim, Pause, Service, Treatment};
 pub use operator::{Refusal, Released};
 pub use phase::{Phase, State};
-pub use picture::{Picture, TaskPicture};
+pub use picture::{Picture, ReplicaPicture, TaskPicture};
 pub use reboot::Reboot;
 pub use succession::Successor;
-pub use trip::{Ballot, Cause, Failing, Scope, Trip};
+pub use trip::{Ballot, Cause, Failing, Fault, Scope, Trip};
 
 #[derive(Debug)]
 pub struct Engine {
@@ -92,8 +100,11 @@ pub struct Engine {
     unsettled: Time,
     /// The plant has been seen running, which ends the start grace.
     hurried: bool,
-    /// An output that cannot be driven.
-    failed_output: Option<OutputId>,
+    /// What is wrong with the node now, and the trip input that is active now.
+    fault: Option<Fault>,
+    input: Option<Name>,
+    audit: Audit,
+    drill: Drill,
     /// Both are empty between passes of the rules, and have room for the most that one can find.
     orders: VecDeque<(Action, Option<TaskId>)>,
     observed: Vec<(TaskId, Health)>,
@@ -139,7 +150,10 @@ impl Engine {
             settled: State::Starting,
             unsettled: Time::NEVER,
             hurried: false,
-            failed_output: None,
+            fault: None,
+            input: None,
+            audit: Audit::new(&plan),
+            drill: Drill::default(),
             orders: VecDeque::with_capacity(actions),
             observed: Vec::with_capacity(plan.tasks.len()),
             plan,
@@ -169,6 +183,8 @@ impl Engine {
             self.recoveries.soonest(),
             self.peers.soonest(),
             self.reboot.next_due(),
+            self.audit.next_due(),
+            self.drill.next_due(),
             self.exclusion.outputs().next_step(&self.plan),
         ];
         timers.into_iter().fold(self.unsettled, Time::min)
@@ -195,6 +211,10 @@ impl Engine {
             engine.rules.advance(now);
             engine.exclusion.drive(step);
         });
+        self.step(now, effects, |engine, step| {
+            engine.audit(step);
+            engine.tend_drill(step);
+        });
     }
 
     fn time_up(&mut self, step: &mut Step, id: ReplicaId) {
@@ -207,18 +227,6 @@ impl Engine {
         let phase = if has_other_plan { Phase::Absent } else { Phase::Lost };
         self.backbone
             .update(step.plan, id, |replica, _| *replica = Replica::new(phase, Time::NEVER));
-    }
-
-    /// An output cannot be driven, or all can again.
-    pub fn output_failed(
-        &mut self,
-        now: Time,
-        output: Option<OutputId>,
-        effects: &mut dyn Effects,
-    ) {
-        if output != self.failed_output {
-            self.step(now, effects, |engine, _| engine.failed_output = output);
-        }
     }
 
     /// The command that was to restart the task has ended, well or badly.

@@ -4,8 +4,8 @@ use super::Engine;
 use super::effect::{Effects, ResetBy};
 use super::message::Nodes;
 use super::phase::State;
-use super::trip::Cause;
-use crate::id::{OutputId, Remark, TaskId};
+use super::trip::{Cause, Fault};
+use crate::id::{NodeId, Remark, TaskId};
 use crate::rcode::Condition;
 use crate::time::Time;
 
@@ -15,7 +15,10 @@ pub enum Refusal {
     VoteStands(Option<TaskId>),
     /// The task that caused the trip has not been heard since this daemon started.
     Unheard(TaskId),
-    OutputFailed(OutputId),
+    Fault(Fault),
+    /// A trip input is active at this node.
+    Input(NodeId),
+    Testing,
     /// This is a single machine with no outputs.
     NothingLatches,
     Stopping,
@@ -86,8 +89,13 @@ impl Engine {
 
     /// What a reset is refused for (S4). One that `restarts` silent tasks is not refused for those.
     pub(super) fn standing_cause(&self, restarts: bool) -> Option<Refusal> {
-        if let Some(output) = self.failed_output {
-            return Some(Refusal::OutputFailed(output));
+        if let Some(fault) = self.fault {
+            return Some(Refusal::Fault(fault));
+        }
+        let mut inputs =
+            self.peers.heard().filter(|(_, contact)| contact.input_active).map(|(node, _)| node);
+        if let Some(node) = self.input.map(|_| self.plan.node.id).or_else(|| inputs.next()) {
+            return Some(Refusal::Input(node));
         }
         let view = self.view();
         let stands = |task: TaskId| {

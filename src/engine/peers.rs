@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::drill::DrillWord;
 use super::ledger::Mark;
 use super::message::{Announcement, Nodes, Stance};
 use super::phase::State;
@@ -30,6 +31,8 @@ pub struct Contact {
     pub digest: Tag,
     pub local: Option<Mark>,
     pub hears: Nodes,
+    pub input_active: bool,
+    pub drill: DrillWord,
 }
 
 #[derive(Clone, Debug)]
@@ -166,6 +169,8 @@ impl Peers {
             state: said.state,
             digest: said.digest,
             local: said.local,
+            input_active: said.input_active,
+            drill: said.drill,
             hears: said.hears.clone(),
         });
     }

@@ -9,6 +9,7 @@ use super::peers::Peers;
 use super::phase::{Phase, State};
 use super::reboot::Reboot;
 use super::recovery::Stage;
+use crate::id::Name;
 use crate::plan::Plan;
 use crate::time::Time;
 
@@ -18,13 +19,22 @@ pub struct Picture {
     pub memory: Memory,
     pub peers: Peers,
     pub reboot: Reboot,
-    /// The phase and the misses of each replica.
-    pub replicas: Vec<(Phase, u32)>,
+    pub input: Option<Name>,
+    pub replicas: Vec<ReplicaPicture>,
     pub tasks: Vec<TaskPicture>,
 }
 
 #[derive(Clone, Copy, Debug)]
+pub struct ReplicaPicture {
+    pub phase: Phase,
+    pub misses: u32,
+    pub disagrees: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
 pub struct TaskPicture {
+    /// Of the thread that last beat.
+    pub priority: u8,
     pub service: Service,
     pub own_phase: i32,
     pub paused_for: Option<Duration>,
@@ -44,6 +54,7 @@ impl Picture {
             memory: Memory::default(),
             peers: Peers::new(plan),
             reboot: Reboot::Probation(Time::NEVER),
+            input: None,
             replicas: Vec::with_capacity(plan.replicas.len()),
             tasks: Vec::with_capacity(plan.tasks.len()),
         }
@@ -53,14 +64,22 @@ impl Picture {
 impl Engine {
     pub fn fill(&self, picture: &mut Picture, now: Time) {
         (picture.state, picture.reboot) = (self.state(), self.reboot);
+        picture.input = self.input;
         picture.memory.clone_from(self.memory());
         picture.peers.clone_from(&self.peers);
-        picture.replicas.extend(
-            self.plan.replica_ids().map(|id| (self.view().phase(id), self.backbone[id].misses)),
-        );
+        picture.replicas.extend(self.plan.replica_ids().map(|id| ReplicaPicture {
+            phase: self.view().phase(id),
+            misses: self.backbone[id].misses,
+            disagrees: self.audit.is_named(id),
+        }));
         picture.tasks.extend(self.plan.task_ids().map(|task| {
             let (note, recovery) = (self.backbone.note(task.into()), self.recoveries.of(task));
             TaskPicture {
+                priority: self
+                    .plan
+                    .own_replicas(task)
+                    .find_map(|id| self.backbone[id].last)
+                    .map_or(0, |(_, beat)| beat.priority),
                 service: note.treatment.service,
                 own_phase: note.phase(),
                 paused_for: note.paused.then(|| note.pause.until - now),

@@ -6,6 +6,7 @@ use super::alpha::Score;
 use super::expiry::{Expiry, Stamp};
 use super::message::{Beat, Sign, Vote};
 use super::phase::Phase;
+use crate::id::Tag;
 use crate::plan::AlphaCount;
 use crate::time::Time;
 
@@ -167,9 +168,22 @@ impl Replica {
     /// Waits for the task until then, unless it is being heard.
     pub fn expect(&mut self, duty: &Duty, now: Time, until: Time) {
         if self.phase != Phase::Ok {
-            self.grace = until;
-            self.go_on(duty, now, None, (Phase::Waiting, until));
+            self.start_over(duty, now, until);
         }
+    }
+
+    pub fn start_over(&mut self, duty: &Duty, now: Time, until: Time) {
+        self.grace = until;
+        self.go_on(duty, now, None, (Phase::Waiting, until));
+    }
+
+    /// A copy that hears no beats and is due then, whatever the state of this one.
+    pub fn understudy(&self, due: Time) -> Replica {
+        Replica { phase: Phase::Ok, expiry: None, due, ..*self }
+    }
+
+    pub fn vote(&self, replica: Tag) -> Vote {
+        Vote { replica, phase: self.phase, errors: self.errors, expiry: self.expiry }
     }
 
     /// Waits no longer than until then.

@@ -91,11 +91,7 @@ impl Engine {
 
     /// Brings all that depends on the node's state up to date with it.
     fn catch_up(&mut self, step: &mut Step) {
-        if let Some(output) =
-            self.failed_output.filter(|_| self.exclusion.latch().local_mark().is_none())
-        {
-            self.exclusion.trip_node(step, Cause::OutputFailed { output: step.plan[output].name });
-        }
+        self.uphold_faults(step);
         self.exclusion.count_motion(step, &self.peers);
         match (std::mem::replace(&mut self.settled, self.exclusion.state()), self.settled) {
             (before, after) if before == after => {}
@@ -143,10 +139,7 @@ impl Engine {
     }
 
     fn may_rejoin(&self) -> bool {
-        // An output that fails on every start, or a rule that chose this, would only do so again.
-        let passing = |(scope, trip): (Scope, &Trip)| {
-            scope == Scope::Node && !matches!(trip.cause, Cause::OutputFailed { .. } | Cause::Rule)
-        };
+        let passing = |(scope, trip): (Scope, &Trip)| scope == Scope::Node && trip.is_passing();
         self.state() == State::Excluded
             && self.plan.cluster.as_ref().is_some_and(|cluster| cluster.rejoin == Rejoin::Auto)
             && self.exclusion.latch().trips().all(passing)

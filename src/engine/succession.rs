@@ -49,8 +49,9 @@ impl Successor {
         let old = &self.engine;
         engine.step(now, effects, |engine, step| {
             let plan = step.plan;
-            (engine.incarnation, engine.hurried, engine.failed_output) =
-                (old.incarnation, old.hurried, old.failed_output);
+            (engine.incarnation, engine.hurried) = (old.incarnation, old.hurried);
+            (engine.fault, engine.input) = (old.fault, old.input);
+            engine.drill.take_over(&old.drill, step);
             (engine.settled, engine.reboot) = (old.settled, old.reboot);
             engine.exclusion.take_over(&old.exclusion, plan);
             engine.peers.take_over(&old.peers);
@@ -85,6 +86,9 @@ impl Successor {
         let was_heard = old_task.is_some_and(|task| {
             old.plan[task].replicas.iter().any(|&id| old.backbone[id].phase == Phase::Ok)
         });
+        self.replicas[id.index()]
+            .into_iter()
+            .for_each(|was| engine.audit.take_over(id, &old.audit, was));
         engine.backbone.update(plan, id, |replica, duty| match self.replicas[id.index()] {
             Some(was) => {
                 *replica = old.backbone[was];

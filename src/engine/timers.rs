@@ -19,6 +19,10 @@ impl Timers {
         }
     }
 
+    pub fn due(&self, timer: usize) -> Time {
+        self.heap[self.places[timer]].0
+    }
+
     pub fn soonest(&self) -> Time {
         self.heap.first().map_or(Time::NEVER, |&(due, _)| due)
     }

@@ -17,6 +17,27 @@ pub struct Trip {
 }
 
 impl Trip {
+    /// Whether someone may be at work on the plant, or it has been asleep. Then nothing is to be
+    /// restarted or rebooted.
+    pub fn is_hands_off(&self) -> bool {
+        matches!(
+            self.cause,
+            Cause::Operator { .. } | Cause::Input { .. } | Cause::Fault { fault: Fault::Suspend }
+        )
+    }
+
+    /// Whether a node may get over it by itself. What would only happen again, or was asked for,
+    /// waits for a person.
+    pub fn is_passing(&self) -> bool {
+        matches!(
+            self.cause,
+            Cause::Vote { .. }
+                | Cause::UncleanEnd
+                | Cause::StateLost
+                | Cause::Fault { fault: Fault::Stalled | Fault::GuardianLost }
+        )
+    }
+
     /// The task that it blames.
     pub fn task(&self) -> Option<Name> {
         match self.cause {
@@ -45,12 +66,34 @@ pub enum Cause {
     UncleanEnd,
     /// What was stored is gone, and a latch may have gone with it.
     StateLost,
-    OutputFailed {
-        output: Name,
+    Input {
+        input: Name,
+    },
+    Fault {
+        fault: Fault,
     },
     /// A peer's latch came with no cause that this version knows.
     #[serde(other)]
     Unknown,
+}
+
+/// What can be wrong with a node itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fault {
+    /// The output cannot be driven, or its contact does not follow.
+    OutputFailed(Name),
+    /// The loop was later than `stall_limit`.
+    Stalled,
+    /// The guardian has died or is frozen.
+    GuardianLost,
+    /// The plan in memory is no longer the one that was loaded.
+    Corrupt,
+    /// It has been degraded for longer than `max_degraded`.
+    Degraded,
+    Suspend,
+    /// An operator is proving its outputs or its chip.
+    Selftest,
 }
 
 /// What a task did, as far as the deciding node saw it.

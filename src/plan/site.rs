@@ -30,6 +30,11 @@ pub struct Node {
     pub reboot_within: Duration,
     /// A node that runs this long, beyond its tasks' start, has been cured by its reboot.
     pub healthy_for: Duration,
+    /// A node that has been running with faults for this long excludes itself.
+    pub max_degraded: Option<Duration>,
+    pub selftest_every: Option<Duration>,
+    /// How often the plan in memory and the stored slots are checked.
+    pub audit_every: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,5 +1,8 @@
 //! The stored state and events. Both are JSON, so that a later release can add to them.
 
+use std::collections::BTreeMap;
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Memory;
@@ -20,6 +23,48 @@ pub struct Record {
     pub watchdog_resets: u64,
     pub tripped_at: Option<String>,
     pub last_ending: Option<Ending>,
+    /// In this boot, with no steady run between them.
+    #[serde(default)]
+    pub crashes: Option<Crashes>,
+    /// The chip is to be left alone until then, in nanoseconds of this boot.
+    #[serde(default)]
+    pub reset_due_until: Option<u64>,
+    #[serde(default)]
+    pub selftests: Selftests,
+    /// The chip is being starved on purpose.
+    #[serde(default)]
+    pub testing_reset: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Crashes {
+    pub count: u32,
+    /// When the first was noticed, in nanoseconds of this boot.
+    pub since: u64,
+}
+
+/// The last result of each kind that has been run.
+pub type Selftests = BTreeMap<Selftest, Proof>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Selftest {
+    Replicas,
+    Outputs,
+    Reset,
+}
+
+impl fmt::Display for Selftest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proof {
+    pub time: String,
+    pub passed: bool,
+    pub summary: String,
 }
 
 /// A run of the daemon, or of the machine, that did not end in order.

@@ -5,8 +5,10 @@ mod history;
 mod status;
 pub mod words;
 
-pub use history::{Ending, EndingKind, Entry, History, Record, Severity};
+pub use history::{
+    Crashes, Ending, EndingKind, Entry, History, Proof, Record, Selftest, Selftests, Severity,
+};
 pub use status::{
-    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, ReplicaStatus, Status,
-    TaskStatus, TripStatus,
+    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Processes, ReplicaStatus,
+    Status, TaskStatus, TripStatus,
 };

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Ending, words};
-use crate::engine::{Ballot, Cause, Counters, Phase, Scope, Service, State, Trip};
+use super::{Ending, Selftest, Selftests, words};
+use crate::engine::{Ballot, Cause, Counters, Fault, Phase, Scope, Service, State, Trip};
 use crate::id::{Name, NodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,8 +28,19 @@ pub struct Status {
     pub hardware: Option<ChipStatus>,
     pub last_trip: Option<TripStatus>,
     pub last_ending: Option<Ending>,
+    pub processes: Processes,
+    pub selftests: Selftests,
+    /// The self-test under way.
+    pub testing: Option<Selftest>,
     /// The most by which the loop has been late since the daemon started.
     pub worst_delay_seconds: f64,
+}
+
+/// Their ids.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Processes {
+    pub daemon: u32,
+    pub guardian: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -69,6 +80,8 @@ pub struct ReplicaStatus {
     pub node: NodeId,
     pub phase: Phase,
     pub misses: u32,
+    /// It keeps disagreeing with the others.
+    pub disagrees: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -125,10 +138,23 @@ impl TripStatus {
             Cause::Rule => ("rule", None, Vec::new()),
             Cause::UncleanEnd => ("unclean_end", None, Vec::new()),
             Cause::StateLost => ("state_lost", None, Vec::new()),
-            Cause::OutputFailed { .. } => ("output_failed", None, Vec::new()),
+            Cause::Input { .. } => ("input", None, Vec::new()),
+            Cause::Fault { fault } => (fault_kind(*fault), None, Vec::new()),
             Cause::Unknown => ("unknown", None, Vec::new()),
         };
         let cause = words::cause(trip);
         TripStatus { cause, kind: kind.into(), task, votes, node: trip.node, scope, time }
+    }
+}
+
+fn fault_kind(fault: Fault) -> &'static str {
+    match fault {
+        Fault::OutputFailed(_) => "output_failed",
+        Fault::Stalled => "stalled",
+        Fault::GuardianLost => "guardian_lost",
+        Fault::Corrupt => "corrupt",
+        Fault::Degraded => "degraded",
+        Fault::Suspend => "suspend",
+        Fault::Selftest => "selftest",
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::EndingKind;
-use crate::engine::{Ballot, Cause, Failing, Phase, Scope, Trip};
+use crate::engine::{Ballot, Cause, Failing, Fault, Phase, Scope, Trip};
 use crate::id::NodeId;
 
 /// UTC in RFC 3339, to the millisecond.
@@ -77,9 +77,23 @@ pub fn cause(trip: &Trip) -> String {
         }
         Cause::UncleanEnd => "the daemon's last run did not end in order".into(),
         Cause::StateLost => "the stored state was lost, and a latch may have gone with it".into(),
-        Cause::OutputFailed { output } => format!("output {output} could not be driven"),
+        Cause::Input { input } => format!("input {input} at node {} asked for it", trip.node),
+        Cause::Fault { fault: kind } => fault(*kind),
         Cause::Unknown => format!("node {} gave no cause that this version knows", trip.node),
     }
+}
+
+pub fn fault(fault: Fault) -> String {
+    match fault {
+        Fault::OutputFailed(output) => return format!("output {output} did not do as it was told"),
+        Fault::Stalled => "the daemon's loop stalled for longer than node.stall_limit",
+        Fault::GuardianLost => "the guardian died or froze",
+        Fault::Corrupt => "the rules or settings in memory were damaged",
+        Fault::Degraded => "the node ran degraded for longer than node.max_degraded",
+        Fault::Suspend => "the machine was suspended",
+        Fault::Selftest => "an operator ran a self-test",
+    }
+    .into()
 }
 
 pub fn ending(kind: EndingKind) -> &'static str {

@@ -111,7 +111,7 @@ impl Node {
         if let Some(task) = self.plan.task_named(name.as_str()) {
             self.ask(|engine, now, effects| {
                 phase.into_iter().for_each(|phase| engine.claim(now, task, None, phase, effects));
-                engine.beat(now, task, Beat { stamp: None, sign }, effects);
+                engine.beat(now, task, Beat { stamp: None, sign, priority: 0 }, effects);
             });
         }
     }

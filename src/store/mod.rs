@@ -23,8 +23,9 @@ use std::path::{Path, PathBuf};
 use crate::plan::StatePlace;
 use backing::Claim;
 use place::Place;
+use region::{REGION_SIZE, Region};
 use ring::Ring;
-use slot::Commit;
+use slot::{Commit, Slot};
 use survey::{Sight, Survey};
 
 pub use error::{Problem, StoreError};
@@ -123,6 +124,24 @@ impl Store {
     /// A sentence for each place that is unusable at present.
     pub fn faults(&self) -> Vec<String> {
         faults(&self.places)
+    }
+
+    /// Reads every place again, and names those that do not hold the last commit twice over. The
+    /// next commit mends them.
+    pub fn audit(&mut self) -> Vec<String> {
+        let mut damaged = Vec::new();
+        for place in &mut self.places {
+            let mut image = vec![0; REGION_SIZE];
+            // With nothing to write, a sync still finds out that a file has been removed.
+            place.write(|region| region.sync().and_then(|()| region.read(0, &mut image)));
+            let is_last = |slot: &Slot| {
+                slot.commit().is_some_and(|commit| commit.generation == self.generation)
+            };
+            if place.fault().is_some() || !Slot::pair(&image).iter().all(is_last) {
+                damaged.push(place.name());
+            }
+        }
+        damaged
     }
 
     fn keep_unusable(&self, sights: &[Sight], parted: bool, contents: &mut Contents) {

@@ -17,6 +17,17 @@ pub fn now() -> Time {
     Time(nanos(read(ClockId::CLOCK_MONOTONIC)))
 }
 
+/// How long the machine has been suspended since it booted, to a millisecond.
+pub fn slept() -> Duration {
+    loop {
+        let (before, since_boot, after) = (now(), read(ClockId::CLOCK_BOOTTIME), now());
+        // A stall between two readings would pass for sleep.
+        if after - before < Duration::from_millis(1) {
+            return since_boot.saturating_sub(before - Time::ZERO);
+        }
+    }
+}
+
 /// Time since 1970, for people to read. It may step either way.
 pub fn wall() -> Duration {
     read(ClockId::CLOCK_REALTIME)

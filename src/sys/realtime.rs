@@ -1,6 +1,7 @@
 //! Scheduling and memory settings for a thread that must not be kept waiting.
 
 use nix::errno::Errno;
+use nix::unistd::Pid;
 
 /// Puts the calling thread at SCHED_FIFO. Threads and processes that it starts do not inherit that.
 pub fn set_fifo(priority: u8) -> Result<(), Errno> {
@@ -8,6 +9,14 @@ pub fn set_fifo(priority: u8) -> Result<(), Errno> {
     let policy = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
     // SAFETY: the kernel only reads `parameters`, which outlives the call.
     Errno::result(unsafe { libc::sched_setscheduler(0, policy, &parameters) }).map(drop)
+}
+
+/// A thread's real-time priority: 0 if it has none, or is gone. Thread 0 is the caller.
+pub fn priority_of(thread: Pid) -> u8 {
+    let mut parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the kernel only writes `parameters`, which outlives the call.
+    unsafe { libc::sched_getparam(thread.as_raw(), &mut parameters) };
+    parameters.sched_priority as u8
 }
 
 /// glibc would reserve 64 MiB for each thread that allocates, all of which counts against the limit

@@ -3,8 +3,9 @@
 
 use super::codes::{FAILINGS, PHASES, STANCES, STATES, code, coded};
 use super::frame::{Kind, Reader, Writer};
+use super::report::{read_vote, write_vote};
 use super::ticket::Echoes;
-use crate::engine::{Announcement, Ballot, Cause, Ledger, Mark, Tally, Trip};
+use crate::engine::{Announcement, Ballot, Cause, DrillWord, Ledger, Mark, Tally, Trip};
 use crate::id::{Name, NodeId, Remark, Tag};
 use crate::time::Time;
 
@@ -33,23 +34,26 @@ pub fn begin(said: &Announcement, sent: Time, echoes: &Echoes) -> Writer {
     echoes.write(&mut writer);
     writer.part(|writer| {
         writer.u64(said.digest.0).u8(code(&STATES, said.state)).u8(code(&STANCES, said.stance));
-        writer.flags([said.departs, said.rebooted]).u64(said.local.unwrap_or_default().0);
+        writer
+            .flags([said.departs, said.rebooted, said.input_active])
+            .u64(said.local.unwrap_or_default().0);
         write_tally(writer, said.ledger.voted);
         writer.list(&said.ledger.nodes, |writer, &(node, tally)| {
             write_tally(writer.u8(node.0), tally)
         });
         writer.list(&said.hears, node).list(&said.vouches, node);
         writer.part(|writer| said.trip.iter().for_each(|trip| write_trip(writer, trip)));
+        write_drill(writer, &said.drill, sent);
     });
     writer
 }
 
 /// Reads what follows the header, and leaves `reader` at the reports.
-pub fn read(header: &Header, reader: &mut Reader) -> Option<Announcement> {
+pub fn read(header: &Header, reader: &mut Reader, heard: Time) -> Option<Announcement> {
     let reader = &mut reader.part()?;
     let (digest, state, stance) =
         (Tag(reader.u64()?), coded(&STATES, reader)?, coded(&STANCES, reader)?);
-    let [departs, rebooted] = reader.flags()?;
+    let [departs, rebooted, input_active] = reader.flags()?;
     Some(Announcement {
         from: header.from,
         incarnation: header.incarnation,
@@ -58,6 +62,7 @@ pub fn read(header: &Header, reader: &mut Reader) -> Option<Announcement> {
         stance,
         departs,
         rebooted,
+        input_active,
         local: Some(Mark(reader.u64()?)).filter(|&mark| mark != Mark::default()),
         ledger: Ledger {
             voted: read_tally(reader)?,
@@ -66,6 +71,7 @@ pub fn read(header: &Header, reader: &mut Reader) -> Option<Announcement> {
         hears: reader.list(Reader::node)?,
         vouches: reader.list(Reader::node)?,
         trip: read_trip(&mut reader.part()?),
+        drill: read_drill(reader, heard)?,
     })
 }
 
@@ -89,10 +95,9 @@ fn write_trip(writer: &mut Writer, trip: &Trip) {
             }),
         Cause::Operator { by, reason } => writer.u8(2).text(by.as_str()).text(reason.as_str()),
         Cause::Rule => writer.u8(3),
+        Cause::Input { input } => writer.u8(4).text(input.as_str()),
         // The other causes never hold for the plant.
-        Cause::UncleanEnd | Cause::StateLost | Cause::OutputFailed { .. } | Cause::Unknown => {
-            writer.u8(0)
-        }
+        Cause::UncleanEnd | Cause::StateLost | Cause::Fault { .. } | Cause::Unknown => writer.u8(0),
     };
 }
 
@@ -109,7 +114,30 @@ fn read_trip(reader: &mut Reader) -> Option<Trip> {
         },
         2 => Cause::Operator { by: remark(reader)?, reason: remark(reader)? },
         3 => Cause::Rule,
+        4 => Cause::Input { input: Name::new(reader.text()?).ok()? },
         _ => Cause::Unknown,
     };
     Some(Trip { node, cause })
+}
+
+fn write_drill(writer: &mut Writer, &DrillWord { asks, vote, saw }: &DrillWord, sent: Time) {
+    writer.flags([asks.is_some(), vote.is_some(), saw.is_some()]);
+    if let Some((probe, replica)) = asks {
+        writer.u32(probe).u64(replica.0);
+    }
+    if let Some((probe, vote)) = vote {
+        write_vote(writer.u32(probe), &vote, sent);
+    }
+    if let Some(probe) = saw {
+        writer.u32(probe);
+    }
+}
+
+fn read_drill(reader: &mut Reader, heard: Time) -> Option<DrillWord> {
+    let [asks, votes, saw] = reader.flags()?;
+    Some(DrillWord {
+        asks: reader.optional(asks, |reader| Some((reader.u32()?, Tag(reader.u64()?))))?,
+        vote: reader.optional(votes, |reader| Some((reader.u32()?, read_vote(reader, heard)?)))?,
+        saw: reader.optional(saw, Reader::u32)?,
+    })
 }

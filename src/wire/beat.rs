@@ -30,6 +30,8 @@ pub struct BeatFrame {
     /// Later than `made` when the same beat is sent again, to answer a challenge.
     pub sent: Time,
     pub pulse: Pulse,
+    /// The real-time priority of the thread that beat, or 0.
+    pub priority: u8,
     pub wants_receipt: bool,
     pub echoes: Echoes,
 }
@@ -40,7 +42,7 @@ impl BeatFrame {
         writer.u64(self.task.0).u64(self.clock).u64(self.made.0).u64(self.sent.0);
         let Pulse { sign, phase } = self.pulse;
         writer.u8(code(&SIGNS, sign)).flags([self.wants_receipt, phase.is_some()]);
-        writer.u32(phase.unwrap_or(0).cast_unsigned());
+        writer.u32(phase.unwrap_or(0).cast_unsigned()).u8(self.priority);
         self.echoes.write(&mut writer);
         writer.seal(key)
     }
@@ -50,8 +52,8 @@ impl BeatFrame {
         let (made, sent) = (reader.time()?, reader.time()?);
         let (sign, [wants_receipt, has_phase]) = (coded(&SIGNS, &mut reader)?, reader.flags()?);
         let pulse = Pulse { sign, phase: has_phase.then_some(reader.u32()?.cast_signed()) };
-        let echoes = Echoes::read(&mut reader)?;
-        Some(BeatFrame { task, clock, made, sent, pulse, wants_receipt, echoes })
+        let (priority, echoes) = (reader.u8()?, Echoes::read(&mut reader)?);
+        Some(BeatFrame { task, clock, made, sent, pulse, priority, wants_receipt, echoes })
     }
 }
 

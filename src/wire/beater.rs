@@ -27,6 +27,7 @@ impl Beater {
             made: Time::ZERO,
             sent: Time::ZERO,
             pulse: Pulse::ALIVE,
+            priority: 0,
             wants_receipt: false,
             echoes: Echoes::default(),
         };
@@ -54,6 +55,11 @@ impl Beater {
     /// When the latest beat was sent that some daemon has confirmed.
     pub fn confirmed(&self) -> Time {
         self.confirmed
+    }
+
+    /// Tells the daemons the real-time priority of the thread that beats.
+    pub fn set_priority(&mut self, priority: u8) {
+        self.frame.priority = priority;
     }
 
     pub fn is_challenged(&self) -> bool {

@@ -185,7 +185,12 @@ impl Endpoint {
                         .phase
                         .into_iter()
                         .for_each(|phase| engine.claim(at, task.id, stamp, phase, effects));
-                    engine.beat(at, task.id, Beat { stamp, sign: beat.pulse.sign }, effects);
+                    engine.beat(
+                        at,
+                        task.id,
+                        Beat { stamp, sign: beat.pulse.sign, priority: beat.priority },
+                        effects,
+                    );
                 }
                 (true, renew)
             }
@@ -237,11 +242,16 @@ impl Endpoint {
                     (*links, self.owes_greeting) = ([heard; _], true);
                 }
                 links[link] = heard;
-                let said = announcement::read(&header, &mut frame.body)?;
+                let said = announcement::read(&header, &mut frame.body, heard)?;
                 engine.hear(heard, &said, report::read_all(frame.body, heard), effects);
             }
         }
         Some(())
+    }
+
+    /// The task must prove itself anew, in case what was known of its clock is wrong.
+    pub fn forget(&mut self, task: TaskId) {
+        self.tasks.iter_mut().filter(|known| known.id == task).for_each(|known| known.gate.untie());
     }
 
     /// When [`Endpoint::announce`] next has something to send, if nothing changes before.

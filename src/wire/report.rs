@@ -31,7 +31,7 @@ pub fn read_all(mut reader: Reader<'_>, heard: Time) -> impl Iterator<Item = Rep
     })
 }
 
-fn write_vote(writer: &mut Writer, vote: &Vote, sent: Time) {
+pub fn write_vote(writer: &mut Writer, vote: &Vote, sent: Time) {
     let stamp = vote.expiry.and_then(|expiry| expiry.stamp);
     let lasting = vote.expiry.is_some_and(|expiry| expiry.lasting);
     writer.u64(vote.replica.0).u8(code(&PHASES, vote.phase));
@@ -42,7 +42,7 @@ fn write_vote(writer: &mut Writer, vote: &Vote, sent: Time) {
     stamp.into_iter().for_each(|stamp| write_stamp(writer, stamp));
 }
 
-fn read_vote(reader: &mut Reader, heard: Time) -> Option<Vote> {
+pub fn read_vote(reader: &mut Reader, heard: Time) -> Option<Vote> {
     let (replica, phase) = (Tag(reader.u64()?), coded(&PHASES[..4], reader)?);
     let ([has_expiry, has_stamp, lasting], errors) = (reader.flags()?, reader.u32()?);
     let expiry = reader.optional(has_expiry, |reader| {

@@ -20,6 +20,7 @@ const LIFETIME: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TaskGate {
     tie: Option<Tie>,
+    doubted: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -46,6 +47,11 @@ pub enum Verdict {
 }
 
 impl TaskGate {
+    /// Has the next beat challenged. The tie serves on until it is answered, so that no beat is lost.
+    pub fn untie(&mut self) {
+        self.doubted = true;
+    }
+
     /// `issued` is the time of the recent ticket that the beat echoes, if it does.
     pub fn judge(
         &mut self,
@@ -74,12 +80,13 @@ impl TaskGate {
             }
             (None, _) => return Verdict::Unproven,
         };
+        self.doubted &= answered.is_none();
         self.tie = Some(Tie { made: tie.made.max(frame.made), ..tie });
         let held = frame.sent - frame.made;
         let counts = frame.made > tie.made && (held <= deadline || frame.pulse.sign != Sign::Alive);
         Verdict::Fresh {
             beat: counts.then_some(heard - held),
-            renew: heard - tie.since > RENEW_AFTER,
+            renew: self.doubted || heard - tie.since > RENEW_AFTER,
         }
     }
 }

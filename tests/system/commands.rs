@@ -122,8 +122,9 @@ fn events_follow_prints_them_as_they_happen() {
 fn safe_needs_no_daemon_and_does_not_hide_an_unclean_end() {
     let (node, _task) = Node::running(&Config::single());
     node.kill();
+    node.await_level(PERMIT, 0);
     node.run("safe").succeeds();
-    assert_eq!(node.devices().levels(PERMIT), [0, 1, 0]);
+    assert_eq!(node.devices().levels(PERMIT), [0, 1, 0, 0]);
     assert_eq!(node.events().last().unwrap(), "safe");
     assert_eq!(node.report("why")["unclean"], true);
 }

@@ -24,7 +24,8 @@ fn an_unclean_end_excludes_the_next_start() {
     node.start();
     assert_eq!(node.await_trip()["kind"], "unclean_end");
     assert_eq!(node.await_phases(&["ok"])["last_ending"]["kind"], "daemon_died");
-    node.assert_is("excluded", &[0, 1, 0]);
+    // The guardian has put it safe, and the next daemon has taken it so.
+    node.assert_is("excluded", &[0, 1, 0, 0]);
     node.run("reset").succeeds();
     node.await_running();
 }

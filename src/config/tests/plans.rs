@@ -43,6 +43,9 @@ fn hardware_alone_is_a_whole_configuration() {
         max_reboots: 3,
         reboot_within: seconds(60),
         healthy_for: seconds(600),
+        max_degraded: None,
+        selftest_every: Some(seconds(24 * 3600)),
+        audit_every: seconds(60),
     };
     let device = WatchdogDevice::Path("/dev/watchdog".into());
     assert_eq!((plan.node, plan.cluster), (node, None));
@@ -53,7 +56,8 @@ fn hardware_alone_is_a_whole_configuration() {
 fn every_key_of_a_node_reaches_the_plan() {
     let text = "[node]\nid = 0\nrun_dir = 'run/'\nstate = ['MEM: 0x13000000 + 64k', './state']\n\
                 stall_limit = '2s'\nafter_crash = 'arm'\npriority = 99\noperators = 'shift'\n\
-                max_pause = '8h'\nmax_reboots = 1\nreboot_within = '5s'\nhealthy_for = '1min'";
+                max_pause = '8h'\nmax_reboots = 1\nreboot_within = '5s'\nhealthy_for = '1min'\n\
+                max_degraded = '1500h'\nselftest_every = 'Never'\naudit_every = '1s'";
     let memory = StatePlace::Memory { address: 0x1300_0000, length: 65536 };
     let node = Node {
         id: NodeId(0),
@@ -67,6 +71,9 @@ fn every_key_of_a_node_reaches_the_plan() {
         max_reboots: 1,
         reboot_within: seconds(5),
         healthy_for: seconds(60),
+        max_degraded: Some(seconds(1500 * 3600)),
+        selftest_every: None,
+        audit_every: seconds(1),
     };
     assert_eq!(plan(text).node, node);
 }

@@ -34,7 +34,7 @@ use wire::{Role, Wire, wires};
 
 pub use driver::{Driver, Report, Wake};
 pub use error::GpioError;
-pub use findings::{Findings, OutputFault};
+pub use findings::Findings;
 pub use lifeline::{Chart, Duty, Lifeline};
 pub use panel::Panel;
 pub use port::Levels;

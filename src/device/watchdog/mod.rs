@@ -87,12 +87,13 @@ impl Chip {
         }
     }
 
-    /// Does nothing unless the chip is simulated.
-    pub fn simulate_reboot(&self) {
-        if let Port::Simulated(trace) = &self.port {
-            // A file that cannot be written shows at the next feed.
-            let _ = record(trace, "reboot");
+    /// Lets go of it armed, with as much of `time` on it as it can hold.
+    pub fn leave_armed(mut self, time: Duration) {
+        if let Port::Device(file, _) = &mut self.port {
+            timeout::negotiate(file, &self.facts.identity, time.max(self.facts.timeout));
         }
+        // The timer runs either way.
+        let _ = self.feed();
     }
 
     pub fn facts(&self) -> &ChipFacts {
@@ -158,6 +159,12 @@ impl Chip {
         };
         Ok(Chip { port: Port::Simulated(trace), facts })
     }
+}
+
+/// Notes in a simulated chip's file that the machine would reboot now.
+pub fn simulate_reboot(path: &Path) -> Result<(), String> {
+    let trace = Trace::open(path).map_err(|error| error.to_string())?;
+    record(&trace, "reboot").map_err(|errno| errno.to_string())
 }
 
 fn record(trace: &Trace, event: &'static str) -> Result<(), Errno> {

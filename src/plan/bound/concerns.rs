@@ -8,9 +8,15 @@ use crate::plan::Plan;
 use crate::rcode::{Action, Entity, Instruction, Removal, Rule};
 
 /// What a plan has worked out from its own tables. It is no part of the plan's value, so copies
-/// start without it and comparisons pass over it.
-#[derive(Debug, Default)]
+/// start without it and comparisons and checksums pass over it.
+#[derive(Default)]
 pub struct Memo(OnceLock<Concerns>);
+
+impl std::fmt::Debug for Memo {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Memo")
+    }
+}
 
 impl Clone for Memo {
     fn clone(&self) -> Memo {

@@ -61,7 +61,7 @@ impl Plan {
         let Some(trial) = Trial::new(self, task) else {
             return Bound { all_present: Limit::Depends, with_lost: Limit::Depends };
         };
-        let delay = self.outputs.iter().map(|output| output.delay).max().unwrap_or_default();
+        let delay = self.longest_delay();
         let allowance = self.node.stall_limit + delay;
         Bound {
             all_present: trial.limit_with(Lost::NONE).plus(allowance),

@@ -82,7 +82,7 @@ fn a_beat_after_the_time_out_is_too_late_even_if_the_timer_has_not_been_served()
         engine.beat(
             now + ms(2),
             TaskId(0),
-            crate::engine::Beat { stamp: None, sign: Sign::Alive },
+            crate::engine::Beat { stamp: None, sign: Sign::Alive, priority: 0 },
             effects,
         );
     });

@@ -1,10 +1,10 @@
 //! Deadlines and outputs on one node.
 
 use super::*;
-use crate::engine::{Beat, Cause, Sign};
+use crate::engine::{Beat, Cause, Fault, Sign};
 use crate::id::{OutputId, TaskId};
 
-const BEAT: Beat = Beat { stamp: None, sign: Sign::Alive };
+const BEAT: Beat = Beat { stamp: None, sign: Sign::Alive, priority: 0 };
 
 /// S1
 #[test]
@@ -124,17 +124,16 @@ fn a_stop_keeps_the_order_and_latches_nothing() {
 fn an_output_that_cannot_be_driven_excludes_its_node_alone_until_it_can() {
     let mut plant = Plant::running(3, "");
     let report = |plant: &mut Plant, output| {
-        plant
-            .node(NodeId(2))
-            .ask(|engine, now, effects| engine.output_failed(now, output, effects));
+        plant.node(NodeId(2)).ask(|engine, now, effects| engine.set_fault(now, output, effects));
         plant.run(10);
     };
-    report(&mut plant, Some(OutputId(0)));
-    assert_eq!(plant.reset(2), Err(Refusal::OutputFailed(OutputId(0))));
+    let fault = Fault::OutputFailed(Name::new("permit").unwrap());
+    report(&mut plant, Some(fault));
+    assert_eq!(plant.reset(2), Err(Refusal::Fault(fault)));
     plant.reset(1).unwrap();
     assert_eq!(plant.states(), [Running, Excluded, Running]);
     let (_, trip) = plant.node(NodeId(2)).engine().unwrap().memory().last_trip.clone().unwrap();
-    assert!(matches!(trip.cause, Cause::OutputFailed { .. }));
+    assert_eq!(trip.cause, Cause::Fault { fault });
     report(&mut plant, None);
     plant.reset(2).unwrap();
     assert!(plant.all_are(Running));

@@ -4,6 +4,7 @@ mod outputs;
 mod simulation;
 mod slow;
 
+use crate::device::gpio::findings::OutputFault;
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;

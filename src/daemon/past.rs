@@ -1,0 +1,107 @@
+//! What the stored record says of the last run, and what that means for this one.
+
+use std::time::Duration;
+
+use crate::engine::Past;
+use crate::plan::{Plan, WatchdogDevice};
+use crate::report::{Crashes, EndingKind, Record};
+use crate::time::Time;
+
+/// One crash is bad luck, and a second may be an operator's doing.
+const CRASH_LOOP: u32 = 3;
+
+/// `last` is absent if there is no record, as on the first start ever.
+pub fn judge(
+    last: Option<&Record>,
+    is_first_start: bool,
+    boot: &str,
+) -> (Past, Option<EndingKind>) {
+    match last {
+        None if is_first_start => (Past::Clean, None),
+        None => (Past::Lost, Some(EndingKind::StateLost)),
+        Some(last) if last.memory.rebooting => {
+            (if last.running { Past::Unclean } else { Past::Clean }, Some(EndingKind::Rebooted))
+        }
+        Some(last) if !last.running => (Past::Clean, None),
+        Some(last) if last.boot == boot => (Past::Unclean, Some(EndingKind::DaemonDied)),
+        Some(_) => (Past::Unclean, Some(EndingKind::Unknown)),
+    }
+}
+
+/// Some chips take twice their timeout. One that has not acted by then is not going to.
+pub fn time_to_reset(timeout: Duration) -> Duration {
+    timeout * 3
+}
+
+/// Opening the chip feeds it, and so does dying with it open. So a daemon that is started over and
+/// over must leave it alone when a reset is due: one that the last run meant to let happen, or
+/// because no run has lasted for as long as the chip's timeout.
+///
+/// Updates the last run's record, and tells until when the chip is to be left alone.
+pub fn reset_due(plan: &Plan, record: &mut Record, boot: &str, now: Time) -> Option<Time> {
+    if record.boot != boot {
+        (record.crashes, record.reset_due_until) = (None, None);
+        return None;
+    }
+    let timeout = plan.hardware.timeout;
+    let streak = record.crashes.unwrap_or(Crashes { count: 0, since: now.0 });
+    record.crashes = record.running.then_some(Crashes { count: streak.count + 1, ..streak });
+    let loops = record
+        .crashes
+        .is_some_and(|crashes| crashes.count >= CRASH_LOOP && now - Time(crashes.since) >= timeout);
+    // With a simulated chip, an orderly stop and a start stand in for the reboot.
+    let is_simulated = matches!(plan.hardware.device, WatchdogDevice::Simulated(_));
+    let was_meant =
+        record.testing_reset || (record.memory.rebooting && (record.running || !is_simulated));
+    let is_new_loop =
+        loops && record.reset_due_until.is_none() && record.memory.reboots < plan.node.max_reboots;
+    if plan.hardware.device != WatchdogDevice::None && (was_meant || is_new_loop) {
+        record.memory.reboots += u32::from(!was_meant);
+        record.reset_due_until = Some((now + time_to_reset(timeout)).0);
+    }
+    record.reset_due_until.map(Time).filter(|&until| now < until)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn second(number: u64) -> Time {
+        Time::ZERO + Duration::from_secs(number)
+    }
+
+    /// The seconds at which a daemon that dies each second opens a chip with a timeout of 10 s.
+    fn feeds(record: &mut Record) -> Vec<u64> {
+        let plan = crate::config::plan("[hardware]\ntimeout = '10s'");
+        (1..=30).filter(|&now| reset_due(&plan, record, "this", second(now)).is_none()).collect()
+    }
+
+    fn crashed() -> Record {
+        Record { running: true, boot: "this".into(), ..Record::default() }
+    }
+
+    #[test]
+    fn a_crash_loop_feeds_the_chip_for_one_timeout_and_counts_as_one_reboot() {
+        let mut record = crashed();
+        assert_eq!(feeds(&mut record), (1..=10).collect::<Vec<_>>());
+        assert_eq!(record.memory.reboots, 1);
+    }
+
+    /// S10
+    #[test]
+    fn a_crash_loop_that_resets_have_not_cured_leaves_the_machine_up() {
+        let mut record = crashed();
+        record.memory.reboots = 3;
+        assert_eq!(feeds(&mut record).len(), 30);
+    }
+
+    #[test]
+    fn a_reboot_that_was_under_way_is_not_put_off_but_a_new_boot_starts_afresh() {
+        let (plan, mut record) = (crate::config::plan("[hardware]"), crashed());
+        record.memory.rebooting = true;
+        assert_eq!(reset_due(&plan, &mut record, "this", second(5)), Some(second(35)));
+        record.memory.rebooting = false;
+        assert_eq!(reset_due(&plan, &mut record, "this", second(6)), Some(second(35)));
+        assert_eq!(reset_due(&plan, &mut record, "next", second(7)), None);
+    }
+}

@@ -1,0 +1,196 @@
+//! Leads the three self-tests, and keeps their results.
+
+use std::time::Duration;
+
+use super::lanes::{Answer, Order, Snapshot};
+use super::office::Office;
+use super::past::time_to_reset;
+use crate::engine::Fault;
+use crate::id::OutputId;
+use crate::plan::{OutputSet, Plan, WatchdogDevice};
+use crate::report::{Selftest, words};
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+const LOOK_EVERY: Duration = Duration::from_millis(20);
+/// Beyond an output's delay and its feedback's time: enough for a slow chip to be read back.
+const READ_BACK_WITHIN: Duration = Duration::from_secs(3);
+const RECORD_WITHIN: Duration = Duration::from_secs(3);
+
+/// A self-test under way.
+#[derive(Clone, Copy)]
+pub struct Trial {
+    pub kind: Selftest,
+    /// It has failed by then.
+    until: Time,
+}
+
+impl Trial {
+    pub fn next_due(&self) -> Time {
+        if self.kind == Selftest::Outputs { clock::now() + LOOK_EVERY } else { self.until }
+    }
+}
+
+fn outputs(plan: &Plan) -> impl Iterator<Item = OutputId> + use<> {
+    (0..plan.outputs.len()).map(OutputId::at)
+}
+
+impl Office {
+    /// Each node has its own schedule, so each tests only its own replicas.
+    pub fn scheduled_selftest(&mut self) {
+        if self.trial.is_none() && !self.setup.plan.replicas.is_empty() {
+            self.trial = self.test_replicas(true).ok();
+        }
+    }
+
+    pub fn begin_selftest(&mut self, kind: Selftest) -> Result<(), String> {
+        if self.trial.is_some() {
+            return Err("a self-test is under way already".into());
+        }
+        self.trial = Some(match kind {
+            Selftest::Replicas if self.setup.plan.replicas.is_empty() => {
+                return Err("no task is watched, so there is no replica to test".into());
+            }
+            Selftest::Replicas => self.test_replicas(false)?,
+            Selftest::Outputs => self.test_outputs()?,
+            Selftest::Reset => self.test_reset()?,
+        });
+        Ok(())
+    }
+
+    fn test_replicas(&mut self, only_own: bool) -> Result<Trial, String> {
+        match self.ask(Order::Drill { only_own }) {
+            Some(Answer::Done) => Ok(Trial { kind: Selftest::Replicas, until: Time::NEVER }),
+            _ => Err("the self-test could not be started".into()),
+        }
+    }
+
+    /// So many were tested and failed, unless it was cut short.
+    pub fn drilled(&mut self, counts: Option<(u32, u32)>) {
+        let Some((tested, failed)) = counts else {
+            self.trial = None;
+            return;
+        };
+        let replicas = words::count(tested.into(), "replica");
+        self.conclude(
+            failed == 0,
+            match failed {
+                0 => format!("{replicas} expired in turn, and every node in reach saw each vote"),
+                _ => format!("{failed} of {replicas} failed; `plantwd events` names them"),
+            },
+        );
+    }
+
+    fn test_outputs(&mut self) -> Result<Trial, String> {
+        let plan = self.setup.plan.clone();
+        if plan.outputs.is_empty() {
+            return Err("this node has no outputs to test".into());
+        }
+        let all: OutputSet = outputs(&plan).collect();
+        if !self
+            .observe()
+            .is_some_and(|seen| seen.vitals.running == all && seen.vitals.panel.confirmed == all)
+        {
+            return Err("an edge can be proved only from run: try again once all outputs have been there for a moment".into());
+        }
+        self.ask(Order::Fail(Fault::Selftest));
+        let slowest = plan.outputs.iter().map(|output| {
+            output.delay
+                + output.feedback.as_ref().map(|feedback| feedback.within).unwrap_or_default()
+        });
+        Ok(Trial {
+            kind: Selftest::Outputs,
+            until: clock::now() + slowest.max().unwrap_or_default() + READ_BACK_WITHIN,
+        })
+    }
+
+    fn test_reset(&mut self) -> Result<Trial, String> {
+        let real = !matches!(self.setup.plan.hardware.device, WatchdogDevice::Simulated(_));
+        let timeout = self
+            .findings
+            .chip
+            .as_ref()
+            .filter(|_| real)
+            .ok_or("no real chip is armed, so no reset can be proved")?
+            .timeout;
+        self.ask(Order::Fail(Fault::Selftest));
+        let slowest = self.setup.plan.longest_delay();
+        self.journal.set_testing_reset(true);
+        self.read_mail();
+        if !self.recorder.settles_within(RECORD_WITHIN) {
+            self.journal.set_testing_reset(false);
+            return Err("the test could not be stored, so its result would be lost".into());
+        }
+        // A hardware reset drops whatever other programs have yet to write.
+        nix::unistd::sync();
+        let from = clock::now() + slowest;
+        let until = from + time_to_reset(timeout);
+        self.ask(Order::Starve { from, until });
+        Ok(Trial { kind: Selftest::Reset, until })
+    }
+
+    pub fn tend_selftest(&mut self) {
+        let Some(Trial { kind, until }) = self.trial else { return };
+        let is_over = clock::now() >= until;
+        match kind {
+            Selftest::Reset if is_over => {
+                self.journal.set_testing_reset(false);
+                let timeout = self
+                    .findings
+                    .chip
+                    .as_ref()
+                    .map(|chip| time_to_reset(chip.timeout))
+                    .unwrap_or_default();
+                self.conclude(
+                    false,
+                    format!(
+                        "the chip was not fed for {}, and did not reset the machine",
+                        Pretty(timeout)
+                    ),
+                );
+            }
+            Selftest::Outputs => {
+                let Some(seen) = self.observe() else { return };
+                let (passed, summary) = judge_outputs(&self.setup.plan, &seen);
+                if passed || is_over {
+                    self.conclude(passed, summary);
+                }
+            }
+            Selftest::Replicas | Selftest::Reset => {}
+        }
+    }
+
+    fn conclude(&mut self, passed: bool, summary: String) {
+        if let Some(Trial { kind, .. }) = self.trial.take() {
+            self.journal.proved(kind, passed, summary);
+        }
+    }
+}
+
+/// Says how far each edge is proved, and no further (S10).
+fn judge_outputs(plan: &Plan, seen: &Snapshot) -> (bool, String) {
+    let is_proved = |id: OutputId| {
+        !seen.vitals.running.contains(id) && seen.vitals.panel.confirmed.contains(id)
+    };
+    let verdict = |id: OutputId| match &plan[id] {
+        _ if !is_proved(id) => "not seen to go safe",
+        output if output.pin.is_simulated() => "went safe in simulation only",
+        output if output.feedback.is_some() => "went safe, as feedback shows",
+        _ => "read back as safe, with no feedback to show the contact",
+    };
+    let mut verdicts: Vec<_> = outputs(plan).map(verdict).collect();
+    verdicts.sort_unstable();
+    verdicts.dedup();
+    let group = |said: &str| {
+        let names: Vec<_> =
+            outputs(plan).filter(|&id| verdict(id) == said).map(|id| plan[id].name).collect();
+        // All the names would not fit the store.
+        let subject = if names.len() > 3 {
+            words::count(names.len() as u64, "output")
+        } else {
+            words::list(names)
+        };
+        format!("{subject}: {said}")
+    };
+    (outputs(plan).all(is_proved), verdicts.into_iter().map(group).collect::<Vec<_>>().join("; "))
+}

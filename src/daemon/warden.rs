@@ -1,0 +1,87 @@
+//! Sees to it that there is a guardian.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::process::Child;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Interest, Registry};
+
+use super::lanes::Order;
+use super::notice::Part;
+use super::office::Office;
+use super::watch::WAKE;
+use crate::device::gpio::Lifeline;
+use crate::guardian::{self, Link};
+use crate::plan::Plan;
+use crate::report::Severity;
+use crate::sys::clock;
+use crate::time::Time;
+
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+pub struct Warden {
+    lifeline: Lifeline,
+    /// Those that have not been seen to end.
+    children: Vec<Child>,
+    /// The guardian's process, and what it was refused.
+    pub process: Option<u32>,
+    pub remarks: Vec<String>,
+    /// When to start one, while there is none.
+    pub due: Time,
+}
+
+impl Warden {
+    pub fn new(lifeline: Lifeline) -> Warden {
+        Warden {
+            lifeline,
+            children: Vec::new(),
+            process: None,
+            remarks: Vec::new(),
+            due: Time::NEVER,
+        }
+    }
+
+    /// `registry` is the loop's.
+    pub fn start(&mut self, plan: &Plan, registry: &Registry) -> io::Result<Link> {
+        let link = Link::open(plan, &self.lifeline, |socket| {
+            guardian::launch(socket).map(|child| self.children.push(child))
+        });
+        self.children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+        let link = link?;
+        registry.register(&mut SourceFd(&link.death().as_raw_fd()), WAKE, Interest::READABLE)?;
+        (self.process, self.remarks) = (Some(link.pid()), link.remarks().to_vec());
+        Ok(link)
+    }
+}
+
+impl Office {
+    pub fn keep_guardian(&mut self) {
+        if let Ok(mut lost) = self.lanes.lost_guardians.pop() {
+            // A frozen one must not thaw and take the closing of its link for the loop's death.
+            lost.kill();
+            self.journal.note(
+                Severity::Error,
+                "guardian",
+                "the guardian has died or frozen; starting another".into(),
+            );
+            (self.warden.process, self.warden.due) = (None, Time::ZERO);
+        }
+        if clock::now() < self.warden.due {
+            return;
+        }
+        let faults = match self.warden.start(&self.setup.plan, &self.workshop.registry) {
+            Ok(link) => {
+                self.warden.due = Time::NEVER;
+                self.ask(Order::Guardian(link));
+                self.warden.remarks.clone()
+            }
+            Err(error) => {
+                self.warden.due = clock::now() + RETRY_AFTER;
+                vec![format!("there is no guardian, and none can be started: {error}")]
+            }
+        };
+        self.set_faults(Part::Guardian, faults);
+    }
+}

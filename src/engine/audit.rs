@@ -1,0 +1,128 @@
+//! Finds a replica that keeps disagreeing with the others, names it and restarts it (RWP1).
+//!
+//! A restart renews the way by which the replica hears its task, and rebuilds its timer from the
+//! last beat. It never withdraws a vote, so it can put off no trip (S1).
+
+use std::time::Duration;
+
+use super::Engine;
+use super::effect::{Event, Step};
+use super::phase::Phase;
+use crate::id::{ReplicaId, TaskId};
+use crate::plan::Plan;
+use crate::rcode::Condition;
+use crate::time::Time;
+use crate::worklist::Worklist;
+
+const EVERY: Duration = Duration::from_secs(1);
+/// About a tenth of a millisecond of work. A larger plant takes several rounds.
+const TASKS_PER_ROUND: usize = 256;
+/// One lost burst of packets is no sickness. A strike fades in a few rounds, so a replica that
+/// disagrees only every other second is named too.
+const STRIKE: u8 = 4;
+const NAMED_AT: u8 = 3 * STRIKE;
+const RESTART_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub struct Audit {
+    /// One for each replica.
+    files: Vec<File>,
+    next_task: usize,
+    due: Time,
+    /// Tasks whose replicas here have been restarted, for the wire to do its part.
+    pub restarted: Worklist,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct File {
+    /// At the last round.
+    misses: u32,
+    strikes: u8,
+    /// It is named, and was last restarted then.
+    named: Option<Time>,
+}
+
+impl Audit {
+    pub fn new(plan: &Plan) -> Audit {
+        Audit {
+            files: vec![File::default(); plan.replicas.len()],
+            next_task: 0,
+            due: if plan.replicas.is_empty() { Time::NEVER } else { Time::ZERO },
+            restarted: Worklist::new(plan.tasks.len()),
+        }
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.due
+    }
+
+    pub fn is_named(&self, id: ReplicaId) -> bool {
+        self.files[id.index()].named.is_some()
+    }
+
+    pub fn take_over(&mut self, id: ReplicaId, earlier: &Audit, was: ReplicaId) {
+        (self.files[id.index()], self.due) = (earlier.files[was.index()], earlier.due);
+    }
+}
+
+impl Engine {
+    pub(super) fn audit(&mut self, step: &mut Step) {
+        if step.now < self.audit.due {
+            return;
+        }
+        self.audit.due = step.now + EVERY;
+        for _ in 0..step.plan.tasks.len().min(TASKS_PER_ROUND) {
+            self.audit.next_task = (self.audit.next_task + 1) % step.plan.tasks.len();
+            self.audit_task(step, TaskId::at(self.audit.next_task));
+        }
+    }
+
+    fn audit_task(&mut self, step: &mut Step, task: TaskId) {
+        let (plan, now) = (step.plan, step.now);
+        let replicas = || plan[task].replicas.iter().copied();
+        let has_missed = |engine: &Engine, id: ReplicaId| {
+            engine.backbone[id].phase == Phase::Expired
+                || engine.backbone[id].misses > engine.audit.files[id.index()].misses
+        };
+        let content = replicas()
+            .filter(|&id| self.backbone[id].phase == Phase::Ok && !has_missed(self, id))
+            .count();
+        let outvoted = content >= replicas().filter(|&id| has_missed(self, id)).count()
+            && self.view().task_is(Condition::Running, task);
+        for id in replicas() {
+            let (name, node, is_own) =
+                (plan[task].name, plan[id].node, plan[id].node == plan.node.id);
+            let (disagrees, replica) = (outvoted && has_missed(self, id), self.backbone[id]);
+            // A timer that would never run out agrees with a healthy task for ever.
+            let is_stuck = is_own
+                && replica.phase == Phase::Ok
+                && self.backbone.timer(id) > now + plan[id].deadline + EVERY;
+            let file = &mut self.audit.files[id.index()];
+            file.misses = replica.misses;
+            file.strikes = match (is_stuck, disagrees) {
+                (true, _) => NAMED_AT,
+                (_, true) => (file.strikes + STRIKE).min(NAMED_AT),
+                _ => file.strikes.saturating_sub(if file.named.is_some() { STRIKE } else { 1 }),
+            };
+            if file.strikes == 0 && file.named.take().is_some() {
+                step.effects.record(Event::Agrees { task: name, node });
+            } else if is_stuck
+                || (file.strikes == NAMED_AT
+                    && file.named.is_none_or(|last| now >= last + RESTART_EVERY))
+            {
+                if file.named.replace(now).is_none() {
+                    step.effects.record(Event::Disagrees { task: name, node, restarted: is_own });
+                }
+                if is_own {
+                    self.backbone.rewind(plan, id, is_stuck);
+                    self.audit.restarted.insert(task.index());
+                }
+            }
+        }
+    }
+
+    /// Tells once of each task whose replicas here have been restarted.
+    pub fn take_restarted(&mut self, mut each: impl FnMut(TaskId)) {
+        self.audit.restarted.retain(|place| (each(TaskId::at(place)), false).1);
+    }
+}
