@@ -1,32 +1,5 @@
-//! plantwd, a redundant plant watchdog. docs/architecture.md is the map of these modules.
-
-mod ariel;
-mod cli;
-mod client;
-mod config;
-mod control;
-mod daemon;
-mod demo;
-mod device;
-mod engine;
-mod guardian;
-mod id;
-mod net;
-mod plan;
-mod rcode;
-mod report;
-mod runner;
-#[cfg(test)]
-mod sim;
-mod source;
-mod store;
-mod sys;
-#[cfg(test)]
-mod testing;
-mod time;
-mod wire;
-mod worklist;
+//! The `plantwd` command. All of it is in the library, where the fuzz targets can reach it too.
 
 fn main() -> std::process::ExitCode {
-    cli::main()
+    plantwd::main()
 }
