@@ -128,7 +128,16 @@ fn find_way(
         }
         return Ok((Way::Remote(credentials), deadline));
     }
-    let plan = context.plan()?;
+    let plan = match context.plan() {
+        Ok(plan) => plan,
+        // A script that beats must not trip the plant because someone is editing the file.
+        Err(error) => {
+            return context
+                .task_socket(name)
+                .map(|socket| (Way::Local(socket), Duration::MAX))
+                .ok_or(error);
+        }
+    };
     let id = find_task(&plan, name)?;
     let task = &plan[id];
     if task.replicas.is_empty() {

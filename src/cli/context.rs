@@ -9,8 +9,8 @@ use super::failure::Failure;
 use crate::client::key_file::read_plant_key;
 use crate::config;
 use crate::control::{self, Request, Response};
-use crate::id::TaskId;
-use crate::plan::{Cluster, Plan};
+use crate::id::{Name, TaskId};
+use crate::plan::{Cluster, Node, Plan};
 use crate::report::{History, Status};
 use crate::source::{Quoted, closest, escape};
 use crate::store;
@@ -31,16 +31,22 @@ impl Context {
     /// A file that is being edited, or that a reload has refused, must not cut the operator off
     /// from the daemon. So its mistakes count only if they hide where that daemon is.
     pub fn control_socket(&self) -> Result<PathBuf, Failure> {
-        let error = match self.plan() {
-            Ok(plan) => return Ok(plan.node.control_socket()),
-            Err(error) => error,
-        };
-        let socket = config::node(&self.config).map(|node| node.control_socket());
+        let plan = self.plan().map(|plan| plan.node.control_socket());
+        plan.or_else(|error| self.live_socket(Node::control_socket).ok_or(error))
+    }
+
+    /// The task's socket on a running daemon, whatever is wrong with the file.
+    pub fn task_socket(&self, task: &str) -> Option<PathBuf> {
+        let task = Name::new(task).ok()?;
+        self.live_socket(|node| node.task_socket(task))
+    }
+
+    fn live_socket(&self, path: impl FnOnce(&Node) -> PathBuf) -> Option<PathBuf> {
+        let socket = path(&config::node(&self.config)?);
         // Another file that names no directory is no reason to command the system's daemon.
-        let is_meant = |socket: &PathBuf| {
-            self.config == Path::new(DEFAULT_CONFIG) || !socket.starts_with(config::DEFAULT_RUN_DIR)
-        };
-        socket.filter(|socket| socket.exists() && is_meant(socket)).ok_or(error)
+        let is_meant = self.config == Path::new(DEFAULT_CONFIG)
+            || !socket.starts_with(config::DEFAULT_RUN_DIR);
+        (is_meant && socket.exists()).then_some(socket)
     }
 
     pub fn call(&self, request: &Request) -> Result<Response, Failure> {

@@ -277,10 +277,12 @@ impl Survey<'_> {
             Service::Isolated => faults.push(format!("task {name} has been isolated by a rule")),
         }
         let lost = self.nodes_in(task, Phase::Lost);
-        if !task.vote.can_trip(lost.len()) {
+        let id = self.plan[task.replicas[0]].task;
+        if !lost.is_empty()
+            && !self.plan.can_trip(id, |replica| self.replica(replica).phase == Phase::Lost)
+        {
             faults.push(format!(
-                "task {name} CANNOT TRIP: its vote is {} with on_lost = \"ignore\", and it has no replica on {}",
-                task.vote,
+                "task {name} CANNOT TRIP: its rules need the votes that are lost with {}",
                 words::nodes(lost)
             ));
         }

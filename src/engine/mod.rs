@@ -72,7 +72,7 @@ pub use effect::{
 };
 pub use expiry::{Expiry, Stamp};
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Nodes, Report, Sign, Stance, Tidings, Vote};
+pub use message::{Announcement, Beat, Report, Sign, Stance, Tidings, Vote};
 pub use note::{Claim, Pause, Service, Treatment};
 pub use operator::{Refusal, Released};
 pub use phase::{Phase, State};

@@ -74,8 +74,9 @@ fn watchdog(plan: &Plan, watchdog: &Watchdog, place: usize) -> Vec<String> {
         // The plan does not keep which logical it was.
         let number = plan.logicals.len() + place + 1;
         let tasks = watchdog.replicas.iter().map(|&id| Entity::Task(plan[id].task));
-        lines.extend(logical(plan, number.to_string(), tasks));
-        format!("{}LOGICAL {number}", if watchdog.needs == Needs::Any { "ANY OF " } else { "" })
+        let name = quoted(&format!("{}/tasks", watchdog.name));
+        lines.extend(logical(plan, format!("{number} = {name}"), tasks));
+        format!("{}LOGICAL {name}", if watchdog.needs == Needs::Any { "ANY OF " } else { "" })
     };
     lines.push(format!("WATCHDOG TASK {} WATCHES {watched}", quoted(&watchdog.name)));
     lines.push(format!("  HEARTBEATS EVERY {}", time(first.deadline)));
