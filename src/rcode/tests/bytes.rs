@@ -125,6 +125,20 @@ fn a_refusal_names_its_cause() {
     assert_eq!(changed(20 + 26 * 16 + 8, 1), overrun);
 }
 
+#[test]
+fn one_place_past_the_end_of_any_table_is_refused() {
+    for (tables, at) in [
+        (Tables { tasks: 1, ..TABLES }, 2),
+        (Tables { watchdogs: 2, ..TABLES }, 3),
+        (Tables { logicals: 3, ..TABLES }, 1),
+        (Tables { calls: 4, ..TABLES }, 25),
+        (Tables { texts: 5, ..TABLES }, 21),
+    ] {
+        let refusal = DecodeError::Dangling { rule: 0, at };
+        assert_eq!(Program::decode(&sample().encode(), tables), Err(refusal));
+    }
+}
+
 /// Looks up whatever it is asked about, as the engine does.
 struct Indexing(Cell<u64>);
 
