@@ -48,12 +48,23 @@ impl Expiry {
         }
     }
 
-    /// Whether it was in force at the moment when `other` began.
-    pub fn covers(&self, other: &Expiry) -> bool {
-        let (start, moment) = match (self.stamp, other.stamp) {
+    /// Its own start and the other's, on the best clock that they share.
+    fn starts(&self, other: &Expiry) -> (Time, Time) {
+        match (self.stamp, other.stamp) {
             (Some(own), Some(other)) if own.clock == other.clock => (own.at, other.at),
             _ => (self.start, other.start),
-        };
+        }
+    }
+
+    /// Whether it was in force at the moment when `other` began.
+    pub fn covers(&self, other: &Expiry) -> bool {
+        let (start, moment) = self.starts(other);
         start <= moment && self.length.is_none_or(|length| moment < start + length)
+    }
+
+    /// For how long it went on after `other` began, if it has ended.
+    pub fn length_after(&self, other: &Expiry) -> Option<Duration> {
+        let (start, moment) = self.starts(other);
+        Some(start + self.length? - moment)
     }
 }

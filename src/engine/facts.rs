@@ -27,8 +27,16 @@ impl Facts for View<'_> {
     }
 
     fn is(&self, condition: Condition, entity: Entity) -> bool {
-        let mut members = self.plan.members(entity);
+        let (mut members, is_reset) = (self.plan.members(entity), matches!(self.lens, Lens::Reset));
         match (entity, condition) {
+            (
+                _,
+                Condition::Restarted
+                | Condition::Rebooted
+                | Condition::Isolated
+                | Condition::Killed,
+            ) if is_reset => false,
+            (Entity::Node(_), Condition::Faulty) if is_reset => self.is(Condition::Lost, entity),
             (Entity::Task(task), _) => self.task_is(condition, task),
             (Entity::Watchdog(watchdog), _) => self.watchdog_is(condition, watchdog),
             (Entity::Logical(_), Condition::Running) => {
@@ -64,7 +72,7 @@ impl View<'_> {
 
     fn watchdog_phase(&self, id: WatchdogId) -> Phase {
         let watchdog = &self.plan[id];
-        if self.backbone.note(Unit::watchdog(self.plan, id)).is_suspended() {
+        if self.is_suspended(Unit::watchdog(self.plan, id)) {
             return Phase::Lost;
         }
         // The phase that decides comes first.
@@ -104,8 +112,7 @@ impl View<'_> {
     /// The phases of the task's replicas, with those of a suspended watchdog as lost.
     fn ballots(&self, task: TaskId) -> impl Iterator<Item = (ReplicaId, Phase)> {
         self.plan[task].replicas.iter().map(|&id| {
-            let suspended =
-                self.backbone.note(self.backbone.directory.watchdog_of(id)).is_suspended();
+            let suspended = self.is_suspended(self.backbone.directory.watchdog_of(id));
             (id, if suspended { Phase::Lost } else { self.phase(id) })
         })
     }
@@ -131,9 +138,10 @@ impl View<'_> {
             }
             Condition::Lost if task.replicas.is_empty() => self.census.lost.contains(&task.node),
             Condition::Lost => self.count(id, Phase::Lost) == task.replicas.len(),
+            // Its peers' replicas go on finding all well until they have heard of that.
+            Condition::Running if self.is_suspended(id.into()) => false,
             Condition::Running if task.replicas.is_empty() => {
                 !self.census.lost.contains(&task.node)
-                    && !self.backbone.note(id.into()).is_suspended()
             }
             // A pause bypasses every way of finding fault with a task.
             Condition::Running => {

@@ -65,13 +65,19 @@ impl Engine {
         }
     }
 
-    fn copy(&mut self, step: &Step, from: NodeId, vote: &Vote, terms: Terms) {
+    fn copy(&mut self, step: &mut Step, from: NodeId, vote: &Vote, terms: Terms) {
         let (plan, now) = (step.plan, step.now);
         let Some(id) =
             self.backbone.directory.replica(vote.replica).filter(|&id| plan[id].node == from)
         else {
             return;
         };
+        if self.backbone[id].is_outdated_by(vote) {
+            // The rules must see the break, or the two silences would be one to them.
+            self.backbone
+                .update(plan, id, |replica, _| (replica.phase, replica.expiry) = (Phase::Ok, None));
+            self.settle(step);
+        }
         self.backbone
             .update(plan, id, |replica, duty| replica.copy(duty.deadline, now, vote, terms));
         if plan[plan[id].task].optional {

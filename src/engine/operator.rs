@@ -5,6 +5,7 @@ use super::effect::{Effects, ResetBy};
 use super::message::Nodes;
 use super::phase::State;
 use super::trip::Cause;
+use super::view::Lens;
 use crate::id::{OutputId, Remark, TaskId};
 use crate::rcode::Condition;
 use crate::time::Time;
@@ -94,7 +95,9 @@ impl Engine {
             let is_silent = view.task_is(Condition::Faulty, task) || !view.is_heard(task);
             !(restarts && is_silent && self.plan[task].restart.is_some())
         };
-        let mut excluding = self.rules.excluding(view).filter(|_| self.plan.latches());
+        // What only a reset ends cannot be a reason to refuse one.
+        let after = if restarts { Lens::Reset } else { Lens::Present };
+        let mut excluding = self.rules.excluding(view, after).filter(|_| self.plan.latches());
         if let Some(task) = excluding.find(|task| task.is_none_or(stands)) {
             return Some(Refusal::VoteStands(task));
         }

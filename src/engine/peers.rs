@@ -16,6 +16,8 @@ pub struct Peer {
     pub contact: Option<Contact>,
     /// This node has been running ever since it last heard the peer running.
     outlasted: bool,
+    /// As it last said, which stays true while it is away for that reboot.
+    rebooted: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -25,7 +27,6 @@ pub struct Contact {
     incarnation: u64,
     stance: Stance,
     vouches_for_us: bool,
-    rebooted: bool,
     pub state: State,
     pub digest: Tag,
     pub local: Option<Mark>,
@@ -56,7 +57,9 @@ impl Peers {
         let others = plan.nodes().iter().filter(|&&id| id != own);
         Peers {
             own,
-            list: others.map(|&id| Peer { id, contact: None, outlasted: false }).collect(),
+            list: others
+                .map(|&id| Peer { id, contact: None, outlasted: false, rebooted: false })
+                .collect(),
             unheard_until: None,
             rejoined: Time::ZERO,
         }
@@ -78,19 +81,22 @@ impl Peers {
     }
 
     pub fn census(&self, own_state: State, own_rebooted: bool) -> Census {
-        let having = |own: bool, test: fn(&Contact) -> bool| {
-            let peers = self.heard().filter(|(_, contact)| test(contact)).map(|(id, _)| id);
+        let having = |own: bool, test: &dyn Fn(&Peer) -> bool| {
+            let peers = self.iter().filter(|peer| test(peer)).map(|peer| peer.id);
             peers.chain(own.then_some(self.own)).collect()
         };
-        let lost =
-            self.iter().filter(|peer| peer.contact.is_none() && self.unheard_until.is_none());
         Census {
-            lost: lost.map(|peer| peer.id).collect(),
-            excluded: having(own_state == State::Excluded, |contact| {
-                contact.state == State::Excluded
+            lost: having(false, &|peer| peer.contact.is_none() && self.unheard_until.is_none()),
+            excluded: having(own_state == State::Excluded, &|peer| {
+                peer.contact.as_ref().is_some_and(|contact| contact.state == State::Excluded)
             }),
-            rebooted: having(own_rebooted, |contact| contact.rebooted),
+            rebooted: having(own_rebooted, &|peer| peer.rebooted),
         }
+    }
+
+    /// After a reset. A peer that is heard says so itself.
+    pub fn forget_reboots(&mut self) {
+        self.list.iter_mut().for_each(|peer| peer.rebooted &= peer.contact.is_some());
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {
@@ -157,12 +163,12 @@ impl Peers {
     pub fn hear(&mut self, said: &Announcement, stance: Stance, until: Time, own_state: State) {
         let Some(peer) = self.list.iter_mut().find(|peer| peer.id == said.from) else { return };
         peer.outlasted |= own_state.runs() && said.state.runs();
+        peer.rebooted = said.rebooted;
         peer.contact = Some(Contact {
             until,
             incarnation: said.incarnation,
             stance,
             vouches_for_us: said.vouches.contains(&self.own),
-            rebooted: said.rebooted,
             state: said.state,
             digest: said.digest,
             local: said.local,

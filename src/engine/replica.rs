@@ -216,6 +216,11 @@ impl Replica {
         }
     }
 
+    /// Whether the vote tells of a later expiry than one whose end was never heard of.
+    pub fn is_outdated_by(&self, vote: &Vote) -> bool {
+        self.phase == Phase::Expired && vote.expiry.is_some_and(|new| new.number > self.misses)
+    }
+
     /// Copies a peer's vote.
     ///
     /// What a replica saw while it was out of reach was its own node's to act on, and must not trip

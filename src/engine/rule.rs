@@ -38,6 +38,8 @@ struct Slot {
     /// view without the news.
     chosen: bool,
     chosen_before: bool,
+    /// The guard of a `For` holds in the view without the news.
+    held_before: bool,
     /// It has been ordered, in this run or for the same silence in an earlier one.
     done: bool,
 }
@@ -70,7 +72,9 @@ struct Excuse {
 impl Excuse {
     fn covers(self, action: Action) -> bool {
         match action {
-            Action::Exclude | Action::Reboot(_) => self.exclusion,
+            Action::Exclude | Action::Reboot(_) | Action::Isolate(Entity::Node(_)) => {
+                self.exclusion
+            }
             Action::Start(_) | Action::Stop(_) | Action::Restart(_) | Action::Isolate(_) => {
                 self.repairs
             }
@@ -108,13 +112,13 @@ impl RuleState {
         }
     }
 
-    pub fn is_excluding(&self, rule: &Rule) -> bool {
-        exclusions(rule).any(|at| self.slots[at].held)
+    pub fn is_excluding(&self, plan: &Plan, rule: &Rule) -> bool {
+        exclusions(plan, rule).any(|at| self.slots[at].held)
     }
 
     /// An exclusion that is still chosen will be ordered again.
-    pub fn release(&mut self, rule: &Rule) {
-        exclusions(rule).for_each(|at| self.slots[at].held = false);
+    pub fn release(&mut self, plan: &Plan, rule: &Rule) {
+        exclusions(plan, rule).for_each(|at| self.slots[at].held = false);
     }
 
     fn first_in(&self, view: View, phase: Phase) -> Option<TaskId> {
@@ -164,16 +168,20 @@ impl RuleState {
         let mut slots = std::mem::take(&mut self.slots);
         slots.iter_mut().for_each(|slot| slot.done = false);
         for of in self.moments(view) {
-            choose(rule, view.through(Lens::Moment { of, with_news: false }), now, &mut slots);
+            let lasted = self.shortest_after(view, &of);
+            let before = view.through(Lens::Moment { of, with_news: false });
+            choose(rule, before, (now, lasted), &mut slots);
             slots.iter_mut().for_each(|slot| slot.chosen_before = slot.chosen);
             let view = view.through(Lens::Moment { of, with_news: true });
-            choose(rule, view, now, &mut slots);
+            choose(rule, view, (now, lasted), &mut slots);
             let differs = slots.iter().any(|slot| slot.chosen != slot.chosen_before);
             for (action, slot) in actions(rule, &mut slots) {
                 // A third vote on a silence that two have carried is no second failure. To exclude
-                // twice does no harm, though, and to be wrong about having done it would.
+                // twice does no harm, though, and to be wrong about having done it would. And a
+                // late vote that was not removed would keep its branch chosen for ever.
                 let is_exclusion = action == Action::Exclude;
-                slot.done |= slot.chosen && slot.chosen_before && !is_exclusion;
+                let may_repeat = is_exclusion || renews(view.plan, action);
+                slot.done |= slot.chosen && slot.chosen_before && !may_repeat;
                 if (differs && !is_exclusion) || (is_exclusion && slot.chosen) {
                     slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
                 }
@@ -182,7 +190,7 @@ impl RuleState {
 
         let excuse =
             starting.map_or_else(Excuse::default, |starting| self.excuse(view, now, starting));
-        let mut again = choose(rule, view, now, &mut slots);
+        let mut again = choose(rule, view, (now, Duration::ZERO), &mut slots);
         for (action, slot) in actions(rule, &mut slots) {
             if slot.chosen && !slot.held && excuse.covers(action) {
                 again = again.min(excuse.until.unwrap_or(Time::NEVER));
@@ -192,6 +200,13 @@ impl RuleState {
         }
         self.slots = slots;
         again
+    }
+
+    /// For how long all the expiries that were in force at a moment stayed so.
+    fn shortest_after(&self, view: View, moment: &Expiry) -> Duration {
+        let expiries = self.replicas.iter().filter_map(|&id| view.backbone[id].expiry);
+        let in_force = expiries.filter(|expiry| expiry.covers(moment));
+        in_force.filter_map(|expiry| expiry.length_after(moment)).min().unwrap_or_default()
     }
 
     /// The expiries at whose start both a newly learnt one and an ended one were in force. Where
@@ -222,21 +237,31 @@ impl Slot {
 }
 
 /// Marks the actions that are chosen in the view, and tells when a `For` will next come true. Only
-/// the present starts and stops their time.
-fn choose(rule: &Rule, view: View, now: Time, slots: &mut [Slot]) -> Time {
+/// the present starts and stops their time. A guard that the news makes true of a past moment has
+/// held for as long as that moment's expiries `lasted`.
+fn choose(rule: &Rule, view: View, (now, lasted): (Time, Duration), slots: &mut [Slot]) -> Time {
     let slots = std::cell::Cell::from_mut(slots).as_slice_of_cells();
     slots.iter().for_each(|slot| slot.update(|slot| Slot { chosen: false, ..slot }));
     let mut soonest = Time::NEVER;
-    let lasted = |at: usize, holds: bool, duration: Duration| {
+    let has_held = |at: usize, holds: bool, duration: Duration| {
         let since = holds.then(|| slots[at].get().since.unwrap_or(now));
         let ripe = since.map_or(Time::NEVER, |since| since + duration);
-        if matches!(view.lens, Lens::Present) {
-            slots[at].update(|slot| Slot { since, ..slot });
-            soonest = soonest.min(if now < ripe { ripe } else { Time::NEVER });
+        match view.lens {
+            Lens::Moment { with_news: false, .. } => {
+                slots[at].update(|slot| Slot { held_before: holds, ..slot })
+            }
+            Lens::Moment { .. } if holds && !slots[at].get().held_before => {
+                return now >= ripe || lasted >= duration;
+            }
+            Lens::Present => {
+                slots[at].update(|slot| Slot { since, ..slot });
+                soonest = soonest.min(if now < ripe { ripe } else { Time::NEVER });
+            }
+            _ => {}
         }
         now >= ripe
     };
-    rule.run(&view, lasted, |at, _| slots[at].update(|slot| Slot { chosen: true, ..slot }));
+    rule.run(&view, has_held, |at, _| slots[at].update(|slot| Slot { chosen: true, ..slot }));
     soonest
 }
 
@@ -250,16 +275,35 @@ fn actions<'a>(
     })
 }
 
-/// The places at which a rule can exclude.
-pub fn exclusions(rule: &Rule) -> impl Iterator<Item = usize> {
+/// Whether all that the action does is to have replicas count again.
+fn renews(plan: &Plan, action: Action) -> bool {
+    match action {
+        Action::Remove(..) => true,
+        Action::Start(target) | Action::Restart(target) => {
+            plan.members(target).all(|member| matches!(member, Entity::Watchdog(_)))
+        }
+        _ => false,
+    }
+}
+
+/// Whether the action excludes this node, with the plant or alone.
+fn excludes(plan: &Plan, action: Action) -> bool {
+    match action {
+        Action::Isolate(Entity::Node(node)) | Action::Reboot(node) => node == plan.node.id,
+        _ => action == Action::Exclude,
+    }
+}
+
+/// The places at which a rule can exclude this node.
+fn exclusions(plan: &Plan, rule: &Rule) -> impl Iterator<Item = usize> {
     let code = rule.code().iter().enumerate();
-    code.filter(|(_, instruction)| **instruction == Instruction::Act(Action::Exclude))
+    code.filter(|(_, code)| matches!(code, Instruction::Act(action) if excludes(plan, *action)))
         .map(|(at, _)| at)
 }
 
-/// Whether the rule would exclude if the view stayed as it is.
+/// Whether the rule would exclude this node if the view stayed as it is.
 pub fn would_exclude(rule: &Rule, view: View) -> bool {
-    let mut excludes = false;
-    rule.run(&view, |_, holds, _| holds, |_, action| excludes |= action == Action::Exclude);
-    excludes
+    let mut would = false;
+    rule.run(&view, |_, holds, _| holds, |_, action| would |= excludes(view.plan, action));
+    would
 }

@@ -1,11 +1,11 @@
 //! The program as a whole: runs, in order, the rules that a change touches.
 
-use super::rule::{Order, RuleState, Starting, exclusions, would_exclude};
+use super::rule::{Order, RuleState, Starting, would_exclude};
 use super::timers::Timers;
 use super::view::{Lens, View};
 use crate::id::{RuleId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Condition, Entity, Instruction, Rule};
+use crate::rcode::{Action, Condition, Entity, Instruction, Rule};
 use crate::time::Time;
 use crate::worklist::Worklist;
 
@@ -48,7 +48,7 @@ impl Rules {
         for (place, (rule, state)) in plan.program.rules().iter().zip(&mut self.states).enumerate()
         {
             self.pending.insert(place);
-            state.release(rule);
+            state.release(plan, rule);
         }
     }
 
@@ -80,18 +80,25 @@ impl Rules {
         self.readers[task.index()].iter().any(|rule| self.states[rule.index()].doubts)
     }
 
-    /// Whether some rule that reads the task can exclude.
+    /// Whether some rule that reads the task can exclude the plant.
     pub fn can_exclude_for(&self, plan: &Plan, task: TaskId) -> bool {
         self.readers[task.index()]
             .iter()
-            .any(|&rule| exclusions(&plan.program[rule]).next().is_some())
+            .any(|&rule| plan.program[rule].code().contains(&Instruction::Act(Action::Exclude)))
     }
 
-    /// For each rule that is choosing to exclude, the task most to blame.
-    pub fn excluding<'a>(&'a self, view: View<'a>) -> impl Iterator<Item = Option<TaskId>> + 'a {
+    /// For each rule that is choosing to exclude, the task most to blame. One that would
+    /// cease to under the lens `after` is left out.
+    pub fn excluding<'a>(
+        &'a self,
+        view: View<'a>,
+        after: Lens,
+    ) -> impl Iterator<Item = Option<TaskId>> + 'a {
         let rules = view.plan.program.rules().iter().zip(&self.states);
+        let ceases =
+            move |rule| would_exclude(rule, view) && !would_exclude(rule, view.through(after));
         rules
-            .filter(|(rule, state)| state.is_excluding(rule))
+            .filter(move |(rule, state)| state.is_excluding(view.plan, rule) && !ceases(rule))
             .map(move |(_, state)| state.blame(view))
     }
 

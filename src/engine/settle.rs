@@ -51,7 +51,7 @@ impl Engine {
         result
     }
 
-    fn settle(&mut self, step: &mut Step) {
+    pub(super) fn settle(&mut self, step: &mut Step) {
         self.unsettled = Time::NEVER;
         for _ in 0..PASSES {
             self.catch_up(step);
@@ -116,6 +116,7 @@ impl Engine {
     fn begin_afresh(&mut self, step: &mut Step) {
         let plan = step.plan;
         self.reboot.forget(&mut self.exclusion.memory);
+        self.peers.forget_reboots();
         let was_excluded = self.settled == State::Starting;
         let blamed = self
             .exclusion

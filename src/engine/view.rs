@@ -1,6 +1,7 @@
 //! The backbone as a rule sees it: now, at a moment that has passed, or assuming the worst.
 
 use super::backbone::Backbone;
+use super::directory::Unit;
 use super::expiry::Expiry;
 use super::peers::Census;
 use super::phase::Phase;
@@ -27,11 +28,18 @@ pub enum Lens {
     },
     /// Whatever has not been heard is taken for dead. A node starts when even so nothing excludes.
     Doubting,
+    /// As after a reset: no node is excluded or rebooted, and nothing has been treated.
+    Reset,
 }
 
 impl View<'_> {
     pub fn through(self, lens: Lens) -> Self {
         View { lens, ..self }
+    }
+
+    /// A rule has stopped or isolated it.
+    pub fn is_suspended(&self, unit: Unit) -> bool {
+        self.backbone.note(unit).is_suspended() && !matches!(self.lens, Lens::Reset)
     }
 
     /// The replica's expiry, if that is in force.
@@ -40,7 +48,7 @@ impl View<'_> {
             Lens::Moment { of, with_news } => {
                 (with_news || !self.backbone.is_news(id)) && expiry.covers(&of)
             }
-            Lens::Present | Lens::Doubting => expiry.is_open(),
+            Lens::Present | Lens::Doubting | Lens::Reset => expiry.is_open(),
         })
     }
 

@@ -41,6 +41,7 @@ pub enum Quantity {
     Phase(TaskId),
     /// A watchdog's expiries since they were last removed; for a task, as many as enough replicas
     /// for its vote have counted; for a logical or a node, the sum over its members or tasks.
+    /// A watchdog over several tasks has the sum of their counts or, if any will do, the least.
     Errors(Entity),
 }
 

@@ -22,6 +22,10 @@ use crate::time::Time;
 const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
 /// A change is announced at once, and again after this long, in case that packet was lost.
 const REPEAT_AFTER: Duration = Duration::from_millis(10);
+/// After a burst of so many, changed reports go out at this pace. Rules that set each other off
+/// across nodes would otherwise keep the network, and every loop, as busy as they can be.
+const REPORT_BURST: u32 = 32;
+const REPORT_PACE: Duration = Duration::from_millis(1);
 /// Played-back announcements draw no more greetings than one in this time for each peer.
 const GREETING_PAUSE: Duration = Duration::from_millis(1);
 
@@ -55,6 +59,9 @@ pub struct Endpoint {
     said: Option<Announcement>,
     last_sent: Time,
     next_full: Time,
+    /// No changed report goes out before then, and whether one is waiting for that.
+    next_report: Time,
+    owes_report: bool,
     owes_greeting: bool,
 }
 
@@ -99,6 +106,8 @@ impl Endpoint {
             said: None,
             last_sent: Time::ZERO,
             next_full: Time::ZERO,
+            next_report: Time::ZERO,
+            owes_report: false,
             owes_greeting: false,
         }
     }
@@ -246,14 +255,16 @@ impl Endpoint {
 
     /// When [`Endpoint::announce`] next has something to send, if nothing changes before.
     pub fn next_due(&self) -> Time {
-        self.next_full
+        if self.owes_report { self.next_full.min(self.next_report) } else { self.next_full }
     }
 
     /// Sends whatever has changed, or everything if that is due. Each datagram is for all peers.
     pub fn announce(&mut self, now: Time, engine: &mut Engine, send: impl FnMut(&[u8])) {
         let said = engine.announcement();
+        self.owes_report = engine.reports(false).next().is_some();
         let changed = self.owes_greeting
-            || engine.reports(false).next().is_some()
+            || engine.reports(false).any(|report| self.is_urgent(&report))
+            || (self.owes_report && now >= self.next_report.min(self.next_full))
             || self.said.as_ref() != Some(&said);
         if now >= self.next_full {
             self.send(now, &said, engine.reports(true), send);
@@ -263,9 +274,17 @@ impl Endpoint {
         }
         if changed {
             self.next_full = self.next_full.min(now + REPEAT_AFTER);
-            (self.said, self.owes_greeting) = (Some(said), false);
+            let paced = self.next_report.max(now - REPORT_PACE * REPORT_BURST) + REPORT_PACE;
+            self.next_report = paced.min(now + REPORT_PACE);
+            (self.said, self.owes_greeting, self.owes_report) = (Some(said), false, false);
             engine.mark_announced();
         }
+    }
+
+    /// No pace holds back a vote to trip (S1).
+    fn is_urgent(&self, report: &Report) -> bool {
+        let Report::Vote(vote) = report else { return false };
+        vote.expiry.is_some_and(|expiry| expiry.is_open() || expiry.start >= self.last_sent)
     }
 
     fn send(
