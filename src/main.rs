@@ -15,7 +15,7 @@ mod plan;
 mod rcode;
 mod report;
 mod runner;
-#[cfg(test)]
+mod scenario;
 mod sim;
 mod source;
 mod store;

@@ -37,7 +37,6 @@ use crate::source::{Report, Source, alternatives};
 use blind::Blindness;
 use check::Checker;
 use generate::{Generated, Generator};
-use header::Macros;
 use notes::Notes;
 use scope::{Key, Scope};
 use syntax::Syntax;
@@ -46,6 +45,7 @@ use values::Values;
 use watchdogs::Watchdogs;
 
 pub use alone::load_alone;
+pub use header::Macros;
 
 /// Of IFs, of a guard's brackets and NOTs, and of a header's brackets, macros, conditions and files.
 const MAX_NESTING: usize = 64;
@@ -72,6 +72,13 @@ pub enum Meaning<'a> {
     /// It differs only in case from this name, or from an alias of it.
     Near(&'a str),
     Nothing,
+}
+
+/// The macros of a program that is known to compile.
+pub fn macros(path: &Path) -> Result<Macros, Report> {
+    let source = Source::read(path)?;
+    let notes = Notes::new(&source);
+    Ok(Macros::read(path, &parse::parse(&notes).unwrap_or_default(), &notes))
 }
 
 impl<'a> Compiler<'a> {

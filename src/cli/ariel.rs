@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use clap::Subcommand;
 use serde::Serialize;
 
-use super::ariel_dump;
 use super::context::Context;
 use super::failure::Outcome;
+use super::{ariel_dump, ariel_test};
 use crate::ariel;
 use crate::config::Loaded;
 use crate::id::NodeId;
@@ -29,6 +29,8 @@ enum Tool {
     },
     /// List the Ariel and the r-code that a program or a configuration amounts to
     Dump(ariel_dump::Arguments),
+    /// Run a program or a configuration against scenarios, on a simulated plant
+    Test(ariel_test::Arguments),
 }
 
 #[derive(Serialize)]
@@ -45,6 +47,7 @@ pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
     match tool {
         Tool::Check { file } => check(context, &file),
         Tool::Dump(arguments) => ariel_dump::run(context, arguments),
+        Tool::Test(arguments) => ariel_test::run(context, arguments),
     }
 }
 

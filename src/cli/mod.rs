@@ -2,6 +2,7 @@
 
 mod ariel;
 mod ariel_dump;
+mod ariel_test;
 mod beat;
 mod check;
 mod context;

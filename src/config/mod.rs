@@ -78,12 +78,20 @@ pub fn load_as(path: &Path, node: NodeId) -> Result<Loaded, ConfigError> {
 
 /// The `[node]` table alone, if that is in order, whatever is wrong with the rest.
 pub fn node(path: &Path) -> Option<crate::plan::Node> {
+    read_part(path, |document| node::read(&document.node, node::id(&document.node)).ok())
+}
+
+/// Where its Ariel program is, if it has one.
+pub fn rules_file(path: &Path) -> Option<PathBuf> {
+    read_part(path, |document| Some(rules::read(&document.rules).ok()??.1))
+}
+
+fn read_part<T>(path: &Path, read: impl FnOnce(&Document) -> Option<T>) -> Option<T> {
     let (source, path) = (Source::read(path).ok()?, std::path::absolute(path).ok()?);
     let mut mended = String::new();
     let (root, flaws) = syntax::parse(&source, &mut mended);
     let context = Context::new(&source, path.parent()?, flaws);
-    let document = Document::new(&context, &root);
-    node::read(&document.node, node::id(&document.node)).ok()
+    read(&Document::new(&context, &root))
 }
 
 /// Every default, and nothing to supervise.

@@ -67,7 +67,9 @@ use watch::{Sources, WAKE, Watch};
 
 pub use error::{StartError, StopError};
 pub use journal::record_without_daemon;
+pub use narration::narrate;
 pub use reload::{Setup, SetupError};
+pub use requests::explain;
 
 /// How long a stop waits for the disk.
 const LAST_COMMIT: Duration = Duration::from_secs(10);

@@ -183,7 +183,7 @@ impl Office {
     }
 }
 
-fn explain(plan: &Plan, refusal: Refusal) -> String {
+pub fn explain(plan: &Plan, refusal: Refusal) -> String {
     let stands = "the cause still stands";
     match refusal {
         Refusal::VoteStands(Some(task)) => {

@@ -8,12 +8,12 @@ mod node;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use network::{Network, Packet, Party};
-pub use node::Node;
+pub use node::{Effect, Node};
 
 use crate::id::{Name, NodeId};
 use crate::plan::Plan;
@@ -21,6 +21,8 @@ use crate::time::Time;
 use crate::wire::{Beater, Pulse, Secret};
 
 const SECRET: Secret = Secret([7; 32]);
+/// Going through so many tasks or instructions is about as much work as one datagram.
+const ENTRIES_PER_UNIT: usize = 32;
 
 pub struct World {
     now: Time,
@@ -29,6 +31,12 @@ pub struct World {
     tasks: BTreeMap<Name, Task>,
     /// Stands in for the random number of each daemon's run.
     incarnations: u64,
+    /// Machines off the network. A daemon still hears the tasks of its own.
+    pub unplugged: BTreeSet<NodeId>,
+    /// A task answers a challenge only with its next beat, which is the slowest way allowed.
+    pub slow_answers: bool,
+    work: u64,
+    work_per_step: u64,
 }
 
 struct Task {
@@ -53,8 +61,14 @@ impl World {
             nodes: BTreeMap::new(),
             tasks: BTreeMap::new(),
             incarnations: 0,
+            unplugged: BTreeSet::new(),
+            slow_answers: false,
+            work: 0,
+            work_per_step: 0,
         };
         for plan in plans {
+            let code: usize = plan.program.rules().iter().map(|rule| rule.code().len()).sum();
+            world.work_per_step += 1 + ((plan.tasks.len() + code) / ENTRIES_PER_UNIT) as u64;
             for id in plan.task_ids() {
                 let crate::plan::Task { name, node, deadline, .. } = plan[id];
                 let beater = || Beater::new(name, deadline, &SECRET.for_task(name), node.0.into());
@@ -70,6 +84,11 @@ impl World {
 
     pub fn now(&self) -> Time {
         self.now
+    }
+
+    /// What the run has cost so far, in units of about one datagram and the same on any machine.
+    pub fn work(&self) -> u64 {
+        self.work
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
@@ -98,42 +117,64 @@ impl World {
         self.tasks.entry(name).and_modify(|task| task.next = Time::NEVER);
     }
 
+    pub fn is_beating(&self, name: Name) -> bool {
+        self.tasks.get(&name).is_some_and(|task| task.next != Time::NEVER)
+    }
+
     pub fn beat(&mut self, name: Name, pulse: Pulse) {
         let Some(task) = self.tasks.get_mut(&name) else { return };
+        let node = task.node;
+        self.work += 1;
         match &mut task.beater {
             Some(beater) => {
-                let datagram = beater.beat(clock_of(task.node, self.now), pulse, false);
+                let datagram = beater.beat(clock_of(node, self.now), pulse, false);
                 self.send(Party::Task(name), &datagram);
             }
-            None => {
-                let node = task.node;
-                self.node(node).beat(name, pulse);
-            }
+            None if self.nodes.contains_key(&node) => self.node(node).beat(name, pulse),
+            None => {}
         }
+    }
+
+    /// Sends this in place of the task's next beat, and counts its period from now.
+    pub fn interject(&mut self, name: Name, pulse: Pulse) {
+        if let Some(task) = self.tasks.get_mut(&name).filter(|task| task.next != Time::NEVER) {
+            task.next = self.now + task.period;
+        }
+        self.beat(name, pulse);
     }
 
     /// Sends to the group.
     pub fn send(&mut self, from: Party, bytes: &[u8]) {
-        for to in self.nodes.keys().map(|&id| Party::Node(id)).filter(|&to| to != from) {
-            self.network.send(self.now, Packet { from, to, bytes: bytes.to_vec() });
+        let group: Vec<_> = self.nodes.keys().map(|&id| Party::Node(id)).collect();
+        for to in group.into_iter().filter(|&to| to != from) {
+            self.post(Packet { from, to, bytes: bytes.to_vec() });
         }
     }
 
-    pub fn run_for(&mut self, duration: Duration) {
-        let end = self.now + duration;
-        loop {
-            self.step();
-            let nodes = self.nodes.values().map(Node::next_due);
-            let tasks = self.tasks.values().map(|task| task.next);
-            let next = nodes.chain(tasks).fold(self.network.next_due(), Time::min);
-            self.now = next.clamp(self.now, end);
-            if next > end {
-                return;
-            }
+    fn post(&mut self, packet: Packet) {
+        let machine = |party| match party {
+            Party::Node(id) => Some(id),
+            Party::Task(name) => self.tasks.get(&name).map(|task| task.node),
+        };
+        let ends = [packet.from, packet.to].map(machine);
+        if ends[0] == ends[1] || !ends.iter().flatten().any(|id| self.unplugged.contains(id)) {
+            self.network.send(self.now, packet);
         }
+        self.work += 1;
     }
 
-    fn step(&mut self) {
+    /// Moves the clock on to what is next due, but not past `limit`. Tells whether anything is due.
+    pub fn wait(&mut self, limit: Time) -> bool {
+        let nodes = self.nodes.values().map(Node::next_due);
+        let tasks = self.tasks.values().map(|task| task.next);
+        let next = nodes.chain(tasks).fold(self.network.next_due(), Time::min);
+        self.now = next.min(limit).max(self.now);
+        next <= limit
+    }
+
+    /// Does all that is due now.
+    pub fn step(&mut self) {
+        self.work += self.work_per_step;
         let due = self.tasks.iter_mut().filter(|(_, task)| task.next <= self.now);
         let due: Vec<Name> =
             due.map(|(&name, task)| (task.next = self.now + task.period, name).1).collect();
@@ -148,19 +189,22 @@ impl World {
         }
     }
 
-    /// A task answers a challenge only with its next beat, which is the slowest way allowed.
     fn deliver(&mut self, Packet { from, to, bytes }: Packet) {
         match to {
             Party::Node(id) => {
                 if let Some(bytes) = self.node(id).receive(&bytes) {
-                    self.network.send(self.now, Packet { from: to, to: from, bytes });
+                    self.post(Packet { from: to, to: from, bytes });
                 }
             }
             Party::Task(name) => {
-                if let Some(beater) =
-                    self.tasks.get_mut(&name).and_then(|task| task.beater.as_mut())
-                {
-                    beater.hear(&bytes);
+                let Some(Task { node, beater: Some(beater), .. }) = self.tasks.get_mut(&name)
+                else {
+                    return;
+                };
+                beater.hear(&bytes);
+                if beater.is_challenged() && !self.slow_answers {
+                    let answer = beater.repeat(clock_of(*node, self.now));
+                    self.send(to, &answer);
                 }
             }
         }

@@ -27,6 +27,7 @@ pub struct Network {
     /// The paths that are not as they should be: slow or, with no delay given, cut.
     faults: BTreeMap<(Party, Party), Option<Duration>>,
     /// While this is present, it gets a copy of all that is sent.
+    #[cfg(test)]
     pub recording: Option<Vec<(Time, Packet)>>,
 }
 
@@ -39,11 +40,13 @@ impl Network {
         self.faults.insert((from, to), delay);
     }
 
+    #[cfg(test)]
     pub fn heal(&mut self) {
         self.faults.clear();
     }
 
     pub fn send(&mut self, now: Time, packet: Packet) {
+        #[cfg(test)]
         if let Some(recording) = &mut self.recording {
             recording.push((now, packet.clone()));
         }

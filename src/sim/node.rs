@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{SECRET, clock_of};
-use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past, Successor};
+use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past};
 use crate::id::Name;
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
@@ -20,7 +20,6 @@ pub struct Node {
 struct Daemon {
     engine: Engine,
     endpoint: Option<Endpoint>,
-    incarnation: u64,
 }
 
 fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
@@ -31,22 +30,27 @@ fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
 #[derive(Default)]
 pub struct Trace {
     now: Time,
-    pub edges: Vec<(Time, OutputSet)>,
-    pub deeds: Vec<(Time, Deed)>,
-    pub events: Vec<(Time, Event)>,
+    pub effects: Vec<(Time, Effect)>,
+}
+
+pub enum Effect {
+    /// These outputs are at run, and the others safe.
+    Drive(OutputSet),
+    Order(Deed),
+    Record(Box<Event>),
 }
 
 impl Effects for Trace {
     fn drive(&mut self, running: OutputSet) {
-        self.edges.push((self.now, running));
+        self.effects.push((self.now, Effect::Drive(running)));
     }
 
     fn order(&mut self, deed: Deed) {
-        self.deeds.push((self.now, deed));
+        self.effects.push((self.now, Effect::Order(deed)));
     }
 
     fn record(&mut self, event: Event) {
-        self.events.push((self.now, event));
+        self.effects.push((self.now, Effect::Record(Box::new(event))));
     }
 }
 
@@ -73,15 +77,17 @@ impl Node {
         let (plan, now) = (&self.plan, self.clock());
         let engine =
             Engine::new(plan.clone(), self.stored.clone(), incarnation, now, &mut self.trace);
-        self.daemon =
-            Some(Daemon { engine, endpoint: endpoint_for(plan, incarnation), incarnation });
+        self.daemon = Some(Daemon { engine, endpoint: endpoint_for(plan, incarnation) });
     }
 
+    #[cfg(test)]
     pub fn reload(&mut self, plan: Plan) {
         let (plan, now) = (Arc::new(plan), self.clock());
-        if let Some(Daemon { engine, endpoint, incarnation }) = &mut self.daemon {
-            Successor::new(plan.clone(), &self.plan).take_over(engine, now, &mut self.trace);
-            let earlier = std::mem::replace(endpoint, endpoint_for(&plan, *incarnation));
+        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
+            let mut successor = crate::engine::Successor::new(plan.clone(), &self.plan);
+            successor.take_over(engine, now, &mut self.trace);
+            let incarnation = engine.announcement().incarnation;
+            let earlier = std::mem::replace(endpoint, endpoint_for(&plan, incarnation));
             endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
         }
         self.plan = plan;
@@ -118,7 +124,7 @@ impl Node {
 
     pub(super) fn receive(&mut self, datagram: &[u8]) -> Option<Vec<u8>> {
         let now = self.clock();
-        let Daemon { engine, endpoint, .. } = self.daemon.as_mut()?;
+        let Daemon { engine, endpoint } = self.daemon.as_mut()?;
         endpoint
             .as_mut()?
             .receive((now, 0), datagram, engine, &mut self.trace)
@@ -128,7 +134,7 @@ impl Node {
     /// Gives the datagrams for the group.
     pub(super) fn turn(&mut self) -> Vec<Vec<u8>> {
         let (now, mut datagrams) = (self.clock(), Vec::new());
-        let Some(Daemon { engine, endpoint, .. }) = &mut self.daemon else { return datagrams };
+        let Some(Daemon { engine, endpoint }) = &mut self.daemon else { return datagrams };
         engine.advance(now, &mut self.trace);
         if let Some(endpoint) = endpoint {
             endpoint.announce(now, engine, |datagram| datagrams.push(datagram.to_vec()));
@@ -141,7 +147,7 @@ impl Node {
 
     /// By the world's time.
     pub(super) fn next_due(&self) -> Time {
-        let Some(Daemon { engine, endpoint, .. }) = &self.daemon else { return Time::NEVER };
+        let Some(Daemon { engine, endpoint }) = &self.daemon else { return Time::NEVER };
         let due = endpoint.iter().map(Endpoint::next_due).fold(engine.next_due(), Time::min);
         if due == Time::NEVER { due } else { self.trace.now + (due - self.clock()) }
     }

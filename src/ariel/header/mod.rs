@@ -60,8 +60,12 @@ impl Macros {
         self.evaluate(name, Place::Definition).ok()
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> + Clone {
+        self.definitions.keys().map(String::as_str)
+    }
+
     fn hint(&self, name: &str) -> String {
-        match closest(name, self.definitions.keys().map(String::as_str).chain([EXPIRED.0])) {
+        match closest(name, self.names().chain([EXPIRED.0])) {
             Some(near) => format!("did you mean {{{near}}}?"),
             None => format!("write #define {name} in a C header, and INCLUDE that header"),
         }

@@ -1,5 +1,6 @@
 //! The engine and the wire, tested together on the simulated clock.
 
+mod ariel;
 mod bound;
 mod chaos;
 mod freshness;
@@ -15,10 +16,10 @@ mod vote;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::{Party, World};
+use super::{Effect, Node, Party, World};
 use crate::config;
 use crate::engine::State::{Excluded, Running, Starting};
-use crate::engine::{Engine, Event, Refusal, Released, State};
+use crate::engine::{Deed, Engine, Event, Refusal, Released, State};
 use crate::id::{Name, NodeId, Remark};
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
@@ -54,12 +55,43 @@ fn describe(id: u8, nodes: u8, cluster: &str, task: &str) -> Plan {
     config::plan(&format!("[node]\nid = {id}\n{cluster}\n{OUTPUT}\n{control}\n{task}"))
 }
 
+impl World {
+    fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        self.step();
+        while self.wait(end) {
+            self.step();
+        }
+    }
+}
+
+impl Node {
+    fn edges(&self) -> impl DoubleEndedIterator<Item = (Time, OutputSet)> {
+        self.trace.effects.iter().filter_map(|(time, effect)| match effect {
+            Effect::Drive(running) => Some((*time, *running)),
+            _ => None,
+        })
+    }
+
+    fn deeds(&self) -> Vec<(Time, Deed)> {
+        let deeds = self.trace.effects.iter().filter_map(|(time, effect)| match effect {
+            Effect::Order(deed) => Some((*time, *deed)),
+            _ => None,
+        });
+        deeds.collect()
+    }
+}
+
 /// Nodes 1 to N, each with an output, that watch the task `control`.
 struct Plant(World);
 
 impl Plant {
     fn described(nodes: u8, cluster: &str, task: &str) -> Plant {
-        Plant(World::new((1..=nodes).map(|id| describe(id, nodes, cluster, task))))
+        Plant::of((1..=nodes).map(|id| describe(id, nodes, cluster, task)))
+    }
+
+    fn of(plans: impl IntoIterator<Item = Plan>) -> Plant {
+        Plant(World { slow_answers: true, ..World::new(plans) })
     }
 
     fn running(nodes: u8, task: &str) -> Plant {
@@ -147,7 +179,7 @@ impl Plant {
         let states = self.nodes().filter_map(|node| {
             let state = node.engine()?.state();
             let runs =
-                node.trace.edges.last().is_some_and(|&(_, running)| running != OutputSet::EMPTY);
+                node.edges().next_back().is_some_and(|(_, running)| running != OutputSet::EMPTY);
             assert!(!state.runs() || runs, "node {} runs with its output safe", node.plan.node.id);
             Some(state)
         });
@@ -159,7 +191,7 @@ impl Plant {
     }
 
     fn edges(&mut self, id: u8) -> Vec<(Time, OutputSet)> {
-        self.node(NodeId(id)).trace.edges.clone()
+        self.node(NodeId(id)).edges().collect()
     }
 
     fn went_safe(&mut self, id: u8) -> Time {
@@ -169,7 +201,8 @@ impl Plant {
     }
 
     fn count(&mut self, id: u8, kind: fn(&Event) -> bool) -> usize {
-        self.node(NodeId(id)).trace.events.iter().filter(|(_, event)| kind(event)).count()
+        let effects = self.node(NodeId(id)).trace.effects.iter();
+        effects.filter(|(_, effect)| matches!(effect, Effect::Record(event) if kind(event))).count()
     }
 
     fn trips(&mut self, id: u8) -> usize {

@@ -12,15 +12,16 @@ const RESTART: &str =
 impl Plant {
     /// When the node made each try.
     fn tries(&mut self, id: u8) -> Vec<Time> {
-        let deeds = self.node(NodeId(id)).trace.deeds.iter();
+        let deeds = self.node(NodeId(id)).deeds();
         deeds
+            .iter()
             .filter(|(_, deed)| matches!(deed, Deed::Control { verb: Verb::Restart { .. }, .. }))
             .map(|&(time, _)| time)
             .collect()
     }
 
     fn reboots(&mut self, id: u8) -> usize {
-        self.node(NodeId(id)).trace.deeds.iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
+        self.node(NodeId(id)).deeds().iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
     }
 
     /// The restart command ends, and the task beats again.
@@ -187,7 +188,7 @@ fn a_reboot_comes_once_on_the_tasks_node_after_its_last_output_is_safe() {
     let mut plant = Plant::running(3, &format!("then = 'reboot'\n{slow}"));
     plant.stall(5000);
     let safe = plant.went_safe(1);
-    assert_eq!(plant.node(NodeId(1)).trace.deeds, [(safe, Deed::Reboot)]);
+    assert_eq!(plant.node(NodeId(1)).deeds(), [(safe, Deed::Reboot)]);
     assert_eq!((plant.reboots(2), plant.reset(1)), (0, Err(Refusal::Rebooting)));
 }
 

@@ -97,5 +97,5 @@ fn a_reload_puts_off_no_recovery_and_refills_no_budget() {
         plant.reload(1, 1, restart);
     }
     assert_eq!(plant.went_safe(1) - last_beat, ms(DEADLINE + 2000));
-    assert_eq!(plant.node(NodeId(1)).trace.deeds.len(), 1);
+    assert_eq!(plant.node(NodeId(1)).deeds().len(), 1);
 }

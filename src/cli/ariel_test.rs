@@ -1,0 +1,144 @@
+//! `plantwd ariel test`
+//!
+//! Every scenario is read before any is played, so that all mistakes are told at once.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use super::context::Context;
+use super::failure::{Failure, Outcome};
+use crate::ariel::{self, Macros};
+use crate::config::{self, Loaded};
+use crate::plan::Plan;
+use crate::report::words;
+use crate::scenario::{self, Scenario};
+use crate::source::{Report, Source};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// An Ariel program, or a configuration whose name ends in .toml
+    file: PathBuf,
+    /// What happens, and what is expected [default: FILE with the extension .scenario]
+    #[arg(value_name = "SCENARIO")]
+    scenarios: Vec<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Summary {
+    /// Expectations, in all scenarios together.
+    checked: usize,
+    failed: usize,
+    warnings: Vec<String>,
+    scenarios: Vec<Played>,
+}
+
+#[derive(Serialize)]
+struct Played {
+    file: String,
+    #[serde(flatten)]
+    outcome: scenario::Outcome,
+}
+
+pub fn run(context: &Context, arguments: Arguments) -> Outcome {
+    let summary = test(arguments)?;
+    context.report(&summary, || summary.lines())?;
+    Ok(if summary.failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn test(Arguments { file, mut scenarios }: Arguments) -> Result<Summary, Failure> {
+    let (plans, macros, warnings) = load(&file)?;
+    if scenarios.is_empty() {
+        scenarios.push(file.with_extension("scenario"));
+    }
+    let play = |(path, scenario): (&PathBuf, Scenario)| {
+        let file = path.display().to_string();
+        match scenario.play(&plans) {
+            Ok(outcome) => Ok(Played { file, outcome }),
+            Err(overrun) => Err(Failure::bad_input(format!("{file}: {overrun}"))),
+        }
+    };
+    let read = read(&scenarios, &plans[0], &macros)?;
+    let scenarios: Vec<_> = scenarios.iter().zip(read).map(play).collect::<Result<_, _>>()?;
+    let outcomes = || scenarios.iter().map(|played| &played.outcome);
+    let checked = outcomes().map(|outcome| outcome.expectations.len()).sum();
+    let failed = outcomes().map(scenario::Outcome::failures).sum();
+    Ok(Summary { checked, failed, warnings, scenarios })
+}
+
+/// The plan of each node that runs a daemon, the program's macros, and the warnings.
+fn load(file: &Path) -> Result<(Vec<Plan>, Macros, Vec<String>), Report> {
+    let is_toml = file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"));
+    let load = |node| match (is_toml, node) {
+        (true, Some(node)) => config::load_as(file, node),
+        (true, None) => config::load(file),
+        (false, node) => ariel::load_alone(file, node),
+    };
+    let Loaded { plan, warnings } = load(None)?;
+    let plans = plan.nodes().iter().map(|&node| Ok(load(Some(node))?.plan));
+    let plans = plans.collect::<Result<_, Report>>()?;
+    let program = if is_toml { config::rules_file(file) } else { Some(file.into()) };
+    let macros = program.map(|program| ariel::macros(&program)).transpose()?;
+    Ok((plans, macros.unwrap_or_default(), warnings))
+}
+
+fn read(paths: &[PathBuf], plan: &Plan, macros: &Macros) -> Result<Vec<Scenario>, Failure> {
+    let (mut scenarios, mut reports) = (Vec::new(), Vec::new());
+    for path in paths {
+        match Source::read(path).and_then(|source| Scenario::parse(&source, plan, macros)) {
+            Ok(scenario) => scenarios.push(scenario),
+            Err(report) => reports.push(report),
+        }
+    }
+    if reports.is_empty() {
+        return Ok(scenarios);
+    }
+    let texts: Vec<_> = reports.iter().map(Report::to_string).collect();
+    let problems = reports.iter().flat_map(Report::problems).collect();
+    Err(Failure::with_problems(texts.join("\n\n"), problems))
+}
+
+impl Summary {
+    fn lines(&self) -> Vec<String> {
+        let mut lines: Vec<_> =
+            self.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
+        for Played { file, outcome } in &self.scenarios {
+            lines.push(file.clone());
+            lines.extend(outcome.lines());
+            lines.push(String::new());
+        }
+        let expectations = words::count(self.checked as u64, "expectation");
+        lines.push(match (self.checked, self.failed) {
+            (0, _) => "Nothing was checked.".into(),
+            (_, 0) => format!("{expectations} met."),
+            (_, failed) => format!("{failed} of {expectations} FAILED."),
+        });
+        lines
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn files(directory: &str, extension: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(directory)).unwrap();
+        let paths = entries.map(|entry| entry.unwrap().path());
+        paths.filter(|path| path.extension().is_some_and(|ending| ending == extension)).collect()
+    }
+
+    #[test]
+    fn every_example_program_has_a_scenario_and_every_scenario_is_met() {
+        let programs = files("examples/ariel", "ariel");
+        assert!(programs.len() >= 5);
+        for path in programs.into_iter().chain(files("examples", "scenario")) {
+            let file = Some(path.with_extension("toml")).filter(|toml| toml.exists());
+            let arguments = Arguments { file: file.unwrap_or(path), scenarios: Vec::new() };
+            let summary = test(arguments).unwrap();
+            assert!(summary.checked > 0 && summary.failed == 0, "{}", summary.lines().join("\n"));
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The words of a scenario that stand for something in the plan.
+//!
+//! What the plan does not have is refused, or a slip of the pen would be an expectation that
+//! nothing can ever break.
+
+use std::collections::BTreeSet;
+
+use super::words::{Parsed, Words};
+use crate::ariel::Macros;
+use crate::id::{NodeId, Remark, TaskId};
+use crate::plan::Plan;
+use crate::source::{Quoted, alternatives, closest};
+
+#[derive(Clone, Copy)]
+pub struct Names<'a> {
+    pub plan: &'a Plan,
+    pub macros: &'a Macros,
+}
+
+/// The name as it is written, or else the only one that differs from it in case alone. Fails with
+/// a suggestion, if there is one.
+fn find<'a>(
+    word: &str,
+    names: impl Iterator<Item = &'a str> + Clone,
+) -> Result<&'a str, Option<String>> {
+    let alike: BTreeSet<_> = names.clone().filter(|name| name.eq_ignore_ascii_case(word)).collect();
+    let only = alike.first().filter(|_| alike.len() == 1);
+    let suggestion = || closest(word, names).map(|near| format!("did you mean {near}?"));
+    alike.get(word).or(only).copied().ok_or_else(suggestion)
+}
+
+impl Names<'_> {
+    pub fn task(self, words: &mut Words) -> Parsed<TaskId> {
+        words.eat("task");
+        let (word, tasks) = (words.take("a task's name")?, self.plan.tasks.iter());
+        if self.plan.watchdogs.iter().any(|watchdog| watchdog.name == word) {
+            let remedy = "name a task; to fail one watchdog, have its node stop hearing the task";
+            return words.refuse(format!("{} is a watchdog", Quoted(word)), remedy);
+        }
+        let names = tasks.clone().flat_map(|task| [&task.name].into_iter().chain(&task.aliases));
+        match find(word, names.map(|name| name.as_str())).map(|name| self.plan.task_named(name)) {
+            Ok(Some(task)) => Ok(task),
+            missing => {
+                let known = || match self.plan.tasks.is_empty() {
+                    true => "declare it in the program".into(),
+                    false => format!("write {}", alternatives(tasks.map(|task| task.name))),
+                };
+                let remedy = missing.err().flatten().unwrap_or_else(known);
+                words.refuse(format!("there is no task {}", Quoted(word)), remedy)
+            }
+        }
+    }
+
+    /// Checks the task just read.
+    pub fn watched(self, words: &Words, task: TaskId) -> Parsed<TaskId> {
+        if self.plan[task].replicas.is_empty() {
+            let message = format!("nothing watches task {}", self.plan[task].name);
+            return words.refuse(message, "give it a WATCHDOG, or name another task");
+        }
+        Ok(task)
+    }
+
+    /// Checks the task just read.
+    pub fn controlled(self, words: &Words, task: TaskId) -> Parsed<TaskId> {
+        if self.plan[task].restart.is_none() {
+            let message = format!("no command starts or restarts task {}", self.plan[task].name);
+            let remedy = "that takes a daemon on its node, and `restart` in its [[task]] table \
+                          or, in a program by itself, a rule that starts or restarts it";
+            return words.refuse(message, remedy);
+        }
+        Ok(task)
+    }
+
+    /// Written out, or as a macro of the program's headers.
+    pub fn number(self, words: &mut Words) -> Parsed<i32> {
+        let word = words.take("a number or a macro")?;
+        let hexadecimal = word.strip_prefix("0x").or(word.strip_prefix("0X"));
+        let value = match hexadecimal.map_or(word.parse(), |hex| i64::from_str_radix(hex, 16)) {
+            Ok(value) => Some(value),
+            Err(_) => match find(word, self.macros.names()) {
+                Ok(name) => self.macros.peek(name),
+                Err(suggestion) => {
+                    let remedy = "write a whole number, or a macro of the program's headers";
+                    let message = format!("{} is neither a number nor a macro", Quoted(word));
+                    return words.refuse(message, suggestion.unwrap_or(remedy.into()));
+                }
+            },
+        };
+        value.and_then(|value| value.try_into().ok()).map_or_else(
+            || {
+                let message = format!("{} is no whole number of 32 bits", Quoted(word));
+                words.refuse(message, "write the number that the program uses")
+            },
+            Ok,
+        )
+    }
+
+    /// A machine with a daemon or a task.
+    pub fn node(self, words: &mut Words) -> Parsed<NodeId> {
+        let number = self.number(words)?;
+        let hosts = self.plan.tasks.iter().map(|task| task.node);
+        let nodes: BTreeSet<_> = hosts.chain(self.plan.nodes().iter().copied()).collect();
+        match nodes.iter().find(|node| i32::from(node.0) == number) {
+            Some(&node) => Ok(node),
+            None => {
+                let remedy = format!("write {}", alternatives(nodes));
+                words.refuse(format!("there is no node {number}"), remedy)
+            }
+        }
+    }
+
+    pub fn daemon(self, words: &mut Words) -> Parsed<NodeId> {
+        let node = self.node(words)?;
+        self.with_daemon(words, node)
+    }
+
+    pub fn with_daemon(self, words: &Words, node: NodeId) -> Parsed<NodeId> {
+        if !self.plan.nodes().contains(&node) {
+            let remedy = format!("name node {}", alternatives(self.plan.nodes()));
+            return words.refuse(format!("node {node} runs no daemon"), remedy);
+        }
+        Ok(node)
+    }
+
+    pub fn call(self, words: &mut Words) -> Parsed<i32> {
+        let number = self.number(words)?;
+        if !self.plan.calls.iter().any(|call| call.number == number) {
+            let remedy = "write a number that the program calls";
+            return words.refuse(format!("there is no CALL {number}"), remedy);
+        }
+        Ok(number)
+    }
+
+    pub fn text(self, words: &mut Words) -> Parsed<Remark> {
+        let (word, texts) = (words.take("the text, in quotes")?, self.plan.texts.iter());
+        let parts: Vec<_> = word.split(r"\\").map(|part| part.replace("\\\"", "\"")).collect();
+        match find(&parts.join("\\"), texts.map(Remark::as_str)).map(Remark::new) {
+            Ok(Ok(text)) => Ok(text),
+            missing => {
+                let remedy = missing.err().flatten();
+                let remedy = remedy.unwrap_or("copy the whole text of a LOG, in quotes".into());
+                words.refuse(format!("no rule logs {}", Quoted(word)), remedy)
+            }
+        }
+    }
+}

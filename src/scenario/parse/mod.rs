@@ -1,0 +1,82 @@
+//! Reads a scenario. Each line stands by itself, so a mistake in one hides none in another.
+
+mod expectation;
+mod stimulus;
+
+use super::names::Names;
+use super::words::{Parsed, Words, mistake};
+use super::{Cue, Scenario};
+use crate::ariel::Macros;
+use crate::plan::Plan;
+use crate::source::{Report, Source, Span};
+use crate::time::{Pretty, Time};
+
+/// Each line is looked up in the plan, and each expectation held against the whole timeline.
+const MOST_LINES: usize = 1_000;
+
+struct Reader<'a> {
+    names: Names<'a>,
+    scenario: Scenario,
+    stated_end: Option<Time>,
+    /// The latest time of each line, and where that line is.
+    times: Vec<(Time, Span)>,
+}
+
+impl Scenario {
+    /// `plan` is any node's.
+    pub fn parse(source: &Source, plan: &Plan, macros: &Macros) -> Result<Scenario, Report> {
+        let (names, scenario) = (Names { plan, macros }, Scenario::default());
+        let mut reader = Reader { names, scenario, stated_end: None, times: Vec::new() };
+        let mut mistakes = Vec::new();
+        for (count, line) in statements(source.text()).enumerate() {
+            if count == MOST_LINES {
+                let message = format!("a scenario has at most {MOST_LINES} lines, comments aside");
+                mistakes.push(mistake(line, message, "split it into several files"));
+                break;
+            }
+            mistakes.extend(reader.read(source, line).err());
+        }
+        let Reader { mut scenario, stated_end, times, .. } = reader;
+        scenario.cues.sort_by_key(|cue| cue.at);
+        scenario.end = stated_end.unwrap_or_else(|| scenario.natural_end(plan));
+        for (_, line) in times.into_iter().filter(|&(time, _)| time > scenario.end) {
+            let end = Pretty(scenario.end - Time::ZERO);
+            let message = format!("this reaches past the end of the run, at {end}");
+            mistakes.push(mistake(line, message, "give `run until` a later time"));
+        }
+        if mistakes.is_empty() { Ok(scenario) } else { Err(Report::new(source, mistakes)) }
+    }
+}
+
+/// The lines that are neither blank nor a comment.
+fn statements(text: &str) -> impl Iterator<Item = Span> {
+    let mut next = 0;
+    text.split('\n').filter_map(move |line| {
+        let span = next..next + line.len();
+        next = span.end + 1;
+        line.trim_start().chars().next().filter(|&first| first != '#').and(Some(span))
+    })
+}
+
+impl Reader<'_> {
+    fn read(&mut self, source: &Source, line: Span) -> Parsed<()> {
+        let words = &mut Words::new(source.text(), line.clone())?;
+        if words.eat("expect") {
+            let expectation = expectation::read(self.names, words, source.line_number(line.start))?;
+            self.times.extend(expectation.times().max().map(|time| (time, line)));
+            self.scenario.expectations.push(expectation);
+        } else if words.eat("run until") {
+            let end = words.time()?;
+            if self.stated_end.is_some() {
+                return words.refuse("the run has an end already", "keep one `run until`");
+            }
+            self.stated_end = Some(end);
+        } else {
+            let at = if words.eat("at") { words.time()? } else { Time::ZERO };
+            let text = words.rest();
+            self.scenario.cues.push(Cue { at, stimulus: stimulus::read(self.names, words)?, text });
+            self.times.push((at, line));
+        }
+        words.finish()
+    }
+}

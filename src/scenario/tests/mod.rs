@@ -1,0 +1,48 @@
+//! Scenarios as text in, and verdicts or mistakes out.
+
+mod playing;
+mod reading;
+
+use super::{Outcome, Scenario};
+use crate::ariel::Macros;
+use crate::config;
+use crate::plan::Plan;
+use crate::source::{Report, Source};
+
+/// Watchdogs 11 to 13, one on each node, give `control` 100 ms. Nothing watches `panel`.
+const DECLARATIONS: &str = r#"
+    TASK 1 = "control" IS NODE 1
+    TASK 3 = "panel" IS NODE 3
+    TASK 11 IS NODE 1  WATCHDOG 11 WATCHES 1 HEARTBEATS EVERY 100 MS END WATCHDOG
+    TASK 12 IS NODE 2  WATCHDOG 12 WATCHES 1 HEARTBEATS EVERY 100 MS END WATCHDOG
+    TASK 13 IS NODE 3  WATCHDOG 13 WATCHES 1 HEARTBEATS EVERY 100 MS END WATCHDOG
+    LOGICAL 10 IS T11, T12, T13 END LOGICAL
+"#;
+/// Further TOML, with which rules can start, stop and restart `control`.
+pub const CONTROLLED: &str = "[[task]]\nname = 'control'\nrestart = { unit = 'control.service', tries = 2, within = '2s' }\n";
+
+/// Of nodes 1 to 3, each with an output. Both texts are added to what all these tests share.
+pub fn plans(toml: &str, ariel: &str) -> Vec<Plan> {
+    let output = "[[output]]\nname = 'permit'\nchip = 'sim:pins'\nline = 1\nsafe = 'low'";
+    let plan = |id| {
+        let toml = format!("[node]\nid = {id}\n[cluster]\nnodes = [1, 2, 3]\n{output}\n{toml}");
+        config::plan_with_rules(&toml, &format!("{DECLARATIONS}{ariel}"))
+    };
+    (1..=3).map(plan).collect()
+}
+
+fn read(plan: &Plan, text: impl AsRef<[u8]>) -> Result<Scenario, Report> {
+    Scenario::parse(&Source::new("test.scenario", text.as_ref())?, plan, &Macros::default())
+}
+
+fn play(plans: &[Plan], text: &str) -> Outcome {
+    read(&plans[0], text).unwrap_or_else(|report| panic!("{report}")).play(plans).unwrap()
+}
+
+/// Fails, with the timeline, unless the scenario expects something and all of it is met.
+#[track_caller]
+pub fn check(plans: &[Plan], scenario: &str) {
+    let outcome = play(plans, scenario);
+    let is_met = !outcome.expectations.is_empty() && outcome.failures() == 0;
+    assert!(is_met, "\n{}", outcome.lines().join("\n"));
+}

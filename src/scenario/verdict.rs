@@ -1,0 +1,155 @@
+//! Holds each expectation against the timeline, and says what happened in place of one that fails.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::act::Pattern;
+use super::timeline::{Entry, Kind, Line, Timeline, seconds};
+use super::{Claim, Expectation, Scenario};
+use crate::engine::State;
+use crate::id::NodeId;
+use crate::report::words;
+use crate::time::Time;
+
+/// Of the times at which something happened, a verdict names so many.
+const TIMES_SHOWN: usize = 4;
+
+#[derive(Serialize)]
+pub struct Outcome {
+    end_seconds: f64,
+    timeline: Vec<Line>,
+    pub expectations: Vec<Verdict>,
+}
+
+#[derive(Serialize)]
+pub struct Verdict {
+    line: usize,
+    text: String,
+    pub met: bool,
+    /// What happened, if it is not met.
+    instead: Option<String>,
+}
+
+impl Outcome {
+    pub(super) fn new(scenario: &Scenario, timeline: &Timeline) -> Outcome {
+        let judge = |expectation: &Expectation| {
+            let instead = match expectation.claim {
+                Claim::Happens(pattern, times) => expectation.miscount(pattern, times, timeline),
+                Claim::Is(state) => expectation.other_state(state, timeline, scenario.end),
+            };
+            let Expectation { line, text, .. } = expectation;
+            Verdict { line: *line, text: text.clone(), met: instead.is_none(), instead }
+        };
+        Outcome {
+            end_seconds: seconds(scenario.end),
+            timeline: timeline.lines(),
+            expectations: scenario.expectations.iter().map(judge).collect(),
+        }
+    }
+
+    pub fn failures(&self) -> usize {
+        self.expectations.iter().filter(|verdict| !verdict.met).count()
+    }
+
+    /// The timeline, and then the verdicts.
+    pub fn lines(&self) -> Vec<String> {
+        let place = |line: &Line| match line.kind {
+            Kind::Scenario => ">".into(),
+            Kind::Event | Kind::Action => {
+                let nodes: Vec<_> = line.nodes.iter().map(NodeId::to_string).collect();
+                format!("node {}", nodes.join(","))
+            }
+        };
+        let width = self.timeline.iter().map(|line| place(line).len()).max().unwrap_or(0);
+        let row = |seconds: f64, place: &str, text: &str| {
+            format!("{seconds:9.4}s  {place:width$}  {text}")
+        };
+        let mut lines: Vec<_> =
+            self.timeline.iter().map(|line| row(line.seconds, &place(line), &line.text)).collect();
+        lines.extend([row(self.end_seconds, ">", "the run ends"), String::new()]);
+        for Verdict { line, text, met, instead } in &self.expectations {
+            let mark = if *met { "ok" } else { "FAILED" };
+            lines.push(format!("  {mark:6}  line {line}: {text}"));
+            lines.extend(instead.iter().map(|instead| format!("          {instead}")));
+        }
+        if self.expectations.is_empty() {
+            lines.push("  This scenario has no `expect` line, so it checked nothing.".into());
+        }
+        lines
+    }
+}
+
+fn when(time: Time) -> String {
+    format!("{:.4}s", seconds(time))
+}
+
+impl Expectation {
+    fn is_about(&self, node: NodeId) -> bool {
+        self.node.is_none_or(|wanted| wanted == node)
+    }
+
+    /// What every node does, such as a LOG, counts as often as the busiest of them did it.
+    fn miscount(
+        &self,
+        pattern: Pattern,
+        times: Option<usize>,
+        timeline: &Timeline,
+    ) -> Option<String> {
+        let alike = || {
+            timeline
+                .entries
+                .iter()
+                .filter(|entry| entry.act.is_some_and(|act| pattern.matches(act)))
+        };
+        let mut by_node = BTreeMap::<NodeId, Vec<&Entry>>::new();
+        for entry in alike().filter(|entry| self.window.contains(&entry.at)) {
+            if let Some(node) = entry.node.filter(|&node| self.is_about(node)) {
+                by_node.entry(node).or_default().push(entry);
+            }
+        }
+        let found = by_node.into_values().rev().max_by_key(Vec::len).unwrap_or_default();
+        if times.map_or(!found.is_empty(), |times| found.len() == times) {
+            return None;
+        }
+        let place =
+            |entry: &Entry| format!("at {} on {}", when(entry.at), words::nodes(entry.node));
+        let distance =
+            |entry: &&Entry| (*self.window.start() - entry.at).max(entry.at - *self.window.end());
+        Some(match (found.first(), alike().min_by_key(distance)) {
+            (Some(first), _) if pattern == Pattern::Anything => {
+                format!("there was {} {}", first.line().text, place(first))
+            }
+            (Some(first), _) => {
+                let shown = found.iter().take(TIMES_SHOWN).map(|entry| when(entry.at));
+                let more = (found.len() > TIMES_SHOWN).then(|| "later".into());
+                let count = words::count(found.len() as u64, "time");
+                let node = words::nodes(first.node);
+                format!("it happened {count} on {node}, at {}", words::list(shown.chain(more)))
+            }
+            (None, Some(nearest)) => format!("the nearest was {}", place(nearest)),
+            (None, None) => "it never happened".into(),
+        })
+    }
+
+    /// The plant is in a state if some daemon is up, and all that are up are in it.
+    fn other_state(&self, wanted: State, timeline: &Timeline, end: Time) -> Option<String> {
+        let nodes = || timeline.states.iter().filter(|&(&node, _)| self.is_about(node));
+        let changes = nodes().flat_map(|(_, changes)| changes).map(|&(at, _)| at);
+        let mut moments: Vec<_> = changes.filter(|at| self.window.contains(at)).collect();
+        moments.push(end.min(*self.window.start()));
+        moments.sort_unstable();
+        moments.into_iter().find_map(|moment| {
+            let states = nodes().filter_map(|(&node, changes)| {
+                let past = &changes[..changes.partition_point(|&(at, _)| at <= moment)];
+                Some((node, past.last()?.1?))
+            });
+            let states: Vec<_> = states.collect();
+            match states.iter().find(|&&(_, state)| state != wanted) {
+                Some((node, state)) => Some(format!("node {node} was {state} at {}", when(moment))),
+                None if states.is_empty() => Some(format!("no daemon ran at {}", when(moment))),
+                None => None,
+            }
+        })
+    }
+}

@@ -1,0 +1,170 @@
+//! One line as words. It remembers what was looked for in vain, so that a mistake is answered with
+//! all that could have stood there.
+
+use std::time::Duration;
+
+use super::LONGEST;
+use crate::source::{Diagnostic, Quoted, Span, alternatives, closest};
+use crate::time::{Pretty, Time, parse_duration};
+
+pub type Parsed<T> = Result<T, Diagnostic>;
+
+pub struct Words<'a> {
+    /// The whole file.
+    text: &'a str,
+    spans: Vec<Span>,
+    next: usize,
+    /// The furthest word that did not fit, and the phrases that would have.
+    misfit: usize,
+    wanted: Vec<&'static str>,
+}
+
+pub fn mistake(span: Span, message: impl Into<String>, remedy: impl Into<String>) -> Diagnostic {
+    Diagnostic { span, key: None, message: message.into(), remedy: remedy.into() }
+}
+
+/// As in Ariel, a backslash takes the meaning from the character after it.
+fn closing_quote(text: &str) -> Option<usize> {
+    let mut escaped = false;
+    text.find(|character| {
+        let closes = character == '"' && !escaped;
+        escaped = character == '\\' && !escaped;
+        closes
+    })
+}
+
+impl<'a> Words<'a> {
+    pub fn new(text: &'a str, line: Span) -> Parsed<Words<'a>> {
+        let (mut spans, mut rest) = (Vec::new(), text[line.clone()].trim_start());
+        while !rest.is_empty() && !rest.starts_with('#') {
+            let start = line.end - rest.len();
+            let length = match rest.strip_prefix('"').map(closing_quote) {
+                Some(Some(inner)) => inner + 2,
+                Some(None) => {
+                    let remedy = "end it with \" on the same line";
+                    return Err(mistake(start..line.end, "this text has no end", remedy));
+                }
+                None => rest.find(|c: char| c.is_whitespace() || c == '#').unwrap_or(rest.len()),
+            };
+            spans.push(start..start + length);
+            rest = rest[length..].trim_start();
+        }
+        Ok(Words { text, spans, next: 0, misfit: 0, wanted: Vec::new() })
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.next == self.spans.len()
+    }
+
+    fn word(&self, place: usize) -> Option<&'a str> {
+        self.spans.get(place).map(|span| &self.text[span.clone()])
+    }
+
+    /// The words that are left.
+    pub fn rest(&self) -> String {
+        let words: Vec<_> = (self.next..).map_while(|place| self.word(place)).collect();
+        words.join(" ")
+    }
+
+    /// Of the word last taken.
+    pub fn span(&self) -> Span {
+        self.spans[self.next - 1].clone()
+    }
+
+    /// Finds fault with the word last taken.
+    pub fn refuse<T>(&self, message: impl Into<String>, remedy: impl Into<String>) -> Parsed<T> {
+        Err(mistake(self.span(), message, remedy))
+    }
+
+    fn want(&mut self, place: usize, phrase: &'static str) {
+        if place > self.misfit {
+            (self.misfit, self.wanted) = (place, Vec::new());
+        }
+        if place == self.misfit && !self.wanted.contains(&phrase) {
+            self.wanted.push(phrase);
+        }
+    }
+
+    /// Takes the phrase, in any letter case, if all of it comes next.
+    pub fn eat(&mut self, phrase: &'static str) -> bool {
+        let (mut place, mut rest) = (self.next, phrase);
+        while !rest.is_empty() {
+            let (first, others) = rest.split_once(' ').unwrap_or((rest, ""));
+            if !self.word(place).is_some_and(|word| word.eq_ignore_ascii_case(first)) {
+                self.want(place, rest);
+                return false;
+            }
+            (place, rest) = (place + 1, others);
+        }
+        self.next = place;
+        true
+    }
+
+    pub fn need(&mut self, phrase: &'static str) -> Parsed<()> {
+        self.choose([(phrase, ())])
+    }
+
+    pub fn choose<T>(&mut self, choices: impl IntoIterator<Item = (&'static str, T)>) -> Parsed<T> {
+        let chosen = choices.into_iter().find(|(phrase, _)| self.eat(phrase));
+        chosen.map(|(_, value)| value).ok_or_else(|| self.stuck())
+    }
+
+    pub fn finish(&mut self) -> Parsed<()> {
+        self.want(self.next, "no more");
+        if self.is_at_end() { Ok(()) } else { Err(self.stuck()) }
+    }
+
+    /// Nothing that was looked for is there.
+    pub fn stuck(&self) -> Diagnostic {
+        let choices = format!("write {}", alternatives(&self.wanted));
+        let Some(word) = self.word(self.misfit) else { return self.cut_short(choices) };
+        let firsts = self.wanted.iter().filter_map(|phrase| phrase.split(' ').next());
+        let remedy = closest(word, firsts).map_or(choices, |near| format!("did you mean {near}?"));
+        let message = format!("{} makes no sense here", Quoted(word));
+        mistake(self.spans[self.misfit].clone(), message, remedy)
+    }
+
+    fn cut_short(&self, remedy: String) -> Diagnostic {
+        let last = self.spans.last().cloned().unwrap_or_default();
+        mistake(last, "the line ends too soon", remedy)
+    }
+
+    /// The next word, which is to be `what`, without the quotes or braces around it.
+    pub fn take(&mut self, what: &str) -> Parsed<&'a str> {
+        let word = self.word(self.next).ok_or_else(|| self.cut_short(format!("add {what}")))?;
+        self.next += 1;
+        let within = |open, close| word.strip_prefix(open)?.strip_suffix(close);
+        Ok(within('"', '"').or(within('{', '}')).unwrap_or(word))
+    }
+
+    /// Takes `3 times`.
+    pub fn times(&mut self) -> Option<usize> {
+        let Some(count) = self.word(self.next).and_then(|word| word.parse().ok()) else {
+            self.want(self.next, "2 times");
+            return None;
+        };
+        self.next += 1;
+        let found = self.eat("times");
+        self.next -= usize::from(!found);
+        found.then_some(count)
+    }
+
+    pub fn duration(&mut self) -> Parsed<Duration> {
+        let number = self.take("a time, such as 1.5s")?;
+        let with_unit = self.word(self.next).map(|unit| format!("{number} {unit}"));
+        let with_unit = with_unit.and_then(|both| parse_duration(&both).ok());
+        self.next += usize::from(with_unit.is_some());
+        match with_unit.map_or_else(|| parse_duration(number), Ok) {
+            Ok(duration) if duration <= LONGEST => Ok(duration),
+            Ok(_) => self.refuse(
+                format!("a scenario lasts at most {}", Pretty(LONGEST)),
+                "use shorter times, here and in the program",
+            ),
+            Err(error) => self.refuse(error.to_string(), "write a time such as 250ms or 1.5s"),
+        }
+    }
+
+    pub fn time(&mut self) -> Parsed<Time> {
+        Ok(Time::ZERO + self.duration()?)
+    }
+}

@@ -1,0 +1,170 @@
+//! What rules have done to a task or a node, as every node knows it, and switching to a spare.
+
+use super::*;
+
+/// `second` is the spare of `control`.
+fn with_spare() -> Vec<Plan> {
+    let spare = "[[task]]\nname = 'second'\noptional = true\nrestart = { unit = 'second.service' }";
+    let rules = "IF [ FAULTY T1 ] THEN STOP T1 START T2 FI
+                 IF [ (NOT RUNNING T1 AND NOT RUNNING T2) FOR 2000 MS ] THEN EXCLUDE FI";
+    plans(&format!("{CONTROLLED}{spare}"), &format!("{SECOND}{rules}"))
+}
+
+#[test]
+fn a_stopped_task_is_killed_and_unsupervised_until_it_beats_anew() {
+    check_guards(
+        CONTROLLED,
+        "IF [ PHASE(T1) == 1 ] THEN STOP T1 FI",
+        "at 1s task control sets phase 1\nat 2s task control beats\nat 3s task control stops",
+        &[("KILLED T1", &[1000, 2000]), ("KILLED NODE 1", &[1000, 2000]), ("FAULTY T1", &[3100])],
+    );
+}
+
+#[test]
+fn an_isolated_task_is_not_listened_to_until_a_reset() {
+    check_guards(
+        "",
+        "IF [ FAULTY T1 ] THEN ISOLATE T1 FI",
+        "at 1s task control stops
+         at 2s task control beats
+         at 2.5s task control sets phase 4
+         at 3s operator resets
+         expect ISOLATE control once",
+        &[
+            ("ISOLATED T1", &[1100, 3000]),
+            ("RUNNING T1", &[0, 1100, 3000]),
+            ("PHASE(T1) == 4", &[]),
+        ],
+    );
+}
+
+#[test]
+fn a_task_is_restarted_until_remove_any_and_unrecovered_when_its_time_runs_out() {
+    check_guards(
+        &format!("{CONTROLLED}then = 'warn'"),
+        "IF [ FAULTY T1 ] THEN RESTART T1 FI
+         IF [ PHASE(T1) == 1 ] THEN REMOVE ANY T1 FROM ERRORLIST FI",
+        "at 1s task control stops\nat 4s task control beats\nat 5s task control sets phase 1",
+        &[("RESTARTED T1", &[1100, 5000]), ("UNRECOVERED T1", &[3100, 4000])],
+    );
+}
+
+#[test]
+fn the_first_failure_is_restarted_and_only_the_second_excludes() {
+    check(
+        &plans(
+            CONTROLLED,
+            "IF [ RUNNING T1 AND RESTARTED T1 ] THEN LOG \"back\" FI
+             IF [ FAULTY T1 AND ERRN(T1) < 2 ] THEN RESTART T1 ELIF [ FAULTY T1 ] THEN EXCLUDE FI",
+        ),
+        "task control comes back after 200ms when restarted
+         at 1s task control stops
+         at 5s task control stops
+         expect RESTART control once
+         expect LOG \"back\" once
+         expect no exclusion before 5.1s
+         expect exclusion of the plant before 5.11s",
+    );
+}
+
+#[test]
+fn a_node_that_joins_later_learns_what_was_done_while_it_was_away() {
+    for (action, guard) in [("STOP", "KILLED"), ("ISOLATE", "ISOLATED"), ("RESTART", "RESTARTED")] {
+        let rules =
+            format!("IF [ FAULTY T1 ] THEN {action} T1 FI {}", probes(&[&format!("{guard} T1")]));
+        check(
+            &plans(CONTROLLED, &rules),
+            &format!(
+                "task control comes back after 200ms when restarted
+                 at 1s node 3 is lost
+                 at 3s task control stops
+                 at 5s node 3 returns
+                 expect SEND 1 to 99 on node 3 once between 5s and 5.02s
+                 expect no SEND -1 to 99 after 5.02s
+                 expect {action} control on node 1 once
+                 run until 8s"
+            ),
+        );
+    }
+}
+
+#[test]
+fn a_rebooted_node_is_known_as_such_when_it_is_back_and_until_a_reset() {
+    let rules = format!(
+        "IF [ FAULTY T1 ] THEN REBOOT NODE 1 FI {}",
+        probes(&["REBOOTED N1", "REBOOTED T1"])
+    );
+    let mut scenario = "node 1 comes back after 2s when rebooted
+         at 1s task control stops
+         at 3.5s node 3 is lost
+         at 4s node 3 returns
+         at 6s operator resets
+         expect REBOOT node 1 once
+         expect the plant is running after 6.1s"
+        .to_owned();
+    for probe in 1..=2 {
+        scenario += &flips(probe, &[2], &[1100, 6000]);
+        scenario += &format!("\nexpect SEND {probe} to 99 on node 3 once between 4s and 4.01s");
+    }
+    check(&plans("", &rules), &scenario);
+}
+
+#[test]
+fn the_spare_takes_over_once_whether_the_task_or_its_node_dies() {
+    for failure in ["task control stops", "node 1 is lost"] {
+        check(
+            &with_spare(),
+            &format!(
+                "task second comes up after 300ms when started
+                 at 1.001s {failure}
+                 at 6s task second stops
+                 expect START second once
+                 expect START second on node 2 between 1.1s and 1.11s
+                 expect the plant is running between 0.1s and 8.1s
+                 expect exclusion of the plant before 8.11s
+                 run until 9s"
+            ),
+        );
+    }
+}
+
+/// S1
+#[test]
+fn a_spare_that_does_not_come_up_saves_nothing() {
+    let scenario = "at 1s task control stops\nexpect exclusion of the plant between 3.1s and 3.11s";
+    check(&with_spare(), &format!("{scenario}\nrun until 4s"));
+}
+
+#[test]
+fn a_primary_whose_machine_comes_back_is_supervised_again() {
+    check(
+        &with_spare(),
+        "task second comes up after 300ms when started
+         at 1s node 1 is lost
+         at 4s node 1 returns
+         at 5s task second signs off
+         at 8s task control stops
+         expect START second once after 8s
+         expect no exclusion of the plant
+         run until 12s",
+    );
+}
+
+/// S1
+#[test]
+fn a_node_that_obeyed_a_rule_alone_takes_nothing_out_of_supervision_when_it_returns() {
+    for (action, guard) in [("STOP", "KILLED T1"), ("ISOLATE", "ISOLATED T1")] {
+        let rules =
+            format!("IF [ FAULTY T1 ] THEN {action} T1 FI {}", probes(&[guard, "FAULTY T13"]));
+        let scenario = format!(
+            "at 1s node 3 is cut off
+             at 4s node 3 returns
+             at 7s task control stops
+             expect SEND 1 to 99 on node 3 once between 1s and 3s
+             expect SEND -1 to 99 on node 3 once between 4s and 4.2s
+             expect {action} control on node 1 once
+             expect SEND 2 to 99 on node 3 after 7s"
+        );
+        check(&plans(CONTROLLED, &rules), &(scenario + &flips(1, &[1, 2], &[7100])));
+    }
+}
