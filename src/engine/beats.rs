@@ -14,6 +14,10 @@ impl Engine {
     pub fn beat(&mut self, heard: Time, task: TaskId, beat: Beat, effects: &mut dyn Effects) {
         self.step(heard, effects, |engine, step| {
             if engine.is_started_by_hand(task, heard, beat) {
+                // If the task's node has no replica to hear it with, these votes tell it.
+                engine
+                    .backbone
+                    .update_own(step.plan, task, |replica, duty| replica.revive(duty, heard));
                 engine
                     .treat(step, task.into(), |treatment| treatment.service = Service::Supervised);
             }

@@ -3,6 +3,7 @@
 use super::Engine;
 use super::effect::{Effects, Event, Loss, Source, Step};
 use super::message::{Announcement, Report, Stance, Tidings, Vote};
+use super::note::Service;
 use super::phase::Phase;
 use super::replica::{Replica, Terms};
 use crate::id::NodeId;
@@ -77,6 +78,11 @@ impl Engine {
             self.backbone
                 .update(plan, id, |replica, _| (replica.phase, replica.expiry) = (Phase::Ok, None));
             self.settle(step);
+        }
+        let (task, is_revived) =
+            (plan[id].task, (self.backbone[id].phase, vote.phase) == (Phase::Off, Phase::Ok));
+        if is_revived && self.backbone.note(task.into()).treatment.service == Service::Stopped {
+            self.treat(step, task.into(), |treatment| treatment.service = Service::Supervised);
         }
         self.backbone
             .update(plan, id, |replica, duty| replica.copy(duty.deadline, now, vote, terms));

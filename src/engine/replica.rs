@@ -193,6 +193,10 @@ impl Replica {
         }
     }
 
+    pub fn revive(&mut self, duty: &Duty, heard: Time) {
+        self.go_on(duty, heard, None, (Phase::Ok, heard + duty.deadline));
+    }
+
     pub fn retire(&mut self, duty: &Duty, now: Time) {
         self.go_on(duty, now, None, (Phase::Off, Time::NEVER));
     }

@@ -112,6 +112,16 @@ impl RuleState {
         }
     }
 
+    /// Whether it has ordered the task's restart, and still chooses that.
+    pub fn is_restarting(&self, plan: &Plan, rule: &Rule, task: TaskId) -> bool {
+        rule.code().iter().zip(&self.slots).any(|(instruction, slot)| match *instruction {
+            Instruction::Act(Action::Restart(target)) => {
+                slot.held && plan.members(target).any(|member| member == Entity::Task(task))
+            }
+            _ => false,
+        })
+    }
+
     pub fn is_excluding(&self, plan: &Plan, rule: &Rule) -> bool {
         exclusions(plan, rule).any(|at| self.slots[at].held)
     }

@@ -80,6 +80,12 @@ impl Rules {
         self.readers[task.index()].iter().any(|rule| self.states[rule.index()].doubts)
     }
 
+    pub fn are_restarting(&self, plan: &Plan, task: TaskId) -> bool {
+        let mut readers = self.readers[task.index()].iter();
+        readers
+            .any(|&rule| self.states[rule.index()].is_restarting(plan, &plan.program[rule], task))
+    }
+
     /// Whether some rule that reads the task can exclude the plant.
     pub fn can_exclude_for(&self, plan: &Plan, task: TaskId) -> bool {
         self.readers[task.index()]

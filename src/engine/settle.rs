@@ -8,14 +8,14 @@ use super::directory::Unit;
 use super::effect::{Effects, ResetBy, Step};
 use super::message::Sign;
 use super::note::Treatment;
-use super::recovery::{Health, Recovery};
+use super::recovery::{Health, Recovery, Stage};
 use super::rule::{Order, Starting};
 use super::trip::{Ballot, Cause, Failing, Scope, Trip};
 use super::view::{Lens, View};
 use super::{Engine, State};
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Rejoin;
-use crate::rcode::{Action, Condition};
+use crate::rcode::{Action, Condition, Entity};
 use crate::time::Time;
 
 /// An action can make another rule choose. Rules that set each other off without end get so many
@@ -82,7 +82,18 @@ impl Engine {
         observed.extend(restartable.map(|task| (task, health(view, task))));
         backbone.mark_seen();
         while let Some((task, health)) = self.observed.pop() {
+            // A branch that was chosen while the task still ran has nothing new to order when it fails.
+            let is_overlooked = health == Health::Faulty
+                && self.recoveries.of(task).stage == Stage::Idle
+                && self.rules.are_restarting(step.plan, task)
+                && !self
+                    .orders
+                    .iter()
+                    .any(|&(action, _)| action == Action::Restart(Entity::Task(task)));
             self.recover(step, task, |recovery, case| recovery.observe(case, health));
+            if is_overlooked {
+                self.restart(step, task.into());
+            }
         }
         while let Some((action, blamed)) = self.orders.pop_front() {
             self.carry_out(step, action, blamed);
@@ -108,7 +119,7 @@ impl Engine {
         }
     }
 
-    /// After a reset every budget is full and every task supervised, and a silent one is restarted.
+    /// After a reset no error counts, every budget is full and every task supervised, and a silent one is restarted.
     fn begin_afresh(&mut self, step: &mut Step) {
         let plan = step.plan;
         self.reboot.forget(&mut self.exclusion.memory);
@@ -121,6 +132,10 @@ impl Engine {
             .as_ref()
             .and_then(|(_, trip)| trip.task())
             .filter(|_| was_excluded);
+        // A peer that has not been reset reports its own again.
+        for id in plan.replica_ids() {
+            self.backbone.update(plan, id, |replica, _| replica.forget_errors());
+        }
         for unit in Unit::all(plan) {
             self.treat(step, unit, |treatment| *treatment = Treatment::default());
         }

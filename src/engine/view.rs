@@ -28,7 +28,8 @@ pub enum Lens {
     },
     /// Whatever has not been heard is taken for dead. A node starts when even so nothing excludes.
     Doubting,
-    /// As after a reset: no node is excluded or rebooted, and nothing has been treated.
+    /// As after a reset: no node is excluded or rebooted, nothing has been treated and no error
+    /// counts.
     Reset,
 }
 
@@ -58,6 +59,7 @@ impl View<'_> {
                 news.errors.saturating_sub(1)
             }
             (Lens::Moment { of, .. }, Some(expiry)) if expiry.covers(&of) => expiry.errors,
+            (Lens::Reset, _) => 0,
             _ => self.backbone[id].errors,
         }
     }

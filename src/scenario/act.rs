@@ -43,7 +43,7 @@ impl Act {
     pub fn of_deed(deed: Deed, node: NodeId) -> Option<Act> {
         Some(match deed {
             Deed::Tell { task, message: Message::Number(number) } => Act::Send(number, task),
-            Deed::Tell { message: Message::Warning { .. }, .. } => return None,
+            Deed::Tell { message: Message::Warning { .. }, .. } | Deed::Drilled(_) => return None,
             Deed::Control { task, verb: Verb::Start, .. } => Act::Start(task),
             Deed::Control { task, verb: Verb::Stop, .. } => Act::Stop(task),
             Deed::Control { task, verb: Verb::Restart { .. }, .. } => Act::Restart(task),

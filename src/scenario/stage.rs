@@ -244,7 +244,7 @@ impl Stage {
                 self.world.node(node).ask(Engine::stop);
                 self.begin(Command::Reboot(node));
             }
-            Deed::Tell { .. } | Deed::Call { .. } => {}
+            Deed::Tell { .. } | Deed::Call { .. } | Deed::Drilled(_) => {}
         }
     }
 

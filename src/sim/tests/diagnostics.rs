@@ -13,10 +13,10 @@ impl Plant {
 
     /// The counts of tested and failed replicas of each self-test that has ended.
     fn drills(&mut self, id: u8) -> Vec<Option<(u32, u32)>> {
-        let deeds = self.node(NodeId(id)).trace.deeds.iter();
+        let deeds = self.node(NodeId(id)).deeds().into_iter();
         deeds
             .filter_map(
-                |(_, deed)| if let Deed::Drilled(counts) = deed { Some(*counts) } else { None },
+                |(_, deed)| if let Deed::Drilled(counts) = deed { Some(counts) } else { None },
             )
             .collect()
     }
@@ -167,7 +167,7 @@ fn waking_from_a_suspend_excludes_and_restarts_and_reboots_nothing() {
     plant.stall(DEADLINE - 1);
     plant.node(NodeId(1)).ask(Engine::wake);
     plant.run(200_000);
-    assert_eq!((plant.states(), plant.node(NodeId(1)).trace.deeds.len()), (vec![Excluded], 0));
+    assert_eq!((plant.states(), plant.node(NodeId(1)).deeds().len()), (vec![Excluded], 0));
 }
 
 #[test]

@@ -168,3 +168,42 @@ fn a_node_that_obeyed_a_rule_alone_takes_nothing_out_of_supervision_when_it_retu
         check(&plans(CONTROLLED, &rules), &(scenario + &flips(1, &[1, 2], &[7100])));
     }
 }
+
+#[test]
+fn a_stopped_task_that_beats_anew_is_supervised_again_though_its_node_does_not_watch_it() {
+    check_guards(
+        "",
+        "TASK 2 = \"second\" IS NODE 2
+         TASK 21 IS NODE 1  WATCHDOG 21 WATCHES 2 HEARTBEATS EVERY 100 MS END WATCHDOG
+         IF [ FAULTY T2 ] THEN STOP T2 FI",
+        "at 1s task second stops\nat 2s task second beats\nat 3s task second stops",
+        &[("KILLED T2", &[1100, 2000, 3100])],
+    );
+}
+
+/// S1
+#[test]
+fn a_restart_that_one_deaf_watchdog_keeps_chosen_hides_no_later_failure() {
+    check(
+        &plans(CONTROLLED, "IF [ FAULTY T13 ] THEN RESTART T1 FI"),
+        "task control comes back after 50ms when restarted
+         at 1s node 3 stops hearing control
+         at 30s task control stops
+         expect RESTART control once between 30s and 30.2s",
+    );
+}
+
+#[test]
+fn a_reset_clears_the_count_of_errors_that_caused_the_trip() {
+    let mut plant = Plant::under("IF [ ERRN(T1) >= 2 ] THEN EXCLUDE FI");
+    for expected in [Running, Excluded, Running, Excluded] {
+        plant.stall(2 * DEADLINE);
+        plant.resume();
+        plant.run(500);
+        assert!(plant.all_are(expected));
+        if expected == Excluded {
+            plant.reset(2).unwrap();
+            plant.run(500);
+        }
+    }
+}
