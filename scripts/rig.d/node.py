@@ -40,7 +40,7 @@ class Node:
         self.guest.run(f'printf "%s\\n" {shlex.join(lines)} >"$PLANTWD_CONFIG" && sync')
 
     def start(self) -> None:
-        self.spawn("daemon", "plantwd run")
+        self.spawn("daemon", "env PLANTWD_SANDBOX=fatal plantwd run")
         wait_for("the daemon answers", self.answers)
 
     def answers(self) -> bool:

@@ -28,7 +28,7 @@ mod token;
 mod values;
 mod watchdogs;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::id::{LogicalId, NodeId, TaskId, WatchdogId};
 use crate::plan::Plan;
@@ -107,6 +107,10 @@ impl<'a> Compiler<'a> {
             claimed.iter().map(|(_, task, _)| (task.node_token, task.node)).collect();
         let generated = Generated::default();
         Compiler { values, syntax, scope, logicals, task_nodes, watchdog_nodes, generated }
+    }
+
+    pub fn headers(&self) -> &[PathBuf] {
+        &self.values.macros.files
     }
 
     pub fn is_clean(&self) -> bool {

@@ -52,7 +52,7 @@ pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
 }
 
 fn check(context: &Context, file: &Path) -> Outcome {
-    let Loaded { plan, warnings } = ariel::load_alone(file, None)?;
+    let Loaded { plan, warnings, .. } = ariel::load_alone(file, None)?;
     let assumed = plan.tasks.iter().filter(|task| task.then.is_some()).count();
     let summary = Summary {
         nodes: plan.nodes().to_vec(),

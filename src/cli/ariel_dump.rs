@@ -34,7 +34,7 @@ pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
     let file = file.as_ref().unwrap_or(&context.config);
     let configured = *file == context.config
         || file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
-    let Loaded { plan, warnings } =
+    let Loaded { plan, warnings, .. } =
         if configured { config::load(file)? } else { ariel::load_alone(file, None)? };
     let bytes = plan.program.encode();
     let dump = Dump {

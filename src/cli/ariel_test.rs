@@ -75,7 +75,7 @@ fn load(file: &Path) -> Result<(Vec<Plan>, Macros, Vec<String>), Report> {
         (true, None) => config::load(file),
         (false, node) => ariel::load_alone(file, node),
     };
-    let Loaded { plan, warnings } = load(None)?;
+    let Loaded { plan, warnings, .. } = load(None)?;
     let plans = plan.nodes().iter().map(|&node| Ok(load(Some(node))?.plan));
     let plans = plans.collect::<Result<_, Report>>()?;
     let program = if is_toml { config::rules_file(file) } else { Some(file.into()) };

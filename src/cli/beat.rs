@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use super::context::{Context, find_task, plant_key, warn};
 use super::failure::{Failure, Outcome};
-use crate::client::{Credentials, Local, Remote};
+use crate::client::key_file::KeyError;
+use crate::client::{Credentials, Local, PlantKey, Remote, watch_key};
 use crate::engine::Sign;
+use crate::id::Name;
 use crate::source::Quoted;
 use crate::sys::clock;
 use crate::time::{Pretty, Time, parse_duration};
-use crate::wire::Pulse;
+use crate::wire::{Pulse, Secret};
 
 /// How long a beat waits for any daemon to confirm it.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -43,7 +45,22 @@ pub struct Arguments {
 
 enum Way {
     Local(PathBuf),
-    Remote(Credentials),
+    Remote(Box<Credentials>, KeyFile),
+}
+
+/// Where a task's key came from.
+enum KeyFile {
+    Task(PathBuf),
+    Plant(PathBuf, Name),
+}
+
+impl KeyFile {
+    fn read(&self) -> Result<Secret, KeyError> {
+        match self {
+            KeyFile::Task(path) => Ok(Credentials::read(path)?.secret),
+            KeyFile::Plant(path, task) => Ok(PlantKey::read(path)?.keys().sealing.for_task(*task)),
+        }
+    }
 }
 
 pub fn run(context: &Context, arguments: Arguments) -> Outcome {
@@ -84,28 +101,43 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
             };
             keep_beating(period, |next| (beat(), std::thread::sleep(next - clock::now())).0)
         }
-        (Way::Remote(credentials), None) => beat_once(&credentials, pulse),
-        (Way::Remote(credentials), Some(period)) => {
-            let mut remote = Remote::new(&credentials).map_err(Failure::failed)?;
-            // Since when a receipt has been asked for, and when the next is.
-            let (mut asking, mut next_ask) = (None, Time::ZERO);
-            keep_beating(period, |next| {
-                asking = asking.or((clock::now() >= next_ask).then(clock::now));
-                let sent = remote.beat(pulse, asking.is_some());
-                while clock::now() < next {
-                    remote.attend(next);
-                }
-                if asking.take_if(|since| remote.confirmed() >= *since).is_some() {
-                    next_ask = clock::now() + PATIENCE * 5;
-                }
-                sent.map_err(unsent)?;
-                asking
-                    .is_none_or(|since| clock::now() < since + PATIENCE)
-                    .then_some(())
-                    .ok_or(UNCONFIRMED.into())
-            })
+        (Way::Remote(credentials, _), None) => beat_once(&credentials, pulse),
+        (Way::Remote(credentials, file), Some(period)) => {
+            keep_beating_remotely(*credentials, file, pulse, period)
         }
     }
+}
+
+fn keep_beating_remotely(
+    credentials: Credentials,
+    file: KeyFile,
+    pulse: Pulse,
+    period: Duration,
+) -> Outcome {
+    let mut remote = Remote::new(&credentials).map_err(Failure::failed)?;
+    let keys = watch_key(credentials.secret, move || file.read()).map_err(Failure::failed)?;
+    // Since when a receipt has been asked for, and when the next is.
+    let (mut asking, mut next_ask) = (None, Time::ZERO);
+    keep_beating(period, |next| {
+        asking = asking.or((clock::now() >= next_ask).then(clock::now));
+        let sent = remote.beat(pulse, asking.is_some());
+        while clock::now() < next {
+            remote.attend(next);
+        }
+        match keys.try_recv() {
+            Ok(Ok(secret)) => remote.change_key(&secret),
+            Ok(Err(error)) => warn(&format!("{error}; beating on with the key as it was")),
+            Err(_) => {}
+        }
+        if asking.take_if(|since| remote.confirmed() >= *since).is_some() {
+            next_ask = clock::now() + PATIENCE * 5;
+        }
+        sent.map_err(unsent)?;
+        asking
+            .is_none_or(|since| clock::now() < since + PATIENCE)
+            .then_some(())
+            .ok_or(UNCONFIRMED.into())
+    })
 }
 
 fn unsent(error: io::Error) -> String {
@@ -126,7 +158,7 @@ fn find_way(
                 Quoted(name)
             )));
         }
-        return Ok((Way::Remote(credentials), deadline));
+        return Ok((Way::Remote(credentials.into(), KeyFile::Task(path.clone())), deadline));
     }
     let plan = match context.plan() {
         Ok(plan) => plan,
@@ -146,9 +178,10 @@ fn find_way(
         )));
     }
     let way = match plan.cluster.as_ref().filter(|_| plan.is_replicated(id)) {
-        Some(cluster) => {
-            Way::Remote(Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, id))
-        }
+        Some(cluster) => Way::Remote(
+            Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, id).into(),
+            KeyFile::Plant(cluster.key_file.clone(), task.name),
+        ),
         None if task.node == plan.node.id => Way::Local(plan.node.task_socket(task.name)),
         None => {
             return Err(Failure::bad_input(format!(

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::failure::Failure;
-use crate::client::key_file::read_plant_key;
+use crate::client::PlantKey;
 use crate::config;
 use crate::control::{self, Request, Response};
 use crate::id::{Name, TaskId};
@@ -110,8 +110,9 @@ pub fn warn(warning: &str) {
     let _ = writeln!(io::stderr(), "warning: {}", escape(warning));
 }
 
+/// The one that seals.
 pub fn plant_key(cluster: &Cluster) -> Result<Secret, Failure> {
-    read_plant_key(&cluster.key_file).map_err(Failure::bad_input)
+    Ok(PlantKey::read(&cluster.key_file).map_err(Failure::bad_input)?.keys().sealing)
 }
 
 pub fn find_task(plan: &Plan, name: &str) -> Result<TaskId, Failure> {

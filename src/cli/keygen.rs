@@ -1,14 +1,13 @@
 //! `plantwd keygen`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use serde_json::json;
 
 use super::context::{Context, find_task, plant_key};
 use super::failure::{Failure, Outcome};
-use crate::client::Credentials;
-use crate::client::key_file::write_plant_key;
+use crate::client::{Credentials, PlantKey};
 use crate::wire::Secret;
 
 #[derive(clap::Args)]
@@ -16,35 +15,104 @@ pub struct Arguments {
     /// Make a file that can beat for this task and do nothing else
     #[arg(long, value_name = "NAME")]
     task: Option<String>,
-    /// Where to write it; an existing file is never replaced
+    /// Take the plant's key in FILE through one step of its replacement, with no stop
+    #[arg(long, value_name = "STEP", conflicts_with = "task", ignore_case = true)]
+    rotate: Option<Step>,
+    /// Where to write it; only --rotate changes an existing file
     file: PathBuf,
 }
 
-pub fn run(context: &Context, Arguments { task, file }: Arguments) -> Outcome {
-    let shown = file.display().to_string();
-    let advice = match &task {
-        None => {
-            let mut secret = Secret([0; _]);
-            getrandom::fill(&mut secret.0).map_err(Failure::failed)?;
-            write_plant_key(&file, &secret).map_err(Failure::failed)?;
-            format!("wrote the plant's key to {shown}: copy it to cluster.key_file on every node")
-        }
-        Some(name) => {
-            let plan = context.plan()?;
-            let task = find_task(&plan, name)?;
-            let Some(cluster) = plan.cluster.as_ref().filter(|_| plan.is_replicated(task)) else {
-                return Err(Failure::bad_input(format!(
-                    "task {name} is watched only on its own node, where it beats through a socket and needs no key"
-                )));
-            };
-            let credentials =
-                Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, task);
-            credentials.write(&file).map_err(Failure::failed)?;
-            format!(
-                "wrote the key of task {name} to {shown}: use it with `plantwd beat {name} --key FILE`"
-            )
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Step {
+    /// Add a new key, which is accepted and does not seal yet
+    Add,
+    /// Seal with the new key, and go on accepting the old
+    Switch,
+    /// Remove the old key
+    Drop,
+}
+
+pub fn run(context: &Context, Arguments { task, rotate, file }: Arguments) -> Outcome {
+    let advice = match (&task, rotate) {
+        (Some(name), _) => vec![for_task(context, name, &file)?],
+        (None, Some(step)) => take_step(step, &file)?,
+        (None, None) => {
+            PlantKey::Single(random()?).create(&file).map_err(Failure::failed)?;
+            let shown = file.display();
+            vec![format!(
+                "wrote the plant's key to {shown}: copy it to cluster.key_file on every node"
+            )]
         }
     };
-    context.report(&json!({ "file": shown, "task": task }), || vec![advice])?;
+    let report = json!({ "file": file.display().to_string(), "task": task, "advice": advice });
+    context.report(&report, || advice)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn random() -> Result<Secret, Failure> {
+    let mut secret = Secret([0; _]);
+    getrandom::fill(&mut secret.0).map_err(Failure::failed)?;
+    Ok(secret)
+}
+
+fn for_task(context: &Context, name: &str, file: &Path) -> Result<String, Failure> {
+    let plan = context.plan()?;
+    let task = find_task(&plan, name)?;
+    let Some(cluster) = plan.cluster.as_ref().filter(|_| plan.is_replicated(task)) else {
+        return Err(Failure::bad_input(format!(
+            "task {name} is watched only on its own node, where it beats through a socket and needs no key"
+        )));
+    };
+    let credentials = Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, task);
+    credentials.write(file).map_err(Failure::failed)?;
+    Ok(format!(
+        "wrote the key of task {name} to {}: use it with `plantwd beat {name} --key FILE`",
+        file.display()
+    ))
+}
+
+/// A step out of turn is refused, so that one which is typed twice undoes nothing.
+fn take_step(step: Step, file: &Path) -> Result<Vec<String>, Failure> {
+    let shown = file.display();
+    let (key, done) = match (step, PlantKey::read(file).map_err(Failure::bad_input)?) {
+        (Step::Add, PlantKey::Single(old)) => {
+            (PlantKey::Added { old, new: random()? }, "step 1 of 3: added a new key to")
+        }
+        (Step::Switch, PlantKey::Added { old, new }) => {
+            (PlantKey::Switched { old, new }, "step 2 of 3: put the new key first in")
+        }
+        (Step::Drop, PlantKey::Switched { new, .. }) => {
+            (PlantKey::Single(new), "step 3 of 3: removed the old key from")
+        }
+        (_, key) => {
+            let next = next_command(&key, file);
+            return Err(Failure::failed(format!(
+                "{shown} is not ready for that step, and is unchanged: its next is {next}"
+            )));
+        }
+    };
+    key.replace(file).map_err(Failure::failed)?;
+    let next = next_command(&key, file);
+    let mut advice = vec![
+        format!("{done} {shown}"),
+        "now copy it to every machine that has the plant's key, and run `plantwd reload` on every node".into(),
+    ];
+    match key {
+        PlantKey::Added { .. } => advice.push(format!("once every node has reloaded, run {next}")),
+        PlantKey::Switched { .. } => advice.extend([
+            "then make each task's key file anew with `plantwd keygen --task`, and move it over the old one".into(),
+            format!("once `plantwd status` on every node says that nobody uses the old key, run {next}"),
+        ]),
+        PlantKey::Single(_) => advice.push("that ends the rotation".into()),
+    }
+    Ok(advice)
+}
+
+fn next_command(key: &PlantKey, file: &Path) -> String {
+    let step = match key {
+        PlantKey::Single(_) => "add",
+        PlantKey::Added { .. } => "switch",
+        PlantKey::Switched { .. } => "drop",
+    };
+    format!("`plantwd keygen --rotate {step} {}`", file.display())
 }

@@ -95,6 +95,9 @@ enum Command {
     /// Put the outputs safe if the daemon fails, which starts this itself
     #[command(name = guardian::SUBCOMMAND, hide = true)]
     Guardian,
+    /// Print a user's name or a group's number for the daemon, which starts this itself
+    #[command(name = runner::LOOK_UP, hide = true)]
+    LookUp { question: String },
 }
 
 pub fn main() -> ExitCode {
@@ -125,7 +128,13 @@ pub fn main() -> ExitCode {
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
         Command::Guardian => guardian::main().map(|()| ExitCode::SUCCESS).map_err(Failure::failed),
-        Command::Runner => runner::main().map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input),
+        Command::LookUp { question } => {
+            context::print(&runner::look_up(&question).unwrap_or_default())
+                .map(|()| ExitCode::SUCCESS)
+        }
+        Command::Runner => {
+            runner::main(&context.config).map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input)
+        }
     };
     outcome.unwrap_or_else(|failure| {
         // With stdout or stderr closed, the exit code is all that can be said.

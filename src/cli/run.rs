@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use super::context::{Context, warn};
 use super::failure::{Failure, Outcome};
 use crate::daemon::{Daemon, Setup, SetupError};
+use crate::runner;
 
 pub const SWITCHED_OFF: &str =
     "plantwd=off is on the kernel's command line, so nothing is supervised, driven or armed";
@@ -20,10 +21,13 @@ pub fn run(context: &Context) -> Outcome {
         warn(SWITCHED_OFF);
         return Ok(ExitCode::SUCCESS);
     }
-    let setup = Setup::read(&context.config).map_err(|error| match error {
-        SetupError::Config(report) => report.into(),
-        other => Failure::bad_input(other),
-    })?;
+    let setup =
+        Setup::read(&context.config, |name| Ok(runner::group_number(name))).map_err(|error| {
+            match error {
+                SetupError::Config(report) => report.into(),
+                other => Failure::bad_input(other),
+            }
+        })?;
     Daemon::start(setup).map_err(Failure::failed)?.run().map_err(Failure::failed)?;
     Ok(ExitCode::SUCCESS)
 }

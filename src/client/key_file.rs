@@ -1,8 +1,9 @@
-//! Files that hold a key: lines of `name = value`, which only their owner and group may read.
+//! Files that hold a key: lines of `name = value`, which only their owner may change, and only
+//! their owner and group may read.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::source::decode;
@@ -10,6 +11,13 @@ use crate::wire::Secret;
 
 /// Far more than the file of a task with every peer allowed.
 const SIZE_LIMIT: u64 = 64 << 10;
+/// The bits of a mode that are refused. With an access control list, the group's stand for every
+/// user and group that it names.
+const EXPOSURES: [(u32, &str); 3] = [
+    (0o004, "every user can read"),
+    (0o002, "every user can change"),
+    (0o020, "its group can change"),
+];
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {problem}", path.display())]
@@ -27,8 +35,12 @@ pub enum Problem {
     Unreadable(io::Error),
     #[error("this is not a key file: make one with `plantwd keygen`")]
     NotAKeyFile,
-    #[error("every user can read or change this key file: run `chmod o= FILE` on it")]
-    Exposed,
+    #[error(
+        "its mode is {mode:04o}, so {who} this key file: run `chmod g-w,o=` on it, and replace the key if anyone may have done so"
+    )]
+    Exposed { mode: u32, who: &'static str },
+    #[error("a plant's key file holds one key, or two different ones during a rotation")]
+    TooManyKeys,
     #[error("line {0} is not of the form `name = value`: make the file with `plantwd keygen`")]
     Malformed(usize),
     #[error("line {line}: `{name}` must be {expected}")]
@@ -59,13 +71,14 @@ impl Fields {
         if !metadata.is_file() || metadata.len() > SIZE_LIMIT {
             return Err(Problem::NotAKeyFile);
         }
-        if metadata.permissions().mode() & 0o006 != 0 {
-            return Err(Problem::Exposed);
+        let file = File::open(path).map_err(Problem::Unreadable)?;
+        // Of the file that is read, which may have replaced the one that was looked at.
+        let mode = file.metadata().map_err(Problem::Unreadable)?.mode() & 0o7777;
+        if let Some(&(_, who)) = EXPOSURES.iter().find(|(bit, _)| mode & bit != 0) {
+            return Err(Problem::Exposed { mode, who });
         }
         let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|mut file| file.read_to_end(&mut bytes))
-            .map_err(Problem::Unreadable)?;
+        file.take(SIZE_LIMIT).read_to_end(&mut bytes).map_err(Problem::Unreadable)?;
         let text = decode(&bytes);
         let lines =
             (1..).zip(text.lines().map(|line| line.split('#').next().unwrap_or(line).trim()));
@@ -115,23 +128,6 @@ impl Fields {
     }
 }
 
-pub fn read_plant_key(path: &Path) -> Result<Secret, KeyError> {
-    let read = || {
-        let mut fields = Fields::read(path)?;
-        if fields.has("task") {
-            return Err(Problem::TaskKey);
-        }
-        let secret = fields.secret()?;
-        fields.finish().map(|()| secret)
-    };
-    read().map_err(|problem| KeyError { path: path.into(), problem })
-}
-
-pub fn write_plant_key(path: &Path, secret: &Secret) -> Result<(), KeyError> {
-    let heading = "# The key of a plantwd plant. Copy it to every node, and keep it secret.";
-    create(path, &format!("{heading}\nkey = {}\n", secret.to_hex()))
-}
-
 pub(super) fn create(path: &Path, text: &str) -> Result<(), KeyError> {
     let failure = |error: io::Error| KeyError {
         path: path.into(),
@@ -147,4 +143,23 @@ pub(super) fn create(path: &Path, text: &str) -> Result<(), KeyError> {
         let _ = fs::remove_file(path);
         failure(error)
     })
+}
+
+/// A reader, or a power cut, finds the old file or the new. Its mode, owner and group stay, and so
+/// does a symbolic link to it.
+pub(super) fn replace(path: &Path, text: &str) -> Result<(), KeyError> {
+    let failure = |error| KeyError { path: path.into(), problem: Problem::Unwritable(error) };
+    let target = fs::canonicalize(path).map_err(failure)?;
+    let old = fs::metadata(&target).map_err(failure)?;
+    let draft = target.with_added_extension(format!("new-{}", std::process::id()));
+    create(&draft, text)?;
+    let put_in_place = || {
+        let file = File::open(&draft)?;
+        fchown(&file, Some(old.uid()), Some(old.gid()))?;
+        file.set_permissions(old.permissions())?;
+        file.sync_all()?;
+        fs::rename(&draft, &target)?;
+        File::open(target.with_file_name(""))?.sync_all()
+    };
+    put_in_place().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(failure)
 }

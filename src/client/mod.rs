@@ -2,6 +2,8 @@
 
 mod credentials;
 pub mod key_file;
+mod key_watch;
+mod plant_key;
 mod remote;
 
 use std::fmt::Write;
@@ -15,6 +17,8 @@ use crate::engine::Sign;
 use crate::wire::Pulse;
 
 pub use credentials::Credentials;
+pub use key_watch::watch_key;
+pub use plant_key::PlantKey;
 pub use remote::Remote;
 
 /// Beats for a task whose replicas are all on its own node, in the sd_notify protocol.

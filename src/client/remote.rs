@@ -12,7 +12,7 @@ use crate::id::NodeId;
 use crate::net::{GroupLink, Interface, Outlet, group_links};
 use crate::sys::{clock, realtime};
 use crate::time::Time;
-use crate::wire::{Beater, DATAGRAM_LIMIT, Pulse};
+use crate::wire::{Beater, DATAGRAM_LIMIT, Pulse, Secret};
 
 /// Looking up an interface takes far longer than a beat, so a dead link is not tried every time.
 const REAIM_AFTER: Duration = Duration::from_millis(100);
@@ -65,6 +65,11 @@ impl Remote {
         self.send(&datagram)
     }
 
+    /// No beat is lost by this, even to a daemon that does not know the new key.
+    pub fn change_key(&mut self, secret: &Secret) {
+        self.beater.change_key(clock::now(), secret);
+    }
+
     /// Sends the last beat again.
     pub fn repeat(&mut self) -> io::Result<()> {
         let datagram = self.beater.repeat(clock::now());
@@ -106,8 +111,12 @@ impl Remote {
     }
 
     fn send(&mut self, datagram: &[u8]) -> io::Result<()> {
-        let results = self.routes.iter_mut().map(|route| route.send(datagram));
-        results.reduce(Result::or).unwrap_or(Err(io::ErrorKind::NetworkDown.into()))
+        let mut send = |datagram: &[u8]| {
+            let results = self.routes.iter_mut().map(|route| route.send(datagram));
+            results.reduce(Result::or).unwrap_or(Err(io::ErrorKind::NetworkDown.into()))
+        };
+        send(datagram)?;
+        self.beater.fallback(datagram).map_or(Ok(()), |fallback| send(&fallback))
     }
 }
 

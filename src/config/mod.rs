@@ -48,6 +48,8 @@ pub struct Loaded {
     pub plan: Plan,
     /// What is allowed but weakens the protection, each as `file:line: sentence`.
     pub warnings: Vec<String>,
+    /// The Ariel program that the configuration names, and its headers.
+    pub rule_files: Vec<PathBuf>,
 }
 
 impl Loaded {
@@ -57,7 +59,7 @@ impl Loaded {
             let message = format!("the code made of the rules is faulty: {flaw}");
             ConfigError::of_file(source.name(), message, "report this as a bug in plantwd")
         })?;
-        Ok(Loaded { plan, warnings })
+        Ok(Loaded { plan, warnings, rule_files: Vec::new() })
     }
 }
 
@@ -145,12 +147,16 @@ fn parse(source: &Source, directory: &Path, overrides: Overrides) -> Result<Load
         program.as_ref().map(|(source, path)| Compiler::declare(source, path, &mut plan))
     });
     let tasks = lower(&document, id, &mut compiler, &mut plan);
+    let headers = compiler.iter().flatten().flat_map(Compiler::headers);
+    let rule_files =
+        program.iter().flatten().map(|(_, path)| path).chain(headers).cloned().collect();
     let compiled = compiler.ok().flatten().map(Compiler::conclude).transpose();
     let (tasks, of_program) = context.conclude(tasks, compiled)?;
 
     let own = advice::warnings(&plan, &document, &tasks, of_program.is_some());
     let own = own.iter().map(|(at, sentence)| source.remark(*at, sentence));
-    Loaded::new(plan, own.chain(of_program.into_iter().flatten()).collect(), source)
+    let warnings = own.chain(of_program.into_iter().flatten()).collect();
+    Ok(Loaded { rule_files, ..Loaded::new(plan, warnings, source)? })
 }
 
 /// Completes a plan that holds the program's declarations. Gives the task of each `[[task]]`.

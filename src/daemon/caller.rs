@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::{Gid, Uid, User};
+use nix::unistd::{Gid, Uid};
 
 use crate::id::Remark;
 use crate::sys::peer;
@@ -36,7 +36,8 @@ impl Caller {
     }
 
     /// For the record only. Behind sudo, it names who logged in as well.
-    pub fn name(&self) -> Remark {
+    pub fn name(&self, look_up: impl Fn(Uid) -> Option<String>) -> Remark {
+        let user_name = |user| look_up(user).unwrap_or_else(|| format!("uid {user}"));
         let login = fs::read_to_string(format!("/proc/{}/loginuid", self.process)).ok();
         let login = login
             .and_then(|text| text.parse().ok())
@@ -50,8 +51,4 @@ impl Caller {
             .or_else(|_| Remark::new(&format!("uid {}", self.user)))
             .unwrap_or_default()
     }
-}
-
-fn user_name(uid: Uid) -> String {
-    User::from_uid(uid).ok().flatten().map_or_else(|| format!("uid {uid}"), |user| user.name)
 }

@@ -2,26 +2,24 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::narration::Line;
 use super::notice::{Notice, Notices};
-use super::parting::Parting;
+use super::reload::Setup;
+use crate::crew::Crew;
 use crate::engine::Verb;
 use crate::id::Name;
-use crate::plan::{Command, Control, Plan};
-use crate::rcode::{Action, Instruction};
+use crate::plan::{Command, Plan};
 use crate::report::Severity;
-use crate::runner::{Job, Outcome, Runner};
+use crate::runner::{Job, Outcome, Runner, commands};
 
 /// Orders for one task that wait for its command in hand. More mean rules that are running wild.
 const WAITING: usize = 4;
 
 pub struct Errands {
-    /// Started once a plan has something for it to run.
-    runner: Option<Runner>,
-    notices: Notices,
+    pub runner: Runner,
     config: PathBuf,
     next_id: u64,
     running: BTreeMap<u64, Errand>,
@@ -48,34 +46,13 @@ pub enum Done {
 }
 
 impl Errands {
-    pub fn new(config: PathBuf, notices: Notices) -> Errands {
-        Errands {
-            runner: None,
-            notices,
-            config,
-            next_id: 0,
-            running: BTreeMap::new(),
-            waiting: BTreeMap::new(),
+    pub fn start(crew: Crew, setup: &Setup, notices: Notices) -> io::Result<Errands> {
+        let runner = Runner::start(crew, move |outcome| notices.post(Notice::Ran(outcome)))?;
+        if !commands::all(&setup.plan).is_empty() {
+            runner.load();
         }
-    }
-
-    /// Call this before a plan comes into force.
-    pub fn prepare(&mut self, plan: &Plan) -> io::Result<()> {
-        let node = plan.node.id;
-        let mut code = plan.program.rules().iter().flat_map(|rule| rule.code());
-        let has_commands =
-            plan.tasks.iter().any(|task| task.node == node && task.restart.is_some())
-                || plan.calls.iter().any(|call| call.node == node)
-                || code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)));
-        if (has_commands || Parting::question().is_some()) && self.runner.is_none() {
-            let notices = self.notices.clone();
-            self.runner = Some(Runner::start(move |outcome| notices.post(Notice::Ran(outcome)))?);
-        }
-        Ok(())
-    }
-
-    pub fn fault(&self) -> Option<String> {
-        self.runner.as_ref()?.fault()
+        let (running, waiting) = Default::default();
+        Ok(Errands { runner, config: setup.path.clone(), next_id: 0, running, waiting })
     }
 
     /// Gives a line if there is something to tell at once.
@@ -88,7 +65,7 @@ impl Errands {
     ) -> Option<Line> {
         let restart = plan[plan.task_named(task.as_str())?].restart.as_ref()?;
         let errand = Errand::Control(task, verb);
-        let job = self.job(plan, errand, steps(&restart.control, verb)?, limit);
+        let job = self.job(plan, errand, commands::control(&restart.control, verb)?, limit);
         match self.waiting.get_mut(&task) {
             Some(queue) if queue.len() == WAITING => {
                 return Some(
@@ -113,20 +90,13 @@ impl Errands {
     }
 
     pub fn reboot(&mut self, plan: &Plan) {
-        // As sd_booted(3) tells whether systemd is the init.
-        let command = match Path::new("/run/systemd/system").is_dir() {
-            true => words(&["systemctl", "--no-ask-password", "--no-block", "reboot"]),
-            false => words(&["reboot"]),
-        };
-        let job = self.job(plan, Errand::Reboot, vec![command], plan.node.reboot_within);
+        let job = self.job(plan, Errand::Reboot, vec![commands::reboot()], plan.node.reboot_within);
         self.submit(Errand::Reboot, job);
     }
 
-    /// Tells whether an answer is to be expected.
-    pub fn ask_jobs(&mut self, plan: &Plan, question: Command, limit: Duration) -> bool {
+    pub fn ask_jobs(&mut self, plan: &Plan, question: Command, limit: Duration) {
         let job = self.job(plan, Errand::ListJobs, vec![question], limit);
         self.submit(Errand::ListJobs, job);
-        self.runner.is_some()
     }
 
     fn job(&mut self, plan: &Plan, errand: Errand, steps: Vec<Command>, limit: Duration) -> Job {
@@ -148,10 +118,8 @@ impl Errands {
     }
 
     fn submit(&mut self, errand: Errand, job: Job) {
-        if let Some(runner) = &self.runner {
-            self.running.insert(job.id, errand);
-            runner.submit(job);
-        }
+        self.running.insert(job.id, errand);
+        self.runner.submit(job);
     }
 
     pub fn finish(&mut self, Outcome { id, failure, output }: Outcome) -> Option<Done> {
@@ -208,31 +176,4 @@ impl Errand {
         };
         Line { task: self.task(), ..Line::new(severity, "command", format!("{subject} {result}")) }
     }
-}
-
-fn words(words: &[&str]) -> Command {
-    words.iter().map(|&word| word.into()).collect()
-}
-
-fn steps(control: &Control, verb: Verb) -> Option<Vec<Command>> {
-    Some(match control {
-        Control::Commands { restart, start, stop } => match verb {
-            Verb::Restart { .. } => vec![restart.clone()],
-            Verb::Start => vec![start.as_ref().unwrap_or(restart).clone()],
-            Verb::Stop => vec![stop.clone()?],
-        },
-        Control::Unit(unit) => {
-            let systemctl = |arguments: &[&str]| {
-                words(&[&["systemctl", "--no-ask-password"], arguments, &["--", unit]].concat())
-            };
-            // systemd gives a hung process 90 s to heed SIGTERM, and has a budget of starts of its own.
-            let (kill, forgive) =
-                (systemctl(&["kill", "--signal=SIGKILL"]), systemctl(&["reset-failed"]));
-            match verb {
-                Verb::Restart { .. } => vec![kill, forgive, systemctl(&["restart"])],
-                Verb::Start => vec![forgive, systemctl(&["start"])],
-                Verb::Stop => vec![kill, systemctl(&["stop"])],
-            }
-        }
-    })
 }

@@ -87,6 +87,10 @@ impl Feeder {
         format!("unprotected, waiting for the hardware watchdog: {error}")
     }
 
+    pub fn awaits_chip(&self) -> bool {
+        self.late.is_some()
+    }
+
     pub fn next_due(&self) -> Time {
         if self.chip.is_some() && self.due <= self.last_feed.unwrap_or(Time::NEVER) {
             self.due

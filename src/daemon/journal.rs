@@ -216,7 +216,7 @@ pub fn record_without_daemon(
     journal.note(
         Severity::Warning,
         kind,
-        format!("{} {action}", Caller::this_process().name().as_str()),
+        format!("{} {action}", Caller::this_process().name(crate::runner::user_name).as_str()),
     );
     journal.unstored.iter().try_for_each(|event| store.append(event))?;
     store.commit(state)

@@ -16,7 +16,7 @@ use crate::guardian::Link;
 use crate::id::{Remark, TaskId};
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
-use crate::wire::Health;
+use crate::wire::{Health, KeyUses};
 
 /// More than a trip of every kind at once makes. Beyond it events are counted and dropped.
 const EVENTS: usize = 256;
@@ -73,6 +73,7 @@ pub struct Snapshot {
     pub now: Time,
     pub engine: Picture,
     pub wire: Health,
+    pub key_uses: KeyUses,
     pub vitals: Vitals,
 }
 
@@ -82,6 +83,7 @@ impl Snapshot {
             now: Time::ZERO,
             engine: Picture::blank(plan),
             wire: Health::default(),
+            key_uses: KeyUses::new(),
             vitals: Vitals::default(),
         })
     }

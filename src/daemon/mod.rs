@@ -1,7 +1,8 @@
 //! The daemon: one real-time loop, and the threads that may block in its place.
 //!
 //! This file is the order of starting and stopping (S6). Everything is checked before the outputs
-//! are taken, at their safe level, and the chip is armed after that. On the way out the outputs go
+//! are taken, at their safe level, and the chip is armed after that. Last comes the sandbox.
+//! On the way out the outputs go
 //! safe, the end is recorded, and the chip is disarmed last.
 
 mod arrival;
@@ -24,6 +25,7 @@ mod past;
 mod recorder;
 mod reload;
 mod requests;
+mod rotation;
 mod run_dir;
 mod selftest;
 mod server;
@@ -47,12 +49,14 @@ use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
+use crate::crew::Crew;
 use crate::device::gpio::Panel;
 use crate::device::systemd::Notifier;
 use crate::device::watchdog::Chip;
 use crate::engine::Engine;
 use crate::guardian::Link;
 use crate::plan::Plan;
+use crate::sandbox::{self, Reach};
 use crate::store::Store;
 use crate::sys::{clock, realtime};
 use crate::time::Time;
@@ -66,7 +70,6 @@ use links::Links;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
 use office::{Findings, Office};
-use parting::Parting;
 use recorder::Recorder;
 use reload::Workshop;
 use run_dir::Bound;
@@ -78,6 +81,7 @@ use watch::{Sources, WAKE, Watch};
 pub use error::{StartError, StopError};
 pub use journal::record_without_daemon;
 pub use narration::narrate;
+pub use parting::Parting;
 pub use reload::{Setup, SetupError};
 pub use requests::explain;
 
@@ -98,6 +102,7 @@ impl Daemon {
     pub fn start(setup: Setup) -> Result<Daemon, StartError> {
         let plan = setup.plan.clone();
         realtime::share_one_heap();
+        sandbox::prepare()?;
         let (stops, hangups) =
             (catch([Signal::SIGTERM, Signal::SIGINT])?, catch([Signal::SIGHUP])?);
         let (logger, boot) = (Logger::start()?, clock::boot_id()?);
@@ -120,17 +125,18 @@ impl Daemon {
         let server = Server::new(control, office_poll.registry())?;
         let (sources, workshop) = open_sources(&plan, poll, stops, &notices)?;
         let (endpoint, incarnation) = (setup.endpoint(workshop.incarnation), workshop.incarnation);
-        let mut errands = Errands::new(setup.path.clone(), notices.clone());
-        errands.prepare(&plan)?;
+        let crew = Crew::new(setup.path.clone());
+        let errands = Errands::start(crew.clone(), &setup, notices.clone())?;
 
         let news = waker.clone();
         let panel = Panel::claim(&plan, Arc::new(move || _ = news.wake()))?;
-        let mut warden = Warden::new(panel.lifeline());
+        let mut warden = Warden::new(panel.lifeline(), crew);
         let guardian = warden.start(&plan, &workshop.registry)?;
         notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
         let mut hands = Hands::new(panel, guardian, loop_end);
         let (mut journal, past, reset_due) = Journal::open(&plan, &contents, boot);
         let feeder = arm(&plan, reset_due, &notices, waker)?;
+        let reach = Reach::new(&plan, &setup.path, &setup.rule_files, feeder.awaits_chip());
 
         let memory = journal.record().memory.clone();
         let engine = Engine::new(plan, (memory, past), incarnation, clock::now(), &mut hands);
@@ -145,6 +151,7 @@ impl Daemon {
                 inspection: Inspection::new(&setup.plan),
                 trial: None,
                 warden,
+                reach: reach.clone(),
                 setup,
                 workshop,
                 journal,
@@ -162,6 +169,7 @@ impl Daemon {
             Ok(workers) => workers,
             Err(error) => return Err(feeder.release(None).err().map_or(error, StartError::Chip)),
         };
+        notices.post(Notice::Confined(sandbox::enter(&reach, engine.plan().node.priority)));
         let watch = Watch { sources, engine, endpoint, hands, feeder };
         Ok(Daemon { watch, notices, office, recorder, _run_dir: run_dir, _logger: logger })
     }

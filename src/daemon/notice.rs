@@ -12,6 +12,8 @@ pub enum Notice {
     /// All that is wrong with that part now.
     Faults(Part, Vec<String>),
     ChipArmed(ChipFacts),
+    /// The sandbox is in force, except for what these notes say.
+    Confined(Vec<String>),
     Ran(Outcome),
     /// These places are being written again.
     StoreDamaged(Vec<String>),

@@ -27,6 +27,7 @@ use crate::engine::{Deed, Message};
 use crate::id::Name;
 use crate::plan::WatchdogDevice;
 use crate::report::{Severity, words};
+use crate::sandbox::{Reach, Use};
 use crate::sys::clock;
 use crate::time::Time;
 
@@ -49,6 +50,7 @@ pub struct Office {
     pub poll: Poll,
     pub findings: Findings,
     pub warden: Warden,
+    pub reach: Reach,
     pub inspection: Inspection,
     pub trial: Option<Trial>,
 }
@@ -58,6 +60,7 @@ pub struct Office {
 pub struct Findings {
     pub faults: BTreeMap<Part, Vec<String>>,
     pub chip: Option<ChipFacts>,
+    pub sandbox_notes: Vec<String>,
     /// Tasks whose restart commands have ended, of which the loop has yet to be told.
     restarted: VecDeque<Name>,
     /// It has slept since it last looked at its sockets, and so may have swallowed their news.
@@ -110,9 +113,8 @@ impl Office {
     fn close(&mut self) -> Parting {
         let question = Parting::question().filter(|_| self.findings.chip.is_some());
         let until = clock::now() + ASK_WITHIN;
-        if question
-            .is_some_and(|question| self.errands.ask_jobs(&self.setup.plan, question, ASK_WITHIN))
-        {
+        if let Some(question) = question {
+            self.errands.ask_jobs(&self.setup.plan, question, ASK_WITHIN);
             while self.findings.jobs.is_none() && clock::now() < until {
                 self.sleep(Some(until - clock::now()));
                 self.read_mail();
@@ -164,6 +166,10 @@ impl Office {
 
     fn take(&mut self, notice: Notice) {
         match notice {
+            Notice::Faults(Part::Store, faults) => {
+                let faults = faults.into_iter().map(|fault| self.reach.explain(Use::Files, fault));
+                self.set_faults(Part::Store, faults.collect());
+            }
             Notice::Faults(part, faults) => self.set_faults(part, faults),
             Notice::StoreDamaged(places) => {
                 self.journal.note(
@@ -172,6 +178,7 @@ impl Office {
                     format!("found {} damaged; writing it again", words::list(places)),
                 );
             }
+            Notice::Confined(notes) => self.findings.sandbox_notes = notes,
             Notice::ChipArmed(chip) => {
                 self.journal.chip_armed(&chip);
                 self.findings.chip = Some(chip);

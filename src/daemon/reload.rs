@@ -5,26 +5,28 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mio::{Events, Registry};
-use nix::unistd::{Gid, Group};
+use nix::unistd::Gid;
 
 use super::error::StartError;
 use super::links::{self, Links};
 use super::task_sockets::{Directory, TaskSockets};
 use super::watch::Sources;
-use crate::client::key_file::{KeyError, read_plant_key};
+use crate::client::PlantKey;
+use crate::client::key_file::KeyError;
 use crate::config::{self, ConfigError, Loaded};
 use crate::engine::Successor;
 use crate::net::Outlet;
 use crate::plan::Plan;
-use crate::wire::{Endpoint, Secret};
+use crate::wire::Endpoint;
 
 /// A configuration with all that it refers to.
 pub struct Setup {
     pub path: PathBuf,
+    pub rule_files: Vec<PathBuf>,
     pub plan: Arc<Plan>,
     pub warnings: Vec<String>,
     /// Present exactly if the plan has a cluster.
-    pub secret: Option<Secret>,
+    pub key: Option<PlantKey>,
     pub operators: Option<Gid>,
 }
 
@@ -36,6 +38,8 @@ pub enum SetupError {
     Key(#[from] KeyError),
     #[error("there is no group {0:?}: create it, or correct node.operators")]
     NoGroup(String),
+    #[error("cannot look up the group {0:?} of node.operators: {1}")]
+    GroupUnknown(String, String),
     #[error(
         "node {0} is not in cluster.nodes, so it runs tasks and no daemon: correct node.id or cluster.nodes"
     )]
@@ -43,34 +47,37 @@ pub enum SetupError {
 }
 
 impl Setup {
-    pub fn read(path: &Path) -> Result<Setup, SetupError> {
-        let Loaded { plan, warnings } = config::load(path)?;
+    /// `find_group` fails if it cannot tell whether there is such a group.
+    pub fn read(
+        path: &Path,
+        find_group: impl Fn(&str) -> Result<Option<Gid>, String>,
+    ) -> Result<Setup, SetupError> {
+        let Loaded { plan, warnings, rule_files } = config::load(path)?;
         if !plan.nodes().contains(&plan.node.id) {
             return Err(SetupError::NoDaemon(plan.node.id));
         }
         let group = |name: &String| {
-            Group::from_name(name)
-                .ok()
-                .flatten()
-                .map(|group| group.gid)
-                .ok_or_else(|| SetupError::NoGroup(name.clone()))
+            let found =
+                find_group(name).map_err(|why| SetupError::GroupUnknown(name.clone(), why))?;
+            found.ok_or_else(|| SetupError::NoGroup(name.clone()))
         };
         Ok(Setup {
             path: std::path::absolute(path).unwrap_or(path.into()),
-            secret: plan
+            key: plan
                 .cluster
                 .as_ref()
-                .map(|cluster| read_plant_key(&cluster.key_file))
+                .map(|cluster| PlantKey::read(&cluster.key_file))
                 .transpose()?,
             operators: plan.node.operators.as_ref().map(group).transpose()?,
             plan: Arc::new(plan),
+            rule_files,
             warnings,
         })
     }
 
     pub fn endpoint(&self, incarnation: u64) -> Option<Endpoint> {
-        let (cluster, secret) = self.plan.cluster.as_ref().zip(self.secret.as_ref())?;
-        Some(Endpoint::new(&self.plan, cluster, secret, incarnation))
+        let (cluster, key) = self.plan.cluster.as_ref().zip(self.key.as_ref())?;
+        Some(Endpoint::new(&self.plan, cluster, &key.keys(), incarnation))
     }
 
     /// What differs in `new` and cannot, because it is held or armed for the daemon's whole run.
@@ -79,7 +86,6 @@ impl Setup {
         let links = |plan: &Plan| {
             plan.cluster.as_ref().map(|cluster| links::names(&cluster.network, plan.node.id))
         };
-        let both_clustered = old_plan.cluster.is_some() && plan.cluster.is_some();
         let differences = [
             (old_plan.node.id != plan.node.id, "node.id"),
             (old_plan.node.run_dir != plan.node.run_dir, "node.run_dir"),
@@ -92,7 +98,6 @@ impl Setup {
                 "the outputs, inputs or lamps, beyond their names",
             ),
             (links(old_plan) != links(plan), "this node's group, interfaces or addresses"),
-            (both_clustered && self.secret != new.secret, "the plant's key"),
         ];
         differences.into_iter().filter_map(|(differs, what)| differs.then_some(what)).collect()
     }

@@ -1,18 +1,22 @@
 //! What the office does for each request on the control socket.
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
 use super::caller::Caller;
 use super::lanes::{Answer, Order, worker};
 use super::office::Office;
 use super::reload::{Setup, SetupError};
+use super::rotation;
 use super::survey::Survey;
 use crate::config::Problem;
 use crate::control::{Request, Response};
+use crate::crew::Role;
 use crate::engine::{Fault, Refusal};
 use crate::id::{Name, TaskId};
 use crate::plan::Plan;
-use crate::report::{Severity, Status, words};
+use crate::report::{Processes, Severity, Status, words};
+use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
 use crate::sys::clock;
 use crate::time::Pretty;
@@ -33,6 +37,8 @@ impl Office {
     }
 
     fn obey(&mut self, caller: &Caller, request: Request) -> Result<Response, String> {
+        let accounts = self.errands.runner.accounts.clone();
+        let name = LazyCell::new(|| caller.name(|user| accounts.user_name(user)));
         let order = match request {
             Request::Status => {
                 let status =
@@ -44,7 +50,7 @@ impl Office {
                 self.journal.note(
                     Severity::Info,
                     "selftest",
-                    format!("{} began a self-test of {kind}", caller.name().as_str()),
+                    format!("{} began a self-test of {kind}", name.as_str()),
                 );
                 return Ok(Response::Done);
             }
@@ -56,11 +62,11 @@ impl Office {
             Request::Listen { task } => {
                 return Ok(Response::Listening { task: self.mailbox(&task)? });
             }
-            Request::Reload => return Ok(self.reload(caller.name().as_str())),
-            Request::Trip { reason } => Order::Trip { by: caller.name(), reason },
-            Request::Reset { alone } => Order::Reset { by: caller.name(), alone },
+            Request::Reload => return Ok(self.reload(name.as_str())),
+            Request::Trip { reason } => Order::Trip { by: *name, reason },
+            Request::Reset { alone } => Order::Reset { by: *name, alone },
             Request::Pause { task, duration } => {
-                Order::Pause { task: self.watched(&task)?, duration, by: caller.name() }
+                Order::Pause { task: self.watched(&task)?, duration, by: *name }
             }
         };
         match self.ask(order).ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))? {
@@ -72,7 +78,7 @@ impl Office {
                 self.journal.note(
                     Severity::Warning,
                     "refused",
-                    format!("refused {}: {why}", caller.name().as_str()),
+                    format!("refused {}: {why}", name.as_str()),
                 );
                 Err(why)
             }
@@ -88,13 +94,25 @@ impl Office {
             record: self.journal.record(),
             chip: self.findings.chip.as_ref(),
             priorities: self.workshop.sockets.priorities(),
-            guardian: self.warden.process,
+            processes: Processes {
+                daemon: std::process::id(),
+                guardian: self.warden.process,
+                runner: self.warden.crew.process(Role::Runner),
+            },
             testing: self.trial.map(|trial| trial.kind),
             degraded_since: self.inspection.degraded_since,
             writing_for: self.recorder.writing_for(),
         };
-        let faults = self.findings.faults.values().flatten().cloned().chain(self.errands.fault());
-        Some(survey.status(faults.collect()))
+        let faults =
+            self.findings.faults.values().flatten().cloned().chain(self.errands.runner.fault());
+        let mut status = survey.status(faults.collect());
+        let rotation = self
+            .setup
+            .key
+            .iter()
+            .filter_map(|key| rotation::note(key, survey.plan, &seen.key_uses));
+        status.notes.extend(rotation.chain(self.findings.sandbox_notes.clone()));
+        Some(status)
     }
 
     fn task(&self, name: &str) -> Result<TaskId, String> {
@@ -157,10 +175,7 @@ impl Office {
 
     fn replace_setup(&mut self) -> Result<(), (String, Vec<Problem>)> {
         let plain = |error: String| (error, Vec::new());
-        let setup = self.read_setup().map_err(plain)?.map_err(|error| match &error {
-            SetupError::Config(report) => (error.to_string(), report.problems()),
-            _ => plain(error.to_string()),
-        })?;
+        let setup = self.read_setup().map_err(plain)?.map_err(|error| self.unreadable(&error))?;
         let fixed = self.setup.fixed_differences(&setup);
         if !fixed.is_empty() {
             return Err(plain(format!(
@@ -168,25 +183,43 @@ impl Office {
                 words::list(fixed)
             )));
         }
-        self.errands
-            .prepare(&setup.plan)
-            .map_err(|error| plain(format!("cannot start the command runner: {error}")))?;
+        self.check_keys(&setup).map_err(plain)?;
         let replacement = self
             .workshop
             .build(&self.setup.plan, &setup)
             .map_err(|error| plain(error.to_string()))?;
         self.ask(Order::Reload(replacement))
             .ok_or_else(|| plain(explain(&setup.plan, Refusal::Stopping)))?;
+        self.errands.runner.load();
         self.inspection.adopt(&setup.plan);
         self.setup = setup;
         Ok(())
     }
 
+    fn unreadable(&self, error: &SetupError) -> (String, Vec<Problem>) {
+        let message = self.reach.explain(Use::Settings, error.to_string());
+        match error {
+            SetupError::Config(report) => (message, report.problems()),
+            _ => (message, Vec::new()),
+        }
+    }
+
+    fn check_keys(&mut self, new: &Setup) -> Result<(), String> {
+        let Setup { key: old, plan, .. } = &self.setup;
+        let (Some(old), Some(new), plan) = (old.clone(), &new.key, plan.clone()) else {
+            return Ok(());
+        };
+        let seen = self.observe().ok_or_else(|| explain(&plan, Refusal::Stopping))?;
+        rotation::refusal(&old, new, &plan, &seen.key_uses).map_or(Ok(()), Err)
+    }
+
     /// On a thread of its own, which is left behind if the disk does not answer.
     pub fn read_setup(&mut self) -> Result<Result<Setup, SetupError>, String> {
         let (path, until) = (self.setup.path.clone(), clock::now() + READ_WITHIN);
-        let reader = worker("reload", move || Setup::read(&path))
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        let accounts = self.errands.runner.accounts.clone();
+        let reader =
+            worker("reload", move || Setup::read(&path, |name| accounts.group_number(name)))
+                .map_err(|error| format!("cannot start a thread: {error}"))?;
         while !reader.is_finished() {
             if clock::now() >= until {
                 return Err(format!(

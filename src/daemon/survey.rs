@@ -28,7 +28,7 @@ pub struct Survey<'a> {
     pub writing_for: Duration,
     /// Of the local tasks.
     pub priorities: BTreeMap<Name, u8>,
-    pub guardian: Option<u32>,
+    pub processes: Processes,
     pub testing: Option<Selftest>,
     pub degraded_since: Option<Time>,
 }
@@ -76,7 +76,7 @@ impl Survey<'_> {
             last_trip: last_trip
                 .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
             last_ending: record.last_ending.clone(),
-            processes: Processes { daemon: std::process::id(), guardian: self.guardian },
+            processes: self.processes,
             selftests: record.selftests.clone(),
             testing: self.testing,
             worst_delay_seconds: seen.vitals.worst_delay.as_secs_f64(),

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::process::Child;
 use std::time::Duration;
 
 use mio::unix::SourceFd;
@@ -12,8 +11,9 @@ use super::lanes::Order;
 use super::notice::Part;
 use super::office::Office;
 use super::watch::WAKE;
+use crate::crew::{Crew, Role};
 use crate::device::gpio::Lifeline;
-use crate::guardian::{self, Link};
+use crate::guardian::Link;
 use crate::plan::Plan;
 use crate::report::Severity;
 use crate::sys::clock;
@@ -23,8 +23,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Warden {
     lifeline: Lifeline,
-    /// Those that have not been seen to end.
-    children: Vec<Child>,
+    pub crew: Crew,
     /// The guardian's process, and what it was refused.
     pub process: Option<u32>,
     pub remarks: Vec<String>,
@@ -33,23 +32,14 @@ pub struct Warden {
 }
 
 impl Warden {
-    pub fn new(lifeline: Lifeline) -> Warden {
-        Warden {
-            lifeline,
-            children: Vec::new(),
-            process: None,
-            remarks: Vec::new(),
-            due: Time::NEVER,
-        }
+    pub fn new(lifeline: Lifeline, crew: Crew) -> Warden {
+        Warden { lifeline, crew, process: None, remarks: Vec::new(), due: Time::NEVER }
     }
 
     /// `registry` is the loop's.
     pub fn start(&mut self, plan: &Plan, registry: &Registry) -> io::Result<Link> {
-        let link = Link::open(plan, &self.lifeline, |socket| {
-            guardian::launch(socket).map(|child| self.children.push(child))
-        });
-        self.children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
-        let link = link?;
+        let link =
+            Link::open(plan, &self.lifeline, |socket| self.crew.launch(Role::Guardian, socket))?;
         registry.register(&mut SourceFd(&link.death().as_raw_fd()), WAKE, Interest::READABLE)?;
         (self.process, self.remarks) = (Some(link.pid()), link.remarks().to_vec());
         Ok(link)

@@ -212,7 +212,10 @@ impl Watch {
             Order::Observe(mut snapshot) => {
                 engine.fill(&mut snapshot.engine, now);
                 (snapshot.now, snapshot.vitals) = (now, hands.vitals);
-                endpoint.iter().for_each(|endpoint| snapshot.wire.clone_from(endpoint.health()));
+                if let Some(endpoint) = endpoint {
+                    snapshot.wire.clone_from(endpoint.health());
+                    snapshot.key_uses = endpoint.key_uses(now);
+                }
                 return Answer::Observed(snapshot);
             }
             Order::Reset { by, alone } => {

@@ -14,4 +14,4 @@ mod tests;
 mod vigil;
 
 pub use link::{Link, Verdict};
-pub use process::{SUBCOMMAND, launch, main};
+pub use process::{SUBCOMMAND, main};

@@ -1,9 +1,7 @@
-//! The guardian as a process: how it is started, and its `main`.
+//! The guardian as a process: its `main`, and what it asks of the kernel.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::os::fd::AsFd;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::prctl;
@@ -11,18 +9,11 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{SockType, getsockopt, sockopt};
 
 use super::vigil::{End, Vigil};
+use crate::crew::{self, Role};
 use crate::sys::realtime;
 
 /// The hidden command that calls [`main`].
 pub const SUBCOMMAND: &str = "guardian";
-
-/// `/proc/self/exe` is the daemon's own version even after an upgrade. In a group of its own, the
-/// guardian is spared what a terminal or a shell sends to the daemon's.
-pub fn launch(socket: OwnedFd) -> io::Result<Child> {
-    let mut command = Command::new("/proc/self/exe");
-    command.arg0("plantwd").arg(SUBCOMMAND).process_group(0);
-    command.stdin(socket).stdout(Stdio::null()).spawn()
-}
 
 /// Serves the socket on stdin.
 pub fn main() -> io::Result<()> {
@@ -37,6 +28,7 @@ pub fn main() -> io::Result<()> {
     // The kernel has named it "exe".
     prctl::set_name(c"plantwd")?;
     realtime::share_one_heap();
+    crew::serve(Role::Guardian)?;
     match Vigil::open(socket, harden)?.keep() {
         End::Dismissed | End::LeftSafe => Ok(()),
         End::GaveUp => Err(io::Error::other(

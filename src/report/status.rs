@@ -41,6 +41,7 @@ pub struct Status {
 pub struct Processes {
     pub daemon: u32,
     pub guardian: Option<u32>,
+    pub runner: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

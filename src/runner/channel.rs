@@ -16,10 +16,14 @@ use crate::sys::clock;
 use crate::time::Time;
 
 #[derive(Serialize, Deserialize)]
-pub struct Order {
-    pub job: Job,
-    /// A [`Time`], so that a runner which was held up starts nothing whose time has passed.
-    pub until: u64,
+pub enum Order {
+    Run {
+        job: Job,
+        /// A [`Time`], so that a runner which was held up starts nothing whose time has passed.
+        until: u64,
+    },
+    /// The daemon has taken up the configuration as it is now.
+    Load,
 }
 
 #[derive(Serialize, Deserialize)]

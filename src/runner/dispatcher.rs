@@ -15,7 +15,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::channel::{Channel, Order, Report, wait};
-use super::{Job, MAX_RUNNING, Outcome, Shared};
+use super::{Desk, Job, MAX_RUNNING, Outcome, Shared};
 use crate::sys::clock;
 use crate::time::{Pretty, Time};
 
@@ -26,7 +26,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 /// Long enough for monitoring that looks every few minutes.
 const FAULT_SHOWN: Duration = Duration::from_secs(600);
 
-type Launch<P> = Box<dyn FnMut(UnixStream) -> io::Result<P>>;
+type Launch<P> = Box<dyn FnMut(UnixStream) -> io::Result<P> + Send>;
 
 pub struct Dispatcher<P> {
     shared: Arc<Shared>,
@@ -37,6 +37,8 @@ pub struct Dispatcher<P> {
     /// By ticket, which stands in for the id since callers may repeat theirs.
     running: BTreeMap<u64, Running>,
     tickets: u64,
+    /// How many of the desk's loads this runner has been told of.
+    loads: u64,
 }
 
 struct Running {
@@ -46,9 +48,20 @@ struct Running {
 }
 
 impl<P> Dispatcher<P> {
+    /// Launches the first runner before it returns.
     pub fn new(shared: Arc<Shared>, launch: Launch<P>) -> Self {
         let running = BTreeMap::new();
-        Dispatcher { shared, launch, next_launch: Time::ZERO, runner: None, running, tickets: 0 }
+        let mut dispatcher = Dispatcher {
+            shared,
+            launch,
+            next_launch: Time::ZERO,
+            runner: None,
+            running,
+            tickets: 0,
+            loads: 0,
+        };
+        dispatcher.relaunch(clock::now());
+        dispatcher
     }
 
     pub fn run(mut self) {
@@ -83,7 +96,7 @@ impl<P> Dispatcher<P> {
                 }
                 Report::Ended(outcome) => {
                     if let Some(Running { id, .. }) = self.running.remove(&outcome.id) {
-                        (self.shared.done)(Outcome { id, ..outcome });
+                        self.shared.finish(Outcome { id, ..outcome });
                     }
                 }
             }
@@ -99,7 +112,7 @@ impl<P> Dispatcher<P> {
         }
         self.runner = None;
         for job in std::mem::take(&mut self.running).into_values() {
-            (self.shared.done)(Outcome::failed(job.id, failure));
+            self.shared.finish(Outcome::failed(job.id, failure));
         }
     }
 
@@ -109,7 +122,7 @@ impl<P> Dispatcher<P> {
             .and_then(|(ours, theirs)| Ok((Channel::new(ours)?, (self.launch)(theirs)?)));
         match launched {
             Ok(runner) => {
-                self.runner = Some(runner);
+                (self.runner, self.loads) = (Some(runner), 0);
                 self.shared.desk().fault.take_if(|(_, until)| *until == Time::NEVER);
             }
             Err(error) => {
@@ -125,21 +138,24 @@ impl<P> Dispatcher<P> {
         let refused: Vec<_> =
             self.shared.desk().waiting.extract_if(.., |(_, until)| *until <= horizon).collect();
         for (job, _) in refused {
-            (self.shared.done)(Outcome::failed(job.id, failure(&job)));
+            self.shared.finish(Outcome::failed(job.id, failure(&job)));
         }
     }
 
     fn dispatch(&mut self) {
         let Some((channel, _)) = &mut self.runner else { return };
-        let due: Vec<_> = {
-            let waiting = &mut self.shared.desk().waiting;
-            waiting.drain(..waiting.len().min(MAX_RUNNING - self.running.len())).collect()
+        let (loads, due): (_, Vec<_>) = {
+            let Desk { waiting, loads, .. } = &mut *self.shared.desk();
+            (*loads, waiting.drain(..waiting.len().min(MAX_RUNNING - self.running.len())).collect())
         };
+        if std::mem::replace(&mut self.loads, loads) != loads {
+            channel.send(&Order::Load);
+        }
         for (job, until) in due {
             self.tickets += 1;
             let running = Running { id: job.id, overdue: until + PATIENCE, group: None };
             self.running.insert(self.tickets, running);
-            channel.send(&Order { job: Job { id: self.tickets, ..job }, until: until.0 });
+            channel.send(&Order::Run { job: Job { id: self.tickets, ..job }, until: until.0 });
         }
     }
 

@@ -1,54 +1,47 @@
 //! The runner as a process: how the daemon starts and ends it, and its `main`.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::path::Path;
+use std::{fs, io};
 
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
+use super::permits::Permits;
 use super::service::serve;
+use crate::crew::{self, Crew, Role};
 use crate::sys::process::become_ordinary;
+use crate::sys::realtime;
 
 /// The hidden command that calls [`main`].
 pub const SUBCOMMAND: &str = "command-runner";
 
-pub struct RunnerProcess(Child);
+pub struct RunnerProcess(Crew);
 
 impl RunnerProcess {
-    /// `/proc/self/exe` is the daemon's own version even after an upgrade. With no `pre_exec` and
-    /// no change of directory, std uses `posix_spawn`, which leaves the daemon's pages alone.
-    pub fn launch(socket: UnixStream) -> io::Result<RunnerProcess> {
-        let mut command = Command::new("/proc/self/exe");
-        command.arg0("plantwd").arg(SUBCOMMAND).process_group(0);
-        command.stdin(OwnedFd::from(socket)).stdout(Stdio::null()).spawn().map(RunnerProcess)
-    }
-
-    fn ends_soon(&mut self) -> bool {
-        (0..50).any(|_| {
-            std::thread::sleep(Duration::from_millis(5));
-            !matches!(self.0.try_wait(), Ok(None))
-        })
+    pub fn launch(crew: &Crew, socket: UnixStream) -> io::Result<RunnerProcess> {
+        crew.launch(Role::Runner, socket.into()).map(|()| RunnerProcess(crew.clone()))
     }
 }
 
 impl Drop for RunnerProcess {
     /// With its socket closed, a runner in health ends its commands and then itself.
     fn drop(&mut self) {
-        if !self.ends_soon() && self.0.kill().is_ok() {
-            self.ends_soon();
-        }
+        self.0.end(Role::Runner);
     }
 }
 
 /// Serves the socket on stdin until the daemon closes it.
-pub fn main() -> io::Result<()> {
+pub fn main(config: &Path) -> io::Result<()> {
+    const OOM_SCORE: &str = "/proc/self/oom_score_adj";
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     socket.local_addr().map_err(|_| io::Error::other("only `plantwd run` starts this command"))?;
     become_ordinary();
+    // A guardian hands down its exemption from the OOM killer, which no command should have.
+    if fs::read_to_string(OOM_SCORE).is_ok_and(|score| score.trim() == "-1000") {
+        let _ = fs::write(OOM_SCORE, "0");
+    }
     // A signal meant for the whole service must not end it before it has killed its commands.
     SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGPIPE])
         .thread_block()?;
@@ -56,5 +49,7 @@ pub fn main() -> io::Result<()> {
     prctl::set_pdeathsig(Signal::SIGCONT)?;
     // The kernel has named it "exe".
     prctl::set_name(c"plantwd")?;
-    serve(socket)
+    realtime::share_one_heap();
+    crew::serve(Role::Runner)?;
+    serve(socket, Permits::new(config.into()))
 }

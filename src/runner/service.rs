@@ -11,6 +11,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags};
 
 use super::channel::{Channel, Order, Report, wait};
+use super::permits::Judge;
 use super::step::Step;
 use super::{Job, Outcome};
 use crate::sys::clock;
@@ -22,6 +23,8 @@ const GLANCE: Duration = Duration::from_millis(10);
 
 struct Service {
     channel: Channel,
+    /// Jobs that wait for a verdict, oldest first.
+    held: Vec<(Job, Time)>,
     runs: Vec<Run>,
     /// Killed and not yet reaped, which for one stuck in the kernel may be long.
     dying: Vec<Step>,
@@ -37,9 +40,10 @@ struct Run {
 }
 
 /// Returns when the other end closes, having killed the commands that are still running.
-pub fn serve(socket: UnixStream) -> io::Result<()> {
+pub fn serve(socket: UnixStream, judge: impl Judge) -> io::Result<()> {
     let channel = Channel::new(socket)?;
-    let mut service = Service { channel, runs: vec![], dying: vec![], leftovers: vec![] };
+    let mut service =
+        Service { channel, held: vec![], runs: vec![], dying: vec![], leftovers: vec![] };
     loop {
         let Some(orders) = service.channel.exchange() else {
             for Run { mut step, .. } in service.runs {
@@ -49,9 +53,17 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
             }
             return Ok(());
         };
-        for Order { job, until } in orders {
-            let nothing = Outcome::failed(job.id, "could not be started: there is no command");
-            service.proceed(job, Time(until), nothing);
+        for order in orders {
+            match order {
+                Order::Run { job, until } => {
+                    judge.consider(&job);
+                    service.held.push((job, Time(until)));
+                }
+                Order::Load => judge.load(),
+            }
+        }
+        for (job, until) in std::mem::take(&mut service.held) {
+            service.admit(judge.verdict(&job), job, until);
         }
         std::mem::take(&mut service.runs).into_iter().for_each(|run| service.attend(run));
         service.dying.retain_mut(|step| step.end().is_none());
@@ -60,6 +72,18 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
 }
 
 impl Service {
+    fn admit(&mut self, verdict: Option<Result<(), String>>, job: Job, until: Time) {
+        let id = job.id;
+        let unstarted = |why: &str| Outcome::failed(id, format!("could not be started: {why}"));
+        let refusal = match verdict {
+            Some(Ok(())) => return self.proceed(job, until, unstarted("there is no command")),
+            None if clock::now() < until => return self.held.push((job, until)),
+            None => unstarted("the command runner is still reading the configuration"),
+            Some(Err(why)) => unstarted(&why),
+        };
+        self.channel.send(&Report::Ended(refusal));
+    }
+
     /// Starts the next step that can be started. With none left, `outcome` is the job's.
     fn proceed(&mut self, mut job: Job, until: Time, mut outcome: Outcome) {
         while !job.steps.is_empty() {
@@ -108,7 +132,7 @@ impl Service {
         let mut interests: Vec<_> =
             pipes.map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
         interests.push(self.channel.interest());
-        let idle = self.runs.is_empty() && self.dying.is_empty();
+        let idle = self.held.is_empty() && self.runs.is_empty() && self.dying.is_empty();
         wait(&mut interests, if idle { Time::NEVER } else { clock::now() + GLANCE });
 
         let stirred: Vec<bool> = interests.iter().map(|pipe| pipe.any() != Some(false)).collect();

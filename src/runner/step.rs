@@ -107,13 +107,15 @@ fn pipe() -> io::Result<(PipeReader, PipeWriter)> {
     Ok((reader, writer))
 }
 
-/// Leaves out what systemd meant for the daemon alone: with it, a command could feed the watchdog.
+/// Leaves out what was meant for the daemon alone: with systemd's, a command could feed the watchdog.
 pub fn environment(
     inherited: impl Iterator<Item = (OsString, OsString)>,
     additions: &[(String, String)],
 ) -> impl Iterator<Item = OsString> {
     let private = |name: &str| {
-        name == "NOTIFY_SOCKET" || name.starts_with("WATCHDOG_") || name.starts_with("LISTEN_")
+        ["NOTIFY_SOCKET", "PLANTWD_SANDBOX"].contains(&name)
+            || name.starts_with("WATCHDOG_")
+            || name.starts_with("LISTEN_")
     };
     let mut variables: BTreeMap<_, _> =
         inherited.filter(|(name, _)| !private(&name.to_string_lossy())).collect();

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use nix::sys::signal::{SigSet, Signal};
 
+use super::permits::{Judge, Permits};
 use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,7 +24,9 @@ impl Bench {
         Bench::with(in_a_thread)
     }
 
-    fn with<P: 'static>(launch: impl FnMut(UnixStream) -> io::Result<P> + Send + 'static) -> Bench {
+    fn with<P: Send + 'static>(
+        launch: impl FnMut(UnixStream) -> io::Result<P> + Send + 'static,
+    ) -> Bench {
         let (sender, outcomes) = channel();
         let runner = Runner::start_with(launch, move |outcome| _ = sender.send(outcome)).unwrap();
         Bench { runner, outcomes }
@@ -44,10 +47,22 @@ impl Bench {
     }
 }
 
+struct Lenient;
+
+impl Judge for Lenient {
+    fn load(&self) {}
+
+    fn consider(&self, _: &Job) {}
+
+    fn verdict(&self, _: &Job) -> Option<Result<(), String>> {
+        Some(Ok(()))
+    }
+}
+
 fn in_a_thread(socket: UnixStream) -> io::Result<()> {
     thread::spawn(|| {
         SigSet::from_iter([Signal::SIGTERM, Signal::SIGHUP]).thread_block().unwrap();
-        service::serve(socket).unwrap();
+        service::serve(socket, Lenient).unwrap();
     });
     Ok(())
 }
@@ -168,10 +183,11 @@ fn what_is_left_in_the_background_may_go_on_writing() {
 fn the_end_of_the_daemon_kills_only_commands_within_their_run() {
     let directory = tempfile::tempdir().unwrap();
     let (ours, theirs) = UnixStream::pair().unwrap();
-    let service = thread::spawn(|| service::serve(theirs));
+    let service = thread::spawn(|| service::serve(theirs, Lenient));
     let mut daemon = channel::Channel::new(ours).unwrap();
     let mut order = |text| {
-        daemon.send(&channel::Order { job: script_in(directory.path(), text), until: u64::MAX });
+        daemon
+            .send(&channel::Order::Run { job: script_in(directory.path(), text), until: u64::MAX });
     };
     order(r#"while [ -d "$D" ]; do sleep 0.05; done & echo $! > "$D/left""#);
     order(r#"sleep 100 & echo $! > "$D/running"; wait"#);
@@ -241,4 +257,78 @@ fn a_runner_that_cannot_start_is_a_fault_until_it_can() {
     mend.send(()).unwrap();
     eventually(|| bench.runner.fault().is_none().then_some(()));
     assert_eq!(bench.run(script("true")).0, None);
+}
+
+/// A runner that judges by a configuration whose one command is `echo WORD`.
+fn judged_bench(config: &Path, word: &str) -> Bench {
+    configure(config, word);
+    let permits = Permits::new(config.into());
+    Bench::with(move |socket| {
+        let permits = permits.clone();
+        Ok(thread::spawn(|| service::serve(socket, permits)))
+    })
+}
+
+fn configure(config: &Path, word: &str) {
+    let restart = format!("restart = {{ command = ['/bin/echo', '{word}'] }}");
+    let text = format!(
+        "[hardware]\ndevice = 'sim:chip'\n[[task]]\nname = 'a'\ndeadline = '1s'\nthen = 'reboot'\n{restart}"
+    );
+    fs::write(config, text).unwrap();
+}
+
+fn echo(word: &str) -> Job {
+    job(&[&["/bin/echo", word]])
+}
+
+#[test]
+fn only_what_the_configuration_holds_is_run_and_only_with_plantwds_variables() {
+    let directory = tempfile::tempdir().unwrap();
+    let bench = judged_bench(&directory.path().join("plant.toml"), "known");
+    let with = |name: &str| Job { environment: vec![(name.into(), "1".into())], ..echo("known") };
+    assert_eq!(bench.run(with("PLANTWD_TRY")), (None, "known".into()));
+    for stranger in [
+        echo("other"),
+        job(&[&["/bin/echo"]]),
+        job(&[&["/bin/echo", "known", "more"]]),
+        job(&[&["/bin/echo", "other"], &["/bin/echo", "known"]]),
+        job(&[&["/proc/self/exe", "--list", "--", "user:0"]]),
+    ] {
+        assert!(bench.failure(stranger).contains("does not find it in"));
+    }
+    for name in ["PATH", "LANG", "PLANTWD_A=B"] {
+        assert!(bench.failure(with(name)).contains("may not set the variable"));
+    }
+}
+
+#[test]
+fn the_runner_reads_the_file_again_when_told_and_keeps_what_it_knew_if_that_is_broken() {
+    let directory = tempfile::tempdir().unwrap();
+    let config = directory.path().join("plant.toml");
+    let bench = judged_bench(&config, "old");
+    assert_eq!(bench.run(echo("old")).0, None);
+    configure(&config, "new");
+    assert!(bench.failure(echo("new")).contains("run `plantwd reload`"));
+    bench.runner.load();
+    assert_eq!(bench.run(echo("new")).0, None);
+    assert!(bench.failure(echo("old")).contains("does not find it in"));
+
+    fs::write(&config, "[broken").unwrap();
+    bench.runner.load();
+    assert!(bench.failure(echo("old")).contains("cannot load"));
+    assert_eq!(bench.run(echo("new")).0, None);
+    configure(&config, "mended");
+    assert_eq!(bench.run(echo("mended")).0, None);
+}
+
+#[test]
+fn a_reboot_is_among_the_commands_only_where_a_rule_asks_and_the_chip_is_real() {
+    let reboots = |device: &str, then: &str| {
+        let task = format!("[[task]]\nname = 'a'\ndeadline = '1s'\nthen = '{then}'");
+        let plan = crate::config::plan(&format!("[hardware]\ndevice = '{device}'\n{task}"));
+        commands::all(&plan).contains(&vec![commands::reboot()])
+    };
+    assert!(reboots("/dev/watchdog", "reboot"));
+    assert!(!reboots("/dev/watchdog", "warn"));
+    assert!(!reboots("sim:chip", "reboot"));
 }

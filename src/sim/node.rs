@@ -7,7 +7,7 @@ use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past};
 use crate::id::Name;
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
-use crate::wire::{Endpoint, Pulse};
+use crate::wire::{Endpoint, Keys, Pulse};
 
 pub struct Node {
     pub plan: Arc<Plan>,
@@ -23,7 +23,8 @@ struct Daemon {
 }
 
 fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
-    plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &SECRET, incarnation))
+    let keys = Keys { sealing: SECRET, other: None };
+    plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &keys, incarnation))
 }
 
 /// The effects so far, by the world's time.

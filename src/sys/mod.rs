@@ -6,6 +6,7 @@ pub mod clock;
 pub mod loopback;
 pub mod mapping;
 pub mod peer;
+pub mod privilege;
 pub mod process;
 pub mod realtime;
 pub mod rights;

@@ -10,8 +10,13 @@ use super::ticket::Echoes;
 use crate::id::{Name, NodeId, Tag};
 use crate::time::Time;
 
+/// A former key is given up once daemons have answered for so long, and none under that key.
+const TRIAL: Duration = Duration::from_secs(1);
+
 pub struct Beater {
     key: Key,
+    /// The key before a change, and the last time that a daemon is known to have needed it.
+    former: Option<(Key, Time)>,
     deadline: Duration,
     /// The last beat, with the tickets that have come since it was sent.
     frame: BeatFrame,
@@ -31,11 +36,27 @@ impl Beater {
             wants_receipt: false,
             echoes: Echoes::default(),
         };
-        Beater { key: Key::new(secret), deadline, frame, confirmed: Time::ZERO }
+        Beater { key: Key::new(secret), former: None, deadline, frame, confirmed: Time::ZERO }
+    }
+
+    /// Seals with `secret` from now on. That may be a mistake, or early for some daemon, so the key
+    /// that has worked stays on for as long as any daemon needs it: see [`Beater::fallback`].
+    pub fn change_key(&mut self, now: Time, secret: &Secret) {
+        let replaced = std::mem::replace(&mut self.key, Key::new(secret));
+        let proven = self.former.take().map_or(replaced, |(key, _)| key);
+        self.former = Some((proven, now));
+    }
+
+    /// The same datagram under the former key, to be sent after it. A daemon that has taken the
+    /// first sees a duplicate, and does not reply.
+    pub fn fallback(&self, datagram: &[u8]) -> Option<Datagram> {
+        let (key, _) = self.former.as_ref()?;
+        Some(Frame::parse(datagram).ok()?.reseal(key))
     }
 
     pub fn beat(&mut self, now: Time, pulse: Pulse, wants_receipt: bool) -> Datagram {
-        self.frame.wants_receipt = wants_receipt;
+        self.former.take_if(|(_, needed)| self.confirmed > *needed + TRIAL);
+        self.frame.wants_receipt = wants_receipt || self.former.is_some();
         (self.frame.made, self.frame.pulse) = (self.after_last(now), pulse);
         self.repeat(now)
     }
@@ -76,8 +97,11 @@ impl Beater {
             frame.kind == Kind::Reply
                 && reply.clock == self.frame.clock
                 && recent.contains(&reply.sent)
-                && frame.is_sealed_by(&self.key)
         })?;
+        if !frame.is_sealed_by(&self.key) {
+            let (_, needed) = self.former.as_mut().filter(|(key, _)| frame.is_sealed_by(key))?;
+            *needed = reply.sent.max(*needed);
+        }
         if let Some(ticket) = reply.challenge {
             self.frame.echoes.keep_later(reply.node, ticket);
         }

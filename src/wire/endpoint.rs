@@ -8,11 +8,12 @@ use arrayvec::ArrayVec;
 use super::announcement::{self, Header};
 use super::beat::{BeatFrame, Reply};
 use super::frame::{Datagram, Foreign, Frame, Kind};
-use super::key::{Key, Secret};
+use super::key::{Keys, Ring, Secret};
 use super::peer_gate::{self, PeerGate};
 use super::report::{self, REPORT_LIMIT};
 use super::task_gate::{self, ANSWER_SLACK, TaskGate};
 use super::ticket::{Echoes, Ticket};
+use super::usage::{self, KeyUses, Sealed, Sender};
 use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};
 use crate::id::{NodeId, Tag, TaskId};
 use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Plan};
@@ -50,7 +51,7 @@ pub struct Endpoint {
     node: NodeId,
     incarnation: u64,
     lost_after: Duration,
-    key: Key,
+    keys: Ring,
     /// One for each node of the plan, in the order of `health.links`. This node's is for a twin.
     peers: Vec<Peer>,
     /// Sorted by tag.
@@ -69,37 +70,40 @@ struct Peer {
     id: NodeId,
     gate: PeerGate,
     greeted: Time,
+    sealed: Option<Sealed>,
 }
 
 struct Task {
     tag: Tag,
     id: TaskId,
     deadline: Duration,
-    key: Key,
+    keys: Ring,
     gate: TaskGate,
+    sealed: Option<Sealed>,
 }
 
 impl Endpoint {
     /// `incarnation` is the engine's.
-    pub fn new(plan: &Plan, cluster: &Cluster, secret: &Secret, incarnation: u64) -> Endpoint {
+    pub fn new(plan: &Plan, cluster: &Cluster, keys: &Keys, incarnation: u64) -> Endpoint {
         let watched =
             |&id: &TaskId| plan.is_replicated(id) && plan.own_replicas(id).next().is_some();
         let task = |id: TaskId| Task {
             tag: Tag::of(plan[id].name.as_str()),
             id,
             deadline: plan[id].deadline,
-            key: Key::new(&secret.for_task(plan[id].name)),
+            keys: Ring::new(keys, |plant| plant.for_task(plan[id].name)),
+            sealed: None,
             gate: TaskGate::default(),
         };
         let mut tasks: Vec<_> = plan.task_ids().filter(watched).map(task).collect();
         tasks.sort_by_key(|task| task.tag);
-        let peer = |&id| Peer { id, gate: PeerGate::default(), greeted: Time::ZERO };
+        let peer = |&id| Peer { id, gate: PeerGate::default(), greeted: Time::ZERO, sealed: None };
         let links = cluster.nodes.iter().map(|&id| (id, Links::default())).collect();
         Endpoint {
             node: plan.node.id,
             incarnation,
             lost_after: cluster.lost_after,
-            key: Key::new(secret),
+            keys: Ring::new(keys, Secret::clone),
             peers: cluster.nodes.iter().map(peer).collect(),
             tasks,
             health: Health { links, ..Health::default() },
@@ -119,18 +123,25 @@ impl Endpoint {
         for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
             if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
                 (peer.gate, *links) = (earlier.peers[place].gate, earlier.health.links[place].1);
+                peer.sealed = earlier.peers[place].sealed;
             }
         }
         self.health = Health { links, stranger: None, ..earlier.health };
         for task in &mut self.tasks {
             if let Ok(place) = earlier.tasks.binary_search_by_key(&task.tag, |was| was.tag) {
-                task.gate = earlier.tasks[place].gate;
+                (task.gate, task.sealed) = (earlier.tasks[place].gate, earlier.tasks[place].sealed);
             }
         }
     }
 
     pub fn health(&self) -> &Health {
         &self.health
+    }
+
+    pub fn key_uses(&self, now: Time) -> KeyUses {
+        let peers = self.peers.iter().map(|peer| (Sender::Node(peer.id), peer.sealed));
+        let tasks = self.tasks.iter().map(|task| (Sender::Task(task.id), task.sealed));
+        usage::tally(peers.chain(tasks), now)
     }
 
     /// Takes a datagram that arrived on `link` at `heard`, and gives any reply for its sender.
@@ -174,10 +185,10 @@ impl Endpoint {
             return Some(());
         };
         let task = &mut self.tasks[place];
-        if !frame.is_sealed_by(&task.key) {
+        let Some((key_id, key)) = task.keys.sealer_of(&frame) else {
             self.health.wrong_key = Some(heard);
             return None;
-        }
+        };
         let echo = beat.echoes.of(self.node);
         let issued = echo
             .and_then(|echo| echo.issued(self.incarnation, heard, task.deadline + ANSWER_SLACK));
@@ -188,6 +199,7 @@ impl Endpoint {
                 (false, true)
             }
             task_gate::Verdict::Fresh { beat: at, renew } => {
+                task.sealed = Some(Sealed { key: *key_id, until: heard + task.deadline });
                 let stamp = Some(Stamp { clock: beat.clock, at: beat.made });
                 if let Some(at) = at {
                     beat.pulse
@@ -208,7 +220,7 @@ impl Endpoint {
             let challenge = challenges.then(|| Ticket::new(self.incarnation, heard));
             let answer =
                 Reply { node: self.node, clock: beat.clock, sent: beat.sent, accepted, challenge };
-            *reply = Some(answer.seal(&task.key));
+            *reply = Some(answer.seal(key));
         }
         accepted.then_some(())
     }
@@ -226,10 +238,10 @@ impl Endpoint {
             // The group hands a node its own datagrams.
             return Some(());
         }
-        if !frame.is_sealed_by(&self.key) {
+        let Some(&(key, _)) = self.keys.sealer_of(&frame) else {
             self.health.wrong_key = Some(heard);
             return None;
-        }
+        };
         let Some(place) = self.peers.iter().position(|peer| peer.id == header.from) else {
             self.health.stranger = Some((heard, header.from));
             return None;
@@ -251,6 +263,7 @@ impl Endpoint {
                     (*links, self.owes_greeting) = ([heard; _], true);
                 }
                 links[link] = heard;
+                peer.sealed = Some(Sealed { key, until: heard + self.lost_after });
                 let said = announcement::read(&header, &mut frame.body, heard)?;
                 engine.hear(heard, &said, report::read_all(frame.body, heard), effects);
             }
@@ -313,7 +326,7 @@ impl Endpoint {
             while let Some(report) = reports.next_if(|_| writer.room() >= REPORT_LIMIT) {
                 report::write(&mut writer, &report, self.last_sent);
             }
-            send(&writer.seal(&self.key));
+            send(&writer.seal(self.keys.sealing()));
             if reports.peek().is_none() {
                 return;
             }

@@ -117,6 +117,10 @@ impl<'a> Frame<'a> {
     pub fn is_sealed_by(&self, key: &Key) -> bool {
         key.verifies(self.sealed, self.seal)
     }
+
+    pub fn reseal(&self, key: &Key) -> Datagram {
+        Writer(self.sealed.iter().copied().collect()).seal(key)
+    }
 }
 
 /// Each method gives nothing if the bytes run out or make no sense.

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+use arrayvec::ArrayVec;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
+use super::frame::Frame;
 use crate::id::Name;
 
 /// HMAC-SHA-256 cut to half, which is as short as RFC 2104 advises.
@@ -22,6 +24,10 @@ impl Secret {
         Secret(mac.finalize().into_bytes().into())
     }
 
+    pub fn id(&self) -> KeyId {
+        KeyId(Key::new(self).seal(b"key id"))
+    }
+
     pub fn to_hex(&self) -> String {
         self.0.iter().map(|byte| format!("{byte:02x}")).collect()
     }
@@ -37,6 +43,41 @@ impl Secret {
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret")
+    }
+}
+
+/// Tells keys apart without holding them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyId([u8; SEAL_LENGTH]);
+
+/// The plant's key, and during a rotation a second that is accepted too.
+#[derive(Clone, Debug)]
+pub struct Keys {
+    pub sealing: Secret,
+    pub other: Option<Secret>,
+}
+
+impl Keys {
+    /// The one that seals comes first.
+    pub fn iter(&self) -> impl Iterator<Item = &Secret> {
+        [&self.sealing].into_iter().chain(&self.other)
+    }
+}
+
+/// What [`Keys`] come to for one kind of sender, each under the id of the plant key behind it.
+pub(super) struct Ring(ArrayVec<(KeyId, Key), 2>);
+
+impl Ring {
+    pub fn new(keys: &Keys, derive: impl Fn(&Secret) -> Secret) -> Ring {
+        Ring(keys.iter().map(|plant| (plant.id(), Key::new(&derive(plant)))).collect())
+    }
+
+    pub fn sealing(&self) -> &Key {
+        &self.0[0].1
+    }
+
+    pub fn sealer_of(&self, frame: &Frame) -> Option<&(KeyId, Key)> {
+        self.0.iter().find(|(_, key)| frame.is_sealed_by(key))
     }
 }
 

@@ -15,9 +15,11 @@ mod peer_gate;
 mod report;
 mod task_gate;
 mod ticket;
+mod usage;
 
 pub use beat::Pulse;
 pub use beater::Beater;
 pub use endpoint::{Endpoint, Health};
 pub use frame::DATAGRAM_LIMIT;
-pub use key::Secret;
+pub use key::{Keys, Secret};
+pub use usage::{KeyUse, KeyUses, Sender};

@@ -88,6 +88,7 @@ impl Reader<'_> {
         }
         let (header, found) = (self.macros.headers.len(), directives(source.text()));
         self.macros.headers.push(source);
+        self.macros.files.push(path.clone());
         let directives = found.unwrap_or_else(|span| {
             self.refuse(
                 header,

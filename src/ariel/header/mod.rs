@@ -9,6 +9,7 @@ mod lines;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use super::notes::Notes;
 use super::token::Token;
@@ -21,6 +22,8 @@ pub const EXPIRED: (&str, i64) = ("EXPIRED", 1);
 #[derive(Default)]
 pub struct Macros {
     headers: Vec<Source>,
+    /// Where each of them lies.
+    pub files: Vec<PathBuf>,
     definitions: BTreeMap<String, Definition>,
     /// A header could not be read, and may hold any macro that is missed.
     is_incomplete: bool,

@@ -53,7 +53,7 @@ fn tokens(text: &str) -> Vec<(Kind, &str)> {
 
 fn check(outcome: Result<Loaded, Report>) {
     let said = match outcome {
-        Ok(Loaded { plan, warnings }) => {
+        Ok(Loaded { plan, warnings, .. }) => {
             assert!(plan.replicas.iter().all(|replica| plan.nodes().contains(&replica.node)));
             assert!(plan.logicals.iter().all(|logical| !logical.members.is_empty()));
             assert!(

@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::context::Context;
 use super::failure::Outcome;
 use super::table::section;
-use crate::client::key_file::read_plant_key;
+use crate::client::PlantKey;
 use crate::config::{self, Loaded};
 use crate::device::gpio::{self, Owner};
 use crate::device::watchdog;
@@ -93,9 +93,9 @@ struct LineExplanation {
 }
 
 pub fn run(context: &Context) -> Outcome {
-    let Loaded { plan, mut warnings } = config::load(&context.config)?;
+    let Loaded { plan, mut warnings, .. } = config::load(&context.config)?;
     if let Some(cluster) = &plan.cluster {
-        warnings.extend(read_plant_key(&cluster.key_file).err().map(|error| error.to_string()));
+        warnings.extend(PlantKey::read(&cluster.key_file).err().map(|error| error.to_string()));
         for link in group_links(&cluster.network) {
             warnings.extend(
                 Interface::find(&link).err().map(|error| format!("cannot use {link}: {error}")),

@@ -18,7 +18,7 @@ const PIECES: &[&str] = &[
 
 fn check(bytes: &[u8]) {
     let said = match read(bytes) {
-        Ok(Loaded { plan, warnings }) => {
+        Ok(Loaded { plan, warnings, .. }) => {
             assert!(plan.replicas.iter().all(|replica| plan.nodes().contains(&replica.node)));
             for task in &plan.tasks {
                 assert_eq!(usize::from(task.vote.voters), task.replicas.len());

@@ -15,7 +15,7 @@ const fn seconds(count: u64) -> Duration {
 fn the_examples_load_without_a_warning() {
     for name in ["plant", "single", "dry-run"] {
         let path = format!("{}/examples/{name}.toml", env!("CARGO_MANIFEST_DIR"));
-        let Loaded { plan, warnings } = load(path.as_ref()).unwrap();
+        let Loaded { plan, warnings, .. } = load(path.as_ref()).unwrap();
         assert_eq!(plan.tasks[0].name.as_str(), "control");
         assert_eq!(warnings, [""; 0]);
     }

@@ -92,7 +92,7 @@ impl Display for Config {
         for (table, keys) in &self.tables {
             match table.split('.').collect::<Vec<_>>()[..] {
                 ["call", number] => writeln!(f, "[[call]]\nnumber = {number}")?,
-                [list, name] => writeln!(f, "[[{list}]]\nname = {name:?}")?,
+                [list, name] if list != "cluster" => writeln!(f, "[[{list}]]\nname = {name:?}")?,
                 [list, _, inner] => writeln!(f, "[{list}.{inner}]")?,
                 _ => writeln!(f, "[{table}]")?,
             }

@@ -52,6 +52,8 @@ impl Sandbox {
         let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).env_clear().env("PATH", path);
+        // So that a system call which the daemon's list lacks fails the test.
+        command.env("PLANTWD_SANDBOX", "fatal");
         command.current_dir(&self.directory).stdin(Stdio::null());
         command.process_group(self.anchor.id() as i32);
         command

@@ -1,0 +1,130 @@
+//! The daemon's two helper processes, which stay outside its sandbox: the runner and the guardian.
+//!
+//! The daemon starts the first of each itself. From then on it cannot start a program, so each
+//! helper starts the other's replacements. The daemon has no say in how: it only gives the sockets.
+
+mod hatch;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
+
+use hatch::Hatch;
+
+pub use hatch::serve;
+
+/// With its socket closed, a helper in health ends by itself well within this.
+const END_WITHIN: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Runner,
+    Guardian,
+}
+
+impl Role {
+    fn other(self) -> Role {
+        match self {
+            Role::Runner => Role::Guardian,
+            Role::Guardian => Role::Runner,
+        }
+    }
+
+    fn subcommand(self) -> &'static str {
+        match self {
+            Role::Runner => crate::runner::SUBCOMMAND,
+            Role::Guardian => crate::guardian::SUBCOMMAND,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Role::Runner => "the command runner",
+            Role::Guardian => "the guardian",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Crew {
+    config: PathBuf,
+    /// The latest in each role, dead or alive. Never locked across a wait.
+    members: Arc<Mutex<[Option<Arc<Member>>; 2]>>,
+}
+
+struct Member {
+    process: Pid,
+    hatch: Hatch,
+}
+
+impl Crew {
+    pub fn new(config: PathBuf) -> Crew {
+        Crew { config, members: Arc::default() }
+    }
+
+    /// Has a helper started on `socket`, in place of any that has the role now. This may block.
+    pub fn launch(&self, role: Role, socket: OwnedFd) -> io::Result<()> {
+        let (hatch, far_hatch) = Hatch::pair()?;
+        let process = if self.member(role).is_none() {
+            let mut command = hatch::command(role, [socket, far_hatch]);
+            // Replacements inherit it.
+            command.env("PLANTWD_CONFIG", &self.config).spawn()?.id()
+        } else {
+            self.end(role);
+            let starter = role.other().name();
+            let other = self.living(role.other()).ok_or_else(|| {
+                io::Error::other(format!(
+                    "{starter}, which starts it, has gone too: restart the daemon"
+                ))
+            })?;
+            other.hatch.ask([socket, far_hatch]).and_then(|()| hatch.await_start()).map_err(
+                |error| {
+                    io::Error::other(format!(
+                        "{starter} did not start it ({error}): restart the daemon if this lasts"
+                    ))
+                },
+            )?
+        };
+        let member = Member { process: Pid::from_raw(process.cast_signed()), hatch };
+        self.members()[role as usize] = Some(Arc::new(member));
+        Ok(())
+    }
+
+    /// For a helper whose socket has been closed. One that is frozen is killed.
+    pub fn end(&self, role: Role) {
+        let Some(member) = self.member(role) else { return };
+        // Once it has gone, its number may be another process's.
+        if !member.hatch.closes_within(END_WITHIN) {
+            let _ = kill(member.process, Signal::SIGKILL);
+        }
+        // This fails at once for a replacement, which its starter reaps.
+        for _ in 0..END_WITHIN.as_millis() {
+            if waitpid(member.process, Some(WaitPidFlag::WNOHANG)) != Ok(WaitStatus::StillAlive) {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub fn process(&self, role: Role) -> Option<u32> {
+        self.living(role).map(|member| member.process.as_raw().cast_unsigned())
+    }
+
+    fn living(&self, role: Role) -> Option<Arc<Member>> {
+        self.member(role).filter(|member| !member.hatch.closes_within(Duration::ZERO))
+    }
+
+    fn member(&self, role: Role) -> Option<Arc<Member>> {
+        self.members()[role as usize].clone()
+    }
+
+    fn members(&self) -> MutexGuard<'_, [Option<Arc<Member>>; 2]> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

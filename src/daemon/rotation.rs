@@ -1,0 +1,46 @@
+//! What the daemon says of a key rotation, and the changes of key that a reload refuses because
+//! they would silence a node or a task.
+
+use crate::client::PlantKey;
+use crate::plan::Plan;
+use crate::report::words;
+use crate::wire::{KeyUse, Sender};
+
+/// Gives nothing unless a rotation is unfinished.
+pub fn note(key: &PlantKey, plan: &Plan, uses: &[KeyUse]) -> Option<String> {
+    let (other, age, stage) = match key {
+        PlantKey::Single(_) => return None,
+        PlantKey::Added { new, .. } => (new, "new", "is accepted and does not seal yet"),
+        PlantKey::Switched { old, .. } => (old, "old", "is still accepted"),
+    };
+    let used = uses.iter().find(|used| used.key == other.id());
+    let users = used.map_or("nobody".into(), |used| users(plan, used));
+    Some(format!("a key rotation is unfinished: the {age} key {stage}, and is used by {users}"))
+}
+
+pub fn refusal(old: &PlantKey, new: &PlantKey, plan: &Plan, uses: &[KeyUse]) -> Option<String> {
+    let (old, new) = (old.keys(), new.keys());
+    if !new.iter().any(|key| old.iter().any(|known| known == key)) {
+        return Some(
+            "the key file shares no key with the one in force: put that back and replace it with \
+             `plantwd keygen --rotate`, or restart the daemon"
+                .into(),
+        );
+    }
+    let stranded = uses.iter().find(|used| new.iter().all(|key| key.id() != used.key))?;
+    Some(format!(
+        "the key file lacks a key that is still used by {}: finish the earlier step of the rotation there first",
+        users(plan, stranded)
+    ))
+}
+
+fn users(plan: &Plan, used: &KeyUse) -> String {
+    let first = match used.first {
+        Sender::Node(node) => format!("node {node}"),
+        Sender::Task(task) => format!("task {}", plan[task].name),
+    };
+    match used.others {
+        0 => first,
+        others => format!("{first} and {}", words::count(others, "other")),
+    }
+}

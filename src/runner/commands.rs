@@ -1,0 +1,59 @@
+//! The commands that a plan stands for. The daemon orders them, and the runner checks each order
+//! against the same.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use crate::engine::Verb;
+use crate::plan::{Command, Control, Plan, WatchdogDevice};
+use crate::rcode::{Action, Instruction};
+
+/// The steps of every job that this node may have cause to run.
+pub fn all(plan: &Plan) -> BTreeSet<Vec<Command>> {
+    const VERBS: [Verb; 3] = [Verb::Start, Verb::Stop, Verb::Restart { attempt: 1 }];
+    let node = plan.node.id;
+    let restarts =
+        plan.tasks.iter().filter(|task| task.node == node).flat_map(|task| &task.restart);
+    let controls = restarts.flat_map(|restart| VERBS.map(|verb| control(&restart.control, verb)));
+    let calls = plan.calls.iter().filter(|call| call.node == node);
+    let mut code = plan.program.rules().iter().flat_map(|rule| rule.code());
+    let reboots = code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)))
+        && !matches!(plan.hardware.device, WatchdogDevice::Simulated(_));
+    let single = calls.map(|call| call.command.clone()).chain(reboots.then(reboot));
+    controls.flatten().chain(single.map(|command| vec![command])).collect()
+}
+
+pub fn reboot() -> Command {
+    // As sd_booted(3) tells whether systemd is the init.
+    match Path::new("/run/systemd/system").is_dir() {
+        true => words(&["systemctl", "--no-ask-password", "--no-block", "reboot"]),
+        false => words(&["reboot"]),
+    }
+}
+
+pub fn control(control: &Control, verb: Verb) -> Option<Vec<Command>> {
+    Some(match control {
+        Control::Commands { restart, start, stop } => match verb {
+            Verb::Restart { .. } => vec![restart.clone()],
+            Verb::Start => vec![start.as_ref().unwrap_or(restart).clone()],
+            Verb::Stop => vec![stop.clone()?],
+        },
+        Control::Unit(unit) => {
+            let systemctl = |arguments: &[&str]| {
+                words(&[&["systemctl", "--no-ask-password"], arguments, &["--", unit]].concat())
+            };
+            // systemd gives a hung process 90 s to heed SIGTERM, and has a budget of starts of its own.
+            let (kill, forgive) =
+                (systemctl(&["kill", "--signal=SIGKILL"]), systemctl(&["reset-failed"]));
+            match verb {
+                Verb::Restart { .. } => vec![kill, forgive, systemctl(&["restart"])],
+                Verb::Start => vec![forgive, systemctl(&["start"])],
+                Verb::Stop => vec![kill, systemctl(&["stop"])],
+            }
+        }
+    })
+}
+
+pub(super) fn words(words: &[&str]) -> Command {
+    words.iter().map(|&word| word.into()).collect()
+}

@@ -1,0 +1,61 @@
+//! Turns the daemon's reach into a Landlock ruleset, as far as this kernel has one.
+
+use std::error::Error;
+use std::os::fd::OwnedFd;
+
+use landlock::{
+    ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, PathFd, Ruleset,
+    RulesetAttr, RulesetCreatedAttr, make_bitflags,
+};
+
+use super::reach::{Reach, Use};
+use crate::report::words;
+
+/// The last to add a right over files that has been tried with plantwd.
+const NEWEST: ABI = ABI::V5;
+/// Rights that came after Landlock itself.
+const LATER: [(AccessFs, &str); 2] = [
+    (AccessFs::Truncate, "truncating files (Linux 6.2)"),
+    (AccessFs::IoctlDev, "ioctl on devices (Linux 6.10)"),
+];
+
+fn rights(purpose: Use) -> BitFlags<AccessFs> {
+    match purpose {
+        Use::Kernel => make_bitflags!(AccessFs::{ReadFile | ReadDir}),
+        Use::Settings => AccessFs::ReadFile.into(),
+        Use::Files => make_bitflags!(AccessFs::{
+            ReadFile | ReadDir | WriteFile | Truncate | MakeReg | MakeDir | RemoveFile
+        }),
+        Use::Sockets => make_bitflags!(AccessFs::{MakeSock | MakeDir | RemoveFile}),
+        Use::Device => make_bitflags!(AccessFs::{ReadFile | WriteFile | IoctlDev}),
+    }
+}
+
+pub fn ruleset(reach: &Reach, notes: &mut Vec<String>) -> Option<OwnedFd> {
+    let unlimited = "the sandbox does not limit the daemon's files";
+    if !is_enforced(AccessFs::ReadFile) {
+        notes.push(format!(
+            "{unlimited}: that takes Linux 5.13, with landlock among its security modules (lsm=)"
+        ));
+        return None;
+    }
+    let lacking: Vec<_> =
+        LATER.iter().filter(|(right, _)| !is_enforced(*right)).map(|(_, what)| *what).collect();
+    if !lacking.is_empty() {
+        let lacking = words::list(lacking);
+        notes.push(format!("in the sandbox, this kernel's Landlock does not cover {lacking}"));
+    }
+    build(reach).map_err(|error| notes.push(format!("{unlimited}: {error}"))).ok()?
+}
+
+fn is_enforced(right: AccessFs) -> bool {
+    Ruleset::default().set_compatibility(CompatLevel::HardRequirement).handle_access(right).is_ok()
+}
+
+fn build(reach: &Reach) -> Result<Option<OwnedFd>, Box<dyn Error>> {
+    let mut ruleset = Ruleset::default().handle_access(AccessFs::from_all(NEWEST))?.create()?;
+    for (purpose, path) in reach.places() {
+        ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(path)?, rights(purpose)))?;
+    }
+    Ok(ruleset.into())
+}

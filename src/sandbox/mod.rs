@@ -1,0 +1,45 @@
+//! What the daemon gives up once it has started: capabilities, most files and most system calls.
+//! docs/threat-model.md says what that is worth.
+//!
+//! It covers every thread, and cannot be undone. Whatever the kernel does not offer is done without
+//! and told in a note (S10), since a watchdog with less of a sandbox beats none.
+
+#[cfg(all(
+    target_endian = "little",
+    any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
+))]
+mod seccomp;
+#[cfg(not(all(
+    target_endian = "little",
+    any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
+)))]
+mod seccomp {
+    pub fn install() -> Result<(), &'static str> {
+        Err("plantwd has no filter for this architecture")
+    }
+}
+
+mod capabilities;
+mod landlock;
+mod reach;
+#[cfg(test)]
+mod tests;
+
+use crate::sys::privilege;
+
+pub use crate::sys::privilege::prepare;
+pub use reach::{Reach, Use};
+
+/// Gives a note for each thing that is not enforced. `priority` is the highest that a thread asks for.
+pub fn enter(reach: &Reach, priority: u8) -> Vec<String> {
+    let mut notes = reach.weaknesses();
+    let kept = capabilities::needed(reach, priority);
+    let ruleset = landlock::ruleset(reach, &mut notes);
+    if let Err(error) = privilege::restrict_all_threads(kept, ruleset) {
+        notes.push(format!("the sandbox may not limit capabilities and files: {error}"));
+    }
+    if let Err(error) = seccomp::install() {
+        notes.push(format!("the sandbox does not limit system calls: {error}"));
+    }
+    notes
+}

@@ -1,0 +1,138 @@
+//! The places that the daemon may still open, worked out once from its configuration.
+//!
+//! A right belongs to a directory and not to a file, so that the file can be replaced by a rename.
+//! It stays with that very directory: one that is made again, or mounted over, is out of reach.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::unistd::Uid;
+
+use crate::plan::{Plan, StatePlace, WatchdogDevice};
+use crate::report::words;
+
+const DEVICES: &str = "/dev";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Use {
+    /// Reading what the kernel shows of processes and devices.
+    Kernel,
+    /// Reading the configuration, Ariel files and the key again.
+    Settings,
+    /// Making, writing and removing files and directories.
+    Files,
+    /// Making and removing sockets.
+    Sockets,
+    /// Opening a device that is there.
+    Device,
+}
+
+#[derive(Clone, Debug)]
+pub struct Reach {
+    places: BTreeSet<(Use, PathBuf)>,
+    config: PathBuf,
+}
+
+impl Reach {
+    pub fn new(plan: &Plan, config: &Path, rule_files: &[PathBuf], awaits_chip: bool) -> Reach {
+        let resolved = config.canonicalize().unwrap_or(config.into());
+        let mut reach = Reach { places: BTreeSet::new(), config: resolved };
+        reach.add_around(Use::Settings, config);
+        reach.add(Use::Kernel, Path::new("/proc"));
+        reach.add(Use::Kernel, Path::new("/sys"));
+        for file in rule_files.iter().chain(plan.cluster.iter().map(|cluster| &cluster.key_file)) {
+            reach.add_around(Use::Settings, file);
+        }
+        reach.add(Use::Sockets, &plan.node.run_dir);
+        // It takes the copy of a state device that is found damaged.
+        reach.add(Use::Files, &plan.node.run_dir);
+        for place in &plan.node.state {
+            match place {
+                StatePlace::Path(path) if is_device(path) => reach.add(Use::Device, path),
+                StatePlace::Path(path) => reach.add_around(Use::Files, path),
+                // It stays mapped, and /dev/mem is the whole machine.
+                StatePlace::Memory { .. } => {}
+            }
+        }
+        match &plan.hardware.device {
+            // A simulated reboot is written to it.
+            WatchdogDevice::Simulated(path) if !awaits_chip => reach.add(Use::Device, path),
+            _ if !awaits_chip => {}
+            WatchdogDevice::Simulated(path) => reach.add_around(Use::Files, path),
+            WatchdogDevice::Path(path) => reach.add_around(Use::Device, path),
+            WatchdogDevice::Identity(_) => reach.add(Use::Device, Path::new(DEVICES)),
+            WatchdogDevice::Systemd | WatchdogDevice::None => {}
+        }
+        reach
+    }
+
+    /// What does not exist yet is reached through the nearest directory that does.
+    fn add(&mut self, purpose: Use, path: &Path) {
+        let nearest = path.ancestors().find_map(|path| path.canonicalize().ok());
+        self.places.extend(nearest.map(|path| (purpose, path)));
+    }
+
+    /// For a link, both where it is and where it leads.
+    fn add_around(&mut self, purpose: Use, file: &Path) {
+        for file in [file.to_owned()].into_iter().chain(file.canonicalize()) {
+            file.parent().into_iter().for_each(|directory| self.add(purpose, directory));
+        }
+    }
+
+    pub(super) fn places(&self) -> impl Iterator<Item = (Use, &Path)> {
+        self.places.iter().map(|(purpose, path)| (*purpose, path.as_path()))
+    }
+
+    fn used_for(&self, wanted: Use) -> impl Iterator<Item = &Path> {
+        self.places().filter(move |&(purpose, _)| purpose == wanted).map(|(_, path)| path)
+    }
+
+    /// A device that is still to come may be given to anyone.
+    pub(super) fn writes_what_others_own(&self) -> bool {
+        let is_others = |path: &Path| {
+            path.metadata().is_ok_and(|found| found.uid() != Uid::effective().as_raw())
+        };
+        self.used_for(Use::Files).any(is_others)
+            || self.used_for(Use::Device).any(|path| path.is_dir() || is_others(path))
+    }
+
+    pub(super) fn weaknesses(&self) -> Vec<String> {
+        let config = self.used_for(Use::Files).find(|path| self.config.starts_with(path)).map(|path| {
+            format!(
+                "the sandbox lets the daemon write in {}, where its configuration is: keep the state and the sockets elsewhere",
+                path.display()
+            )
+        });
+        let devices = self.used_for(Use::Device).find(|path| path.is_dir()).map(|path| {
+            format!(
+                "the sandbox leaves {} open, for a device that was not at hand at the start: restart the daemon once it is",
+                path.display()
+            )
+        });
+        config.into_iter().chain(devices).collect()
+    }
+
+    /// Adds the sandbox as a likely cause, if `failure` tells of a file that was refused. Landlock
+    /// refuses with the same error as a file's mode does.
+    pub fn explain(&self, purpose: Use, failure: String) -> String {
+        if !failure.contains(Errno::EACCES.desc()) {
+            return failure;
+        }
+        let (failure, places) = (failure.trim_end(), self.used_for(purpose).map(Path::display));
+        let gap = if failure.contains('\n') { "\n" } else { "; " };
+        format!(
+            "{failure}{gap}the daemon's sandbox allows this only in {}, as found at its start: \
+             any other place is out of reach until a restart",
+            words::list(places)
+        )
+    }
+}
+
+fn is_device(path: &Path) -> bool {
+    match path.metadata().map(|found| found.file_type()) {
+        Ok(kind) => kind.is_char_device() || kind.is_block_device(),
+        Err(_) => path.starts_with(DEVICES) && !path.starts_with("/dev/shm"),
+    }
+}

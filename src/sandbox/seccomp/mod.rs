@@ -1,0 +1,57 @@
+//! Compiles the list of system calls, and puts every thread under it.
+//!
+//! A call that is not listed fails with EPERM, since a watchdog must not die of an oversight here.
+//! `PLANTWD_SANDBOX=fatal` has it end the process, so that tests notice.
+
+mod calls;
+
+use std::collections::BTreeMap;
+
+use seccompiler::{
+    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
+    SeccompFilter, SeccompRule, apply_filter_all_threads,
+};
+
+use calls::{ALLOWED, DECLINED, Only, RESTRICTED};
+
+type Rules = BTreeMap<i64, Vec<SeccompRule>>;
+
+pub fn install() -> Result<(), seccompiler::Error> {
+    let refusal = match std::env::var_os("PLANTWD_SANDBOX").is_some_and(|mode| mode == "fatal") {
+        true => SeccompAction::KillProcess,
+        false => SeccompAction::Errno(libc::EPERM as u32),
+    };
+    // A filter has one verdict for its list. Of two filters, the stricter verdict holds.
+    let declined: Rules = DECLINED.iter().map(|&call| (call, Vec::new())).collect();
+    let mut allowed = declined.clone();
+    allowed.extend(ALLOWED.iter().copied().flatten().map(|&call| (call, Vec::new())));
+    for &(call, conditions) in RESTRICTED {
+        let conditions = conditions.iter().map(condition).collect::<Result<_, _>>()?;
+        allowed.entry(call).or_default().push(SeccompRule::new(conditions)?);
+    }
+    let unknown = SeccompAction::Errno(libc::ENOSYS as u32);
+    let filters = [
+        compile(declined, unknown, SeccompAction::Allow)?,
+        compile(allowed, SeccompAction::Allow, refusal)?,
+    ];
+    filters.iter().try_for_each(|filter| apply_filter_all_threads(filter))
+}
+
+fn compile(
+    rules: Rules,
+    listed: SeccompAction,
+    others: SeccompAction,
+) -> Result<BpfProgram, BackendError> {
+    SeccompFilter::new(rules, others, listed, std::env::consts::ARCH.try_into()?)?.try_into()
+}
+
+/// Every argument that is looked at is an `int` to the kernel, which ignores its upper half.
+fn condition(only: &Only) -> Result<SeccompCondition, BackendError> {
+    let (argument, mask, value) = match *only {
+        Only::Is(argument, value) => (argument, !0, value),
+        Only::Bits(argument, mask, value) => (argument, mask, value),
+        Only::ThisProcess(argument) => (argument, !0, std::process::id().cast_signed()),
+    };
+    let [mask, value] = [mask, value].map(|number| u64::from(number.cast_unsigned()));
+    SeccompCondition::new(argument, SeccompCmpArgLen::Dword, SeccompCmpOp::MaskedEq(mask), value)
+}

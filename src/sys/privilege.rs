@@ -1,0 +1,113 @@
+//! Takes rights away from every thread of the process.
+//!
+//! The kernel lets a thread give up capabilities and enter a Landlock domain only for itself. So
+//! each is sent a signal and does it in the handler, as the C library does for `setuid`. A thread
+//! that is held up in the kernel runs the handler before any more of its own code.
+
+use std::collections::BTreeSet;
+use std::ffi::{c_int, c_ulong};
+use std::os::fd::{IntoRawFd, OwnedFd};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicU32};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use nix::errno::Errno;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use nix::unistd::{getpid, gettid};
+
+/// Nothing else here uses it, and by default it is ignored.
+const SIGNAL: Signal = Signal::SIGURG;
+/// For all threads together. The chip is armed, and is not fed meanwhile.
+const ANSWER_WITHIN: Duration = Duration::from_millis(500);
+
+static KEPT: AtomicU32 = AtomicU32::new(0);
+static RULESET: AtomicI32 = AtomicI32::new(-1);
+/// The thread that last finished, and the last error that any has met.
+static FINISHED: AtomicI32 = AtomicI32::new(0);
+static FAILURE: AtomicI32 = AtomicI32::new(0);
+
+/// `_LINUX_CAPABILITY_VERSION_3`, and the calling thread.
+const HEADER: [u32; 2] = [0x2008_0522, 0];
+/// Effective, permitted and inheritable: for the first 32 capabilities, then for the rest.
+type Sets = [[u32; 3]; 2];
+
+/// Those of the first 32 capabilities that are in effect, a bit for each.
+pub fn capabilities() -> u32 {
+    let (mut header, mut sets) = (HEADER, Sets::default());
+    // SAFETY: both arrays have the layout that this version of the call reads and writes.
+    unsafe { libc::syscall(libc::SYS_capget, &raw mut header, &raw mut sets) };
+    sets[0][0]
+}
+
+/// Call this before any thread exists, since each inherits the signals that are blocked.
+pub fn prepare() -> nix::Result<()> {
+    SigSet::from(SIGNAL).thread_unblock()
+}
+
+/// Leaves every thread with `kept` of [`capabilities`], under no_new_privs, and in the domain of
+/// `ruleset`. For use once.
+pub fn restrict_all_threads(kept: u32, ruleset: Option<OwnedFd>) -> io::Result<()> {
+    KEPT.store(kept, SeqCst);
+    // It stays open, for a thread that is late.
+    RULESET.store(ruleset.map_or(-1, IntoRawFd::into_raw_fd), SeqCst);
+    let action = SigAction::new(SigHandler::Handler(handle), SaFlags::SA_RESTART, SigSet::empty());
+    // SAFETY: the handler only makes system calls and uses atomics, and it restores errno.
+    unsafe { sigaction(SIGNAL, &action) }?;
+    let (mut told, until) = (BTreeSet::new(), Instant::now() + ANSWER_WITHIN);
+    // The list is read anew each time, since a thread may have started another before its turn.
+    while let Some(thread) = threads()?.into_iter().find(|&thread| told.insert(thread)) {
+        let mut exists = send(thread, SIGNAL as c_int);
+        while exists && FINISHED.load(SeqCst) != thread && Instant::now() < until {
+            std::thread::sleep(Duration::from_micros(100));
+            exists = send(thread, 0);
+        }
+    }
+    match FAILURE.load(SeqCst) {
+        0 => Ok(()),
+        number => Err(io::Error::from_raw_os_error(number)),
+    }
+}
+
+fn threads() -> io::Result<Vec<i32>> {
+    let number = |entry: fs::DirEntry| entry.file_name().to_str()?.parse().ok();
+    Ok(fs::read_dir("/proc/self/task")?.flatten().filter_map(number).collect())
+}
+
+fn send(thread: i32, signal: c_int) -> bool {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::syscall(libc::SYS_tgkill, getpid().as_raw(), thread, signal) == 0 }
+}
+
+extern "C" fn handle(_: c_int) {
+    let interrupted = Errno::last_raw();
+    restrict_this_thread();
+    FINISHED.store(gettid().as_raw(), SeqCst);
+    Errno::set_raw(interrupted);
+}
+
+fn restrict_this_thread() {
+    const NONE: c_ulong = 0;
+    let (kept, ruleset) = (KEPT.load(SeqCst), RULESET.load(SeqCst));
+    // With nothing inheritable, the kernel empties the ambient set too.
+    let (mut header, sets): (_, Sets) = (HEADER, [[kept, kept, 0], [0; 3]]);
+    let check = |result: libc::c_long| {
+        if result != 0 {
+            FAILURE.store(Errno::last_raw(), SeqCst);
+        }
+    };
+    // SAFETY: only capset takes pointers, and both arrays have the layout that it expects.
+    unsafe {
+        // This ends past the last capability, or at once without CAP_SETPCAP. The bounding set then
+        // stays, and no_new_privs makes it harmless.
+        let mut capability: c_ulong = 0;
+        while libc::prctl(libc::PR_CAPBSET_DROP, capability, NONE, NONE, NONE) == 0 {
+            capability += 1;
+        }
+        check(libc::syscall(libc::SYS_capset, &raw mut header, &raw const sets));
+        check(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1 as c_ulong, NONE, NONE, NONE).into());
+        if ruleset >= 0 {
+            check(libc::syscall(libc::SYS_landlock_restrict_self, ruleset, 0));
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! The daemon's sandbox, and the two processes that stay outside it.
+//!
+//! Every other test runs in the sandbox too, where a system call that is not listed is fatal.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Gid, Group, Pid, Uid};
+
+use crate::harness::{CONFIG, Config, Node, Plant, eventually, skip};
+
+const DAC_READ_SEARCH: u64 = 1 << 2;
+const IPC_LOCK: u64 = 1 << 14;
+const SYS_NICE: u64 = 1 << 23;
+const SETPCAP: u64 = 1 << 8;
+const NOBODY: u32 = 65534;
+
+fn field(status: &str, name: &str) -> u64 {
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t"));
+    u64::from_str_radix(value.unwrap(), 16).unwrap()
+}
+
+fn process(node: &Node, role: &str) -> u64 {
+    let status = node.await_status(role, |status| status["processes"][role].is_u64());
+    status["processes"][role].as_u64().unwrap()
+}
+
+fn signal(process: u64, signal: Signal) {
+    kill(Pid::from_raw(process as i32), signal).unwrap();
+}
+
+/// Waits until another has the role, and not even a zombie is left of the old one.
+fn await_replacement(node: &Node, role: &str, old: u64) {
+    node.await_status(&format!("a new {role}"), |status| {
+        status["processes"][role].as_u64().is_some_and(|new| new != old)
+    });
+    eventually(|| match fs::read_to_string(format!("/proc/{old}/status")) {
+        // An orphan is init's to reap.
+        Ok(status) if !status.contains("PPid:\t1\n") => Err(format!("the end of {status}")),
+        _ => Ok(()),
+    });
+}
+
+/// The task `job` never beats, so its command runs whenever it is given a deadline to miss.
+fn with_a_command(word: &str) -> Config {
+    Config::single()
+        .task("job")
+        .set("task.job.then", "warn")
+        .set("task.job.start_grace", "1h")
+        .set("task.job.restart.command", ["/bin/echo", word])
+        .set("task.job.restart.tries", 1)
+        .set("task.job.restart.within", "2s")
+}
+
+fn provoke_the_command(node: &Node) -> String {
+    node.run("beat job").succeeds();
+    node.await_event("command")
+}
+
+#[test]
+fn every_thread_is_confined_and_holds_no_capability_that_it_can_do_without() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    let one = &plant.nodes[0];
+    let daemon = format!("/proc/{}", process(one, "daemon"));
+    let limits = fs::read_to_string(format!("{daemon}/limits")).unwrap();
+    let unless_raised = |name: &str, capability: u64, is_raised: fn(&str) -> bool| {
+        let limit =
+            limits.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
+        if is_raised(limit.unwrap()) { 0 } else { capability }
+    };
+    let excused = DAC_READ_SEARCH
+        | unless_raised("Max locked memory", IPC_LOCK, |limit| limit == "unlimited")
+        | unless_raised("Max realtime priority", SYS_NICE, |limit| limit != "0");
+    let runner = fs::read_to_string(format!("/proc/{}/status", process(one, "runner"))).unwrap();
+    let has_filter = !one.status().mentions("notes", "no filter for this architecture");
+
+    let threads: Vec<_> = fs::read_dir(format!("{daemon}/task")).unwrap().flatten().collect();
+    assert!(threads.len() >= 6, "{threads:?}");
+    for thread in threads {
+        let status = fs::read_to_string(thread.path().join("status")).unwrap();
+        let of = |name| field(&status, name);
+        assert_eq!((of("CapEff") | of("CapPrm")) & !excused, 0, "{status}");
+        assert_eq!([of("CapInh"), of("CapAmb"), of("NoNewPrivs")], [0, 0, 1], "{status}");
+        assert!(of("CapBnd") == 0 || field(&runner, "CapEff") & SETPCAP == 0, "{status}");
+        assert!(of("Seccomp") == 2 || !has_filter, "{status}");
+    }
+}
+
+#[test]
+fn a_reload_looks_up_groups_and_takes_a_file_that_another_user_has_renamed_into_place() {
+    let Some(group) = Group::from_gid(Gid::current()).unwrap() else {
+        return skip("this user's group has no name");
+    };
+    let (node, _task) = Node::running(&Config::single());
+    node.configure(&Config::single().set("node.operators", "no-such-group"));
+    node.run("reload").fails(2, "there is no group");
+
+    node.configure(&Config::single().set("node.operators", group.name));
+    fs::copy(node.path(CONFIG), node.path("new")).unwrap();
+    fs::set_permissions(node.path("new"), Permissions::from_mode(0o600)).unwrap();
+    if Uid::effective().is_root() {
+        chown(node.path("new"), Some(NOBODY), None).unwrap();
+    }
+    fs::rename(node.path("new"), node.path(CONFIG)).unwrap();
+    node.run("reload").succeeds();
+}
+
+#[test]
+fn a_reload_reaches_the_directories_of_its_rules_and_says_that_a_new_one_takes_a_restart() {
+    let with_rules = |file: &str| Config::single().set("rules.file", file);
+    let node = Node::new(&with_rules("../rules/plant.ariel"));
+    for directory in ["rules", "headers", "elsewhere"] {
+        fs::create_dir(node.path("..").join(directory)).unwrap();
+    }
+    node.write("../headers/plant.h", "#define A 1\n");
+    node.write("../rules/plant.ariel", "INCLUDE \"../headers/plant.h\"\n");
+    node.write("../elsewhere/plant.ariel", node.read("../rules/plant.ariel"));
+    node.start();
+    if node.status().mentions("notes", "does not limit the daemon's files") {
+        return skip("this kernel has no Landlock");
+    }
+    node.write("../headers/new", "#define A 2\n");
+    fs::rename(node.path("../headers/new"), node.path("../headers/plant.h")).unwrap();
+    node.run("reload").succeeds();
+    node.configure(&with_rules("../elsewhere/plant.ariel"));
+    node.run("reload").fails(2, "out of reach until a restart");
+    node.restart();
+    node.run("reload").succeeds();
+}
+
+/// S10: protection that is weakened shows in status.
+#[test]
+fn a_daemon_that_could_rewrite_its_configuration_says_so() {
+    let (node, weakness) = (Node::new(&Config::single()), "where its configuration is");
+    node.start();
+    assert!(node.status().mentions("notes", weakness));
+    node.configure(&Config::single().set("node.state", "var/state"));
+    node.restart();
+    assert!(!node.status().mentions("notes", weakness));
+}
+
+#[test]
+fn a_state_file_that_is_removed_is_made_again_but_its_directory_takes_a_restart() {
+    let (node, _task) = Node::running(&Config::single().set("node.state", "var/state"));
+    fs::remove_file(node.path("var/state")).unwrap();
+    node.run("trip").succeeds();
+    eventually(|| node.path("var/state").exists().then_some(()).ok_or("a new state file".into()));
+    node.restart();
+    assert_eq!(node.await_trip()["kind"], "operator");
+
+    if !node.status().mentions("notes", "does not limit the daemon's files") {
+        fs::remove_dir_all(node.path("var")).unwrap();
+        node.run("reload").succeeds();
+        node.await_fault("out of reach until a restart");
+    }
+}
+
+/// S7: any other process is restarted, and the guardian's loss is made good.
+#[test]
+fn the_runner_and_the_guardian_replace_each_other_for_generations() {
+    let (node, _task) = Node::running(&with_a_command("ran"));
+    for fate in [Signal::SIGKILL, Signal::SIGSTOP] {
+        // The second is a child of the living guardian, which must reap it.
+        for _ in 0..2 {
+            let runner = process(&node, "runner");
+            signal(runner, Signal::SIGKILL);
+            await_replacement(&node, "runner", runner);
+        }
+        assert_eq!(node.await_fault("the command runner died")["state"], "running");
+
+        let guardian = process(&node, "guardian");
+        signal(guardian, fate);
+        await_replacement(&node, "guardian", guardian);
+        assert_eq!(node.await_trip()["kind"], "guardian_lost");
+        eventually(|| (node.run("reset").code == Some(0)).then_some(()).ok_or("a reset".into()));
+        node.await_running();
+    }
+    assert!(provoke_the_command(&node).ends_with("succeeded: ran"));
+
+    let helpers = ["runner", "guardian"].map(|role| process(&node, role));
+    node.stop();
+    for helper in helpers {
+        eventually(|| match fs::read_to_string(format!("/proc/{helper}/status")) {
+            Ok(status) if !status.contains("State:\tZ") => Err(format!("the end of {status}")),
+            _ => Ok(()),
+        });
+    }
+}
+
+#[test]
+fn a_frozen_runner_is_killed_and_replaced() {
+    let (node, _task) = Node::running(&with_a_command("ran"));
+    let runner = process(&node, "runner");
+    signal(runner, Signal::SIGSTOP);
+    assert!(provoke_the_command(&node).contains("stopped answering"));
+    await_replacement(&node, "runner", runner);
+    node.assert_never_tripped();
+}
+
+#[test]
+fn with_both_helpers_gone_the_node_is_safe_and_says_what_to_do() {
+    let (node, _task) = Node::running(&Config::single());
+    let helpers = ["runner", "guardian"].map(|role| process(&node, role));
+    // Or one could replace the other before its own end.
+    for fate in [Signal::SIGSTOP, Signal::SIGKILL] {
+        helpers.into_iter().for_each(|helper| signal(helper, fate));
+    }
+    node.await_trip();
+    node.await_fault("the guardian, which starts it, has gone too: restart the daemon");
+    node.await_fault("the command runner, which starts it, has gone too: restart the daemon");
+    node.run("reset").fails(1, "the cause still stands");
+    node.restart();
+    node.run("reset").succeeds();
+}
+
+#[test]
+fn a_reload_gives_the_runner_its_new_commands() {
+    let (node, _task) = Node::running(&with_a_command("old"));
+    node.reload(&with_a_command("new"));
+    assert!(provoke_the_command(&node).ends_with("succeeded: new"));
+}
+
+#[test]
+fn a_new_runner_refuses_a_command_that_the_file_no_longer_holds() {
+    let (node, _task) = Node::running(&with_a_command("old"));
+    node.configure(&with_a_command("new"));
+    let runner = process(&node, "runner");
+    signal(runner, Signal::SIGKILL);
+    await_replacement(&node, "runner", runner);
+    assert!(provoke_the_command(&node).contains("run `plantwd reload`"));
+}
