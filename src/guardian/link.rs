@@ -101,7 +101,7 @@ impl Link {
     }
 
     pub fn next_due(&self) -> Time {
-        if self.lost.is_some() { Time::NEVER } else { self.next_ping().min(self.frozen_at()) }
+        if self.lost.is_some() { Time::ZERO } else { self.next_ping().min(self.frozen_at()) }
     }
 
     /// Call this in every turn, and before anything else in it that may write towards run.
@@ -109,30 +109,29 @@ impl Link {
         if let Some(verdict) = self.lost {
             return verdict;
         }
-        let verdict = match self.listen() {
-            Err(Gone) => Verdict::GuardianDead,
-            Ok(alarm) if alarm || now >= self.stalled_at() => {
-                let stall = self.last_ping.map_or(Duration::ZERO, |last| now - last);
-                // What held the loop up may have held the guardian up too, so its time starts again.
-                (self.round, self.unanswered) = (Round(self.round.0 + 1), None);
-                self.ping(now);
-                return Verdict::LoopStalled(stall);
-            }
-            Ok(_) if now >= self.frozen_at() => Verdict::GuardianFrozen,
-            Ok(_) => {
-                if now >= self.next_ping() {
-                    self.ping(now);
-                }
-                return Verdict::Well;
-            }
-        };
-        *self.lost.insert(verdict)
+        let heard = self.listen();
+        self.lost = heard.is_err().then_some(Verdict::GuardianDead);
+        // A stall is told first even of a guardian that has died since, for it may have moved lines.
+        if heard == Ok(true) || now >= self.stalled_at() {
+            let stall = self.last_ping.map_or(Duration::ZERO, |last| now - last);
+            // What held the loop up may have held the guardian up too, so its time starts again.
+            (self.round, self.unanswered) = (Round(self.round.0 + 1), None);
+            self.ping(now);
+            return Verdict::LoopStalled(stall);
+        }
+        if now >= self.frozen_at() {
+            self.lost.get_or_insert(Verdict::GuardianFrozen);
+        } else if now >= self.next_ping() {
+            self.ping(now);
+        }
+        self.lost.unwrap_or(Verdict::Well)
     }
 
     /// Whether a guardian is watching, and is not writing safe levels. After an acknowledgement
     /// that takes until its answer to the next ping has been seen.
     pub fn may_run(&self, now: Time) -> bool {
-        self.lost.is_none() && self.stood_down == self.round && now < self.stalled_at()
+        let has_begun = self.last_ping.is_some() || self.stall_limit.is_none();
+        has_begun && self.lost.is_none() && self.stood_down == self.round && now < self.stalled_at()
     }
 
     /// The loop has gone safe itself, so the guardian may stand down.

@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::super::alarm::{Alarm, Post};
 use super::*;
-use crate::device::gpio::model::{Model, eventually};
+use crate::device::gpio::model::Model;
 use crate::device::gpio::{Driver, Duty};
 use crate::plan::Level::Low;
 

@@ -15,6 +15,7 @@ use super::vigil::{End, Vigil};
 use super::{Link, Verdict};
 use crate::config::plan;
 use crate::device::gpio::Panel;
+use crate::device::gpio::model::eventually;
 use crate::id::OutputId;
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
@@ -63,6 +64,7 @@ impl Pair {
         panel.drive(Time::ZERO, (0..plan.outputs.len()).map(OutputId::at).collect());
         let (far_socket, vigil) = launched.unwrap();
         let mut pair = Pair { link, vigil, far_socket, panel, file, seen: 0, now: Time::ZERO };
+        assert_eq!(pair.may_run(), plan.outputs.is_empty(), "the watch has not begun");
         assert_eq!(pair.both(100), []);
         pair.changes();
         pair
@@ -122,7 +124,12 @@ impl Pair {
     }
 
     fn bell_rings(&mut self) -> bool {
-        let bell = PollFd::new(self.link().death(), PollFlags::POLLIN);
+        self.polls(PollFlags::POLLIN)
+    }
+
+    /// A bell that is closed does so for any events.
+    fn polls(&mut self, events: PollFlags) -> bool {
+        let bell = PollFd::new(self.link().death(), events);
         poll(&mut [bell], PollTimeout::ZERO) == Ok(1)
     }
 
@@ -232,10 +239,21 @@ fn a_dead_guardian_rings_the_bell_also_with_no_outputs_and_so_no_pings() {
         let is_idle = pair.link().next_due() == Time::NEVER;
         assert_eq!(is_idle, tables.is_empty());
         assert_eq!(pair.vigil.take().unwrap().next_due() == Time::NEVER, is_idle);
-        crate::device::gpio::model::eventually(|| pair.bell_rings());
+        eventually(|| pair.bell_rings());
         assert_eq!(pair.only_loop(0), Some(Verdict::GuardianDead));
         assert!(!pair.may_run());
     }
+}
+
+#[test]
+fn a_stall_is_told_even_if_the_guardian_has_died_since() {
+    let mut pair = Pair::running(&[PERMIT]);
+    pair.only_guardian(100);
+    pair.vigil = None;
+    eventually(|| pair.polls(PollFlags::empty()));
+    assert_eq!(pair.only_loop(0), Some(Verdict::LoopStalled(milliseconds(100))));
+    assert!(pair.link().next_due() <= pair.now);
+    assert_eq!(pair.only_loop(0), Some(Verdict::GuardianDead));
 }
 
 #[test]
