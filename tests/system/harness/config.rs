@@ -62,6 +62,21 @@ impl Config {
         Config { program: Some(program.into()), ..self.set("rules.file", PROGRAM) }
     }
 
+    /// Adds a simulated input that is active when high.
+    pub fn input(self, name: &str, does: &str, line: u32) -> Config {
+        self.set(&format!("input.{name}.chip"), format!("sim:{DEVICES}"))
+            .set(&format!("input.{name}.line"), line)
+            .set(&format!("input.{name}.does"), does)
+            .set(&format!("input.{name}.active"), "high")
+    }
+
+    /// Adds a simulated lamp that is lit when high.
+    pub fn lamp(self, shows: &str, line: u32) -> Config {
+        self.set(&format!("lamp.{shows}.chip"), format!("sim:{DEVICES}"))
+            .set(&format!("lamp.{shows}.line"), line)
+            .set(&format!("lamp.{shows}.shows"), shows)
+    }
+
     pub fn set(mut self, path: &str, value: impl Into<Value>) -> Config {
         let (table, key) = path.rsplit_once('.').unwrap();
         self.tables.entry(table.into()).or_default().insert(key.into(), value.into());

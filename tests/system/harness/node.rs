@@ -1,7 +1,8 @@
 //! One machine: a directory with a configuration, perhaps a daemon, and the commands run there.
 
 use std::cell::{Ref, RefCell};
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
@@ -17,7 +18,7 @@ use super::network::Namespace;
 use super::process::Outcome;
 use super::sandbox::Sandbox;
 use super::trace::Trace;
-use super::{Config, PERMIT, Process, Status, eventually};
+use super::{Config, PERMIT, Process, Status, eventually, now};
 
 pub const CONFIG: &str = "plantwd.toml";
 
@@ -85,6 +86,12 @@ impl Node {
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// Gives a simulated line a level, as the plant would.
+    pub fn set_level(&self, line: u32, level: u8) {
+        let mut file = File::options().create(true).append(true).open(self.path(DEVICES)).unwrap();
+        file.write_all(format!("{} {line} {level}\n", now().as_nanos()).as_bytes()).unwrap();
     }
 
     /// Any program, on this machine and in its directory.

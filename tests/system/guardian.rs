@@ -1,0 +1,200 @@
+//! S7: the daemon's own death is safe.
+
+use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpgid};
+
+use crate::harness::{Config, Node, PERMIT, cases, eventually, now};
+
+const PULSE: u32 = 5;
+const LAMP: u32 = 6;
+
+/// The task's deadline is so long that only the daemon's own failure can trip.
+fn config() -> Config {
+    Config::single().set("task.control.deadline", "1h")
+}
+
+fn with_pulses() -> Config {
+    config().output("pump", PULSE).set("output.pump.pulse", "20ms")
+}
+
+fn guardian(node: &Node) -> Pid {
+    let status = node.await_status("a guardian", |status| status["processes"]["guardian"].is_u64());
+    Pid::from_raw(status["processes"]["guardian"].as_i64().unwrap() as i32)
+}
+
+/// As `ps` shows it. One that has ended is `Z`, whether or not it has been reaped.
+fn state(process: Pid) -> char {
+    let stat = fs::read_to_string(format!("/proc/{process}/stat")).unwrap_or_default();
+    stat.rsplit_once(") ").and_then(|(_, rest)| rest.chars().next()).unwrap_or('Z')
+}
+
+#[track_caller]
+fn await_state(process: Pid, wanted: char) {
+    eventually(|| match state(process) {
+        found if found == wanted => Ok(()),
+        found => Err(format!("process {process} to be {wanted}, not {found}")),
+    });
+}
+
+fn freeze(process: Pid) {
+    kill(process, Signal::SIGSTOP).unwrap();
+    await_state(process, 'T');
+}
+
+fn await_pulses(node: &Node) {
+    let before = node.devices().levels(PULSE).len();
+    let has_pulsed = || node.devices().levels(PULSE).len() > before + 5;
+    eventually(|| has_pulsed().then_some(()).ok_or("pulses".into()));
+}
+
+/// A reset is refused until there is a guardian again.
+#[track_caller]
+fn reset(node: &Node) {
+    eventually(|| match node.run("reset") {
+        outcome if outcome.code == Some(0) => Ok(()),
+        outcome => Err(format!("a reset: {outcome:?}")),
+    });
+    node.await_running();
+}
+
+#[test]
+fn when_the_loop_is_killed_the_guardian_puts_the_outputs_safe_in_order_and_ends() {
+    let config = config().output("air", 4).set("output.air.delay", "300ms").lamp("excluded", LAMP);
+    let (node, _task) = Node::running(&config.set("node.stall_limit", "1h"));
+    let (guardian, before, began) = (guardian(&node), node.devices().steps().len(), now());
+    node.kill();
+    await_state(guardian, 'Z');
+    let devices = node.devices();
+    assert_eq!(devices.steps()[before..], ["17 0", "6 1", "4 0"]);
+    assert!(devices.last_change(4) >= began + Duration::from_millis(300));
+    node.start();
+    assert_eq!(node.await_trip()["kind"], "unclean_end");
+}
+
+#[test]
+fn when_the_loop_is_frozen_the_outputs_go_safe_and_stay_so_at_the_thaw() {
+    let (node, _task) = Node::running(&config());
+    let guardian = guardian(&node);
+    node.daemon().freeze();
+    node.await_level(PERMIT, 0);
+    node.daemon().thaw();
+    assert_eq!(node.await_trip()["kind"], "stalled");
+    assert!(node.run("why").succeeds().contains("stalled for longer than node.stall_limit"));
+    node.assert_is("excluded", &[0, 1, 0]);
+    reset(&node);
+    node.assert_is("running", &[0, 1, 0, 1]);
+    assert_eq!(self::guardian(&node), guardian);
+}
+
+#[test]
+fn a_delayed_output_that_the_guardian_has_put_safe_does_not_sit_out_its_delay_at_run_again() {
+    let (node, _task) = Node::running(&config().set("output.permit.delay", "1500ms"));
+    node.daemon().freeze();
+    node.await_level(PERMIT, 0);
+    node.daemon().thaw();
+    node.await_status("the loop's own shutdown", |status| {
+        status["state"] == "excluded" && status["outputs"][0]["position"] == "safe"
+    });
+    node.assert_is("excluded", &[0, 1, 0]);
+}
+
+cases! {
+    when_the_guardian_is_killed_the_loop_goes_safe_and_starts_another => lose(Signal::SIGKILL, "1h");
+    when_the_guardian_is_frozen_the_loop_goes_safe_and_starts_another => lose(Signal::SIGSTOP, "2s");
+}
+
+fn lose(signal: Signal, stall_limit: &str) {
+    let (node, _task) = Node::running(&config().set("node.stall_limit", stall_limit));
+    let first = guardian(&node);
+    kill(first, signal).unwrap();
+    node.await_level(PERMIT, 0);
+    assert_eq!(node.await_trip()["kind"], "guardian_lost");
+    assert!(node.run("why").succeeds().contains("the guardian died or froze"));
+    await_state(first, 'Z');
+    reset(&node);
+    node.kill();
+    node.await_level(PERMIT, 0);
+    assert_eq!(node.devices().levels(PERMIT), [0, 1, 0, 1, 0]);
+}
+
+#[test]
+fn when_both_are_frozen_pulses_and_feeds_stop() {
+    let (node, _task) = Node::running(&with_pulses().set("hardware.timeout", "1s"));
+    await_pulses(&node);
+    let guardian = guardian(&node);
+    freeze(guardian);
+    node.daemon().freeze();
+    let before = node.devices();
+    sleep(Duration::from_millis(500));
+    let after = node.devices();
+    assert_eq!((after.steps(), after.feeds()), (before.steps(), before.feeds()));
+
+    // The loop's death wakes even a guardian that has been stopped.
+    node.kill();
+    await_state(guardian, 'Z');
+    assert!([PERMIT, PULSE].iter().all(|&line| node.devices().levels(line).ends_with(&[0])));
+}
+
+#[test]
+fn the_death_of_the_command_runner_moves_no_output() {
+    let (node, _task) = Node::running(&config().set("task.control.restart.command", ["true"]));
+    let runner = eventually(|| {
+        let threads = fs::read_dir(format!("/proc/{}/task", node.daemon().id())).unwrap();
+        let lists = threads.flatten().map(|it| fs::read_to_string(it.path().join("children")));
+        let children: String = lists.flatten().collect();
+        let is_runner = |child: &&str| {
+            let words = fs::read_to_string(format!("/proc/{child}/cmdline"));
+            words.is_ok_and(|words| words.contains("command-runner"))
+        };
+        let runner = children.split_whitespace().find(is_runner).ok_or("a runner")?;
+        Ok(Pid::from_raw(runner.parse().unwrap()))
+    });
+    kill(runner, Signal::SIGKILL).unwrap();
+    node.await_fault("runner");
+    node.assert_never_tripped();
+}
+
+#[test]
+fn signals_meant_for_the_whole_service_leave_the_guardian_and_a_stop_dismisses_it() {
+    let (node, _task) = Node::running(&with_pulses().lamp("excluded", LAMP));
+    let guardian = guardian(&node);
+    for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
+        kill(guardian, signal).unwrap();
+    }
+    await_pulses(&node);
+    node.assert_never_tripped();
+    node.stop();
+    await_state(guardian, 'Z');
+    assert_eq!(node.devices().levels(LAMP), [0]);
+}
+
+#[test]
+fn the_guardian_is_a_process_apart_that_holds_the_lines_and_no_other_file() {
+    let (node, _task) = Node::running(&config().set("hardware.device", "sim:chip"));
+    let guardian = guardian(&node);
+    assert_eq!(fs::read(format!("/proc/{guardian}/cmdline")).unwrap(), b"plantwd\0guardian\0");
+    assert_eq!(getpgid(Some(guardian)), Ok(guardian));
+    let held = fs::read_dir(format!("/proc/{guardian}/fd")).unwrap();
+    let held = held.map(|entry| fs::read_link(entry.unwrap().path()).unwrap());
+    let files: Vec<_> = held.filter(|path| path.starts_with(node.path(""))).collect();
+    assert_eq!(files, [node.path("devices")]);
+}
+
+#[test]
+fn with_no_outputs_a_lost_guardian_is_replaced_and_trips_nothing() {
+    let node = Node::new(&config().without("task.control").without("output.permit"));
+    node.start();
+    let first = guardian(&node);
+    kill(first, Signal::SIGKILL).unwrap();
+    eventually(|| (guardian(&node) != first).then_some(()).ok_or("another guardian".into()));
+    assert_eq!(node.status().counter("trips"), 0);
+}
+
+#[test]
+fn the_guardian_cannot_be_started_by_hand() {
+    Node::new(&config()).run("guardian").fails(1, "only `plantwd run` starts this");
+}

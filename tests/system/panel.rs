@@ -1,0 +1,171 @@
+//! Pulses, feedback, inputs and lamps, on a simulated chip.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::harness::{Config, Node, PERMIT, Plant, eventually};
+
+const CONTACT: u32 = 20;
+const STOP: u32 = 21;
+const BUTTON: u32 = 22;
+const RED: u32 = 23;
+const AMBER: u32 = 24;
+
+fn with_feedback(line: u32) -> Config {
+    Config::single()
+        .set("output.permit.feedback.line", line)
+        .set("output.permit.feedback.safe", "low")
+        .set("output.permit.feedback.within", "2s")
+}
+
+/// The length of a press is the situation itself.
+fn press(node: &Node) {
+    node.set_level(BUTTON, 1);
+    sleep(Duration::from_secs(1));
+    node.set_level(BUTTON, 0);
+}
+
+#[test]
+fn a_pulse_output_flips_while_the_node_runs_and_rests_safe_after_a_trip() {
+    let config = Config::single().output("pump", 5).set("output.pump.pulse", "10ms");
+    let (node, _task) = Node::running(&config);
+    eventually(|| (node.devices().levels(5).len() > 20).then_some(()).ok_or("pulses".into()));
+    node.run("trip").succeeds();
+    node.await_trip();
+    let levels = node.devices().levels(5);
+    assert!(levels.windows(2).all(|pair| pair[0] != pair[1]) && levels.ends_with(&[0]));
+    node.stop();
+    assert_eq!(node.devices().levels(5), levels);
+}
+
+#[test]
+fn a_feedback_that_follows_lets_the_node_run_trip_and_run_again() {
+    let (node, _task) = Node::running(&with_feedback(PERMIT));
+    node.run("trip").succeeds();
+    node.await_trip();
+    node.run("reset").succeeds();
+    assert!(!node.await_running().mentions("faults", "feedback"));
+    node.assert_is("running", &[0, 1, 0, 1]);
+}
+
+#[test]
+fn a_contact_that_does_not_close_excludes_the_node() {
+    let node = Node::new(&with_feedback(CONTACT));
+    node.set_level(CONTACT, 0);
+    node.start();
+    let _task = node.keep_beating("control");
+    assert_eq!(node.await_trip()["kind"], "output_failed");
+    node.assert_is("excluded", &[0, 1, 0]);
+    let events = node.run("events").succeeds();
+    assert!(events.contains("feedback did not follow to run"), "{events}");
+}
+
+/// S4: a reset is refused while its cause stands.
+#[test]
+fn a_welded_contact_is_named_and_refuses_a_reset_until_it_opens() {
+    let node = Node::new(&with_feedback(CONTACT));
+    node.set_level(CONTACT, 0);
+    node.start();
+    let _task = node.keep_beating("control");
+    node.await_level(PERMIT, 1);
+    node.set_level(CONTACT, 1);
+    node.run("trip").succeeds();
+    node.await_fault("may be welded");
+    node.run("reset").fails(1, "permit");
+    node.assert_is("excluded", &[0, 1, 0]);
+    node.set_level(CONTACT, 0);
+    node.await_mended("may be welded");
+    node.run("reset").succeeds();
+    node.await_level(PERMIT, 1);
+}
+
+#[test]
+fn a_contact_that_is_welded_at_the_start_never_sees_a_run_level() {
+    let node = Node::new(&with_feedback(CONTACT));
+    node.set_level(CONTACT, 1);
+    node.start();
+    let _task = node.keep_beating("control");
+    assert_eq!(node.await_trip()["kind"], "output_failed");
+    node.assert_is("excluded", &[0]);
+}
+
+/// S4
+#[test]
+fn a_trip_input_trips_the_plant_and_no_node_resets_it_while_it_is_active() {
+    let Some((plant, _task)) = Plant::running(&Config::cluster().input("stop", "trip", STOP))
+    else {
+        return;
+    };
+    let [one, two, _] = &plant.nodes;
+    two.set_level(STOP, 1);
+    plant.await_trip("input");
+    for node in [one, two] {
+        node.run("reset").fails(1, "input");
+    }
+    for node in &plant.nodes {
+        node.assert_is("excluded", &[0, 1, 0]);
+    }
+    two.set_level(STOP, 0);
+    two.await_mended("trip input");
+    two.assert_is("excluded", &[0, 1, 0]);
+    eventually(|| (one.run("reset").code == Some(0)).then_some(()).ok_or("a reset".into()));
+    plant.await_running();
+}
+
+#[test]
+fn a_trip_input_that_is_active_at_the_start_lets_nothing_run() {
+    let node = Node::new(&Config::single().without("task.control").input("stop", "trip", STOP));
+    node.set_level(STOP, 1);
+    node.start();
+    assert_eq!(node.await_trip()["kind"], "input");
+    node.assert_is("excluded", &[0]);
+}
+
+#[test]
+fn the_button_resets_on_release_and_not_while_the_cause_stands() {
+    let config = Config::single().input("stop", "trip", STOP).input("button", "reset", BUTTON);
+    let (node, _task) = Node::running(&config);
+    node.set_level(STOP, 1);
+    node.await_trip();
+    press(&node);
+    let was_refused = || node.events().contains(&"refused".into());
+    eventually(|| was_refused().then_some(()).ok_or("a refusal".into()));
+    node.set_level(STOP, 0);
+    node.await_mended("trip input");
+    node.assert_is("excluded", &[0, 1, 0]);
+    press(&node);
+    node.await_running();
+    assert!(node.devices().last_change(PERMIT) > node.devices().last_change(BUTTON));
+    assert!(node.run("events").succeeds().contains("input button"));
+}
+
+#[test]
+fn the_lamps_show_an_exclusion_and_a_fault() {
+    let config =
+        Config::single().lamp("excluded", RED).lamp("degraded", AMBER).input("stop", "trip", STOP);
+    let (node, _task) = Node::running(&config);
+    node.set_level(STOP, 1);
+    node.await_level(RED, 1);
+    node.await_level(AMBER, 1);
+    node.set_level(STOP, 0);
+    // Without the right to real time, that is a fault which stays.
+    let faults = node.await_mended("trip input")["faults"].as_array().unwrap().len();
+    node.await_level(AMBER, u8::from(faults > 0));
+    node.run("reset").succeeds();
+    node.await_level(RED, 0);
+    assert_eq!(node.devices().levels(RED), [0, 1, 0]);
+}
+
+#[test]
+fn check_finds_every_line_and_a_reload_can_change_none() {
+    let config = with_feedback(PERMIT).input("stop", "trip", STOP).lamp("excluded", RED);
+    let (node, _task) = Node::running(&config);
+    let shown = node.run("check").succeeds();
+    for line in ["the feedback of output \"permit\"", "input \"stop\"", "lamp \"excluded\""] {
+        assert!(shown.contains(line), "{shown}");
+    }
+    node.configure(&config.set("input.stop.active", "low"));
+    let refusal = node.run("reload");
+    assert!(refusal.code != Some(0) && refusal.stderr.contains("inputs"), "{refusal:?}");
+    node.assert_never_tripped();
+}
