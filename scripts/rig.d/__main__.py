@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 import virt
+import virt_failsafe
 import virt_scenarios
 from checks import Failure
 from host import WORK, RigError, emptied
@@ -37,7 +38,10 @@ def suite(
     return {f"{name}/{each.__name__}": functools.partial(test, each) for each in scenarios}
 
 
-TESTS = suite("virt", virt.Board, virt_scenarios.SCENARIOS)
+TESTS = {
+    **suite("virt", virt.Board, [*virt_scenarios.SCENARIOS, *virt_failsafe.SCENARIOS]),
+    **suite("virt", lambda: virt.Board("plantwd=off"), [virt_failsafe.the_kernel_switch_is_obeyed]),
+}
 
 
 def passes(name: str) -> bool:

@@ -1,6 +1,6 @@
 """One running QEMU guest of any kind: a shell inside it, and its events seen from outside.
 
-QEMU inherits its ends of two socket pairs, so nothing listens anywhere.
+QEMU inherits its ends of three socket pairs, so nothing listens anywhere.
 """
 
 import base64
@@ -49,10 +49,11 @@ class Channel:
 
 
 class Guest:
-    def __init__(self, directory: Path, monitor: Channel, agent: Channel) -> None:
+    def __init__(self, directory: Path, monitor: Channel, agent: Channel, qtest: Channel) -> None:
         self.directory = directory
         self.monitor = monitor
         self.agent = agent
+        self.qtest = qtest
         self.events: list[str] = []
         monitor.receive()
         self.ask_qemu("qmp_capabilities")
@@ -92,6 +93,13 @@ class Guest:
                 raise Failure(f"QEMU refuses {command}: {message['error']}")
             self.events.append(message["event"])
 
+    def set_input(self, device: str, line: int, high: bool) -> None:
+        """Drives an input of an emulated device from outside. `device` is its path in QEMU."""
+        self.qtest.send(f"set_irq_in {device} unnamed-gpio-in {line} {int(high)}")
+        answer = self.qtest.receive()
+        if answer != "OK":
+            raise Failure(f"QEMU cannot set input {line} of {device}: {answer}")
+
     def watchdog_expiries(self) -> int:
         """How often the emulated chip has run out. One reset may send several RESET events."""
         self.ask_qemu("query-status")
@@ -103,6 +111,7 @@ def boot(machine: list[str], image: Image, directory: Path) -> Iterator[Guest]:
     """Starts the QEMU command `machine` with a blank disk, and ends it afterwards."""
     monitor, their_monitor = socket.socketpair()
     agent, their_agent = socket.socketpair()
+    qtest, their_qtest = socket.socketpair()
     blank_disk(directory / "disk")
     command = [
         *machine,
@@ -112,19 +121,26 @@ def boot(machine: list[str], image: Image, directory: Path) -> Iterator[Guest]:
         *("-chardev", f"socket,id=monitor,fd={their_monitor.fileno()}"),
         *("-mon", "chardev=monitor,mode=control"),
         *("-chardev", f"socket,id=agent,fd={their_agent.fileno()}"),
+        *("-chardev", f"socket,id=tester,fd={their_qtest.fileno()}"),
+        *("-object", "qtest,id=qtest,chardev=tester,log=qtest.log"),
         *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent"),
     ]
-    with their_monitor, their_agent, (directory / "qemu.log").open("w") as log:
+    with their_monitor, their_agent, their_qtest, (directory / "qemu.log").open("w") as log:
         qemu = subprocess.Popen(
             command,
             cwd=directory,
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
-            pass_fds=[their_monitor.fileno(), their_agent.fileno()],
+            pass_fds=[their_monitor.fileno(), their_agent.fileno(), their_qtest.fileno()],
         )
-    with qemu, monitor, agent:
+    with qemu, monitor, agent, qtest:
         try:
-            yield Guest(directory, Channel("QEMU", monitor), Channel("the guest", agent))
+            yield Guest(
+                directory,
+                Channel("QEMU", monitor),
+                Channel("the guest", agent),
+                Channel("qtest", qtest),
+            )
         finally:
             qemu.kill()

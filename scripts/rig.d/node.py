@@ -2,14 +2,18 @@
 
 import json
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from checks import Failure, wait_for
 from guest import Guest
 
-TIMEOUT = 5
+# Long enough for a scenario to thaw or restart the daemon before the chip runs out.
+TIMEOUT = 10
 STATE_FILE = "/var/state"
+# A header, and the keys under it.
+Table = tuple[str, dict[str, object]]
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,20 @@ class Node:
     def __init__(self, guest: Guest) -> None:
         self.guest = guest
 
-    def configure(self, device: str, outputs: list[Output], state: str = STATE_FILE) -> None:
+    def configure(
+        self,
+        device: str,
+        outputs: list[Output],
+        state: str = STATE_FILE,
+        more: Sequence[Table] = (),
+    ) -> None:
         """Writes the file that `init` names in PLANTWD_CONFIG. It outlives a reset."""
-        tables: list[tuple[str, dict[str, object]]] = [
-            ("[node]", {"state": state, "stall_limit": "2s"}),
+        tables: list[Table] = [
+            ("[node]", {"state": state, "stall_limit": "3s"}),
             ("[hardware]", {"device": device, "timeout": f"{TIMEOUT}s"}),
             ("[[task]]", {"name": "control", "deadline": "3s", "start_grace": "10min"}),
             *(("[[output]]", vars(output)) for output in outputs),
+            *more,
         ]
         lines = []
         for header, keys in tables:
@@ -68,6 +79,10 @@ class Node:
 
     def state(self) -> str:
         return str(self.status()["state"])
+
+    def guardian(self) -> int:
+        wait_for("there is a guardian", lambda: self.status()["processes"]["guardian"])
+        return int(self.status()["processes"]["guardian"])
 
     def log(self) -> str:
         return self.guest.run("cat /run/daemon.log")

@@ -47,6 +47,11 @@ class Virt:
             states.append(level(data, line) if direction >> line & 1 else Pin.UNDRIVEN)
         return [state for state, _ in groupby(states)]
 
+    def set_pin(self, line: int, pin: Pin) -> None:
+        """Drives an input as the plant would."""
+        device = re.findall(r"pl061_update (\S+)", self.trace())[0]
+        self.guest.set_input(device, line, pin is Pin.HIGH)
+
     def levels_written(self, line: int) -> set[Pin]:
         """What the driver wrote for the pin, whether or not the chip took it."""
         writes = self.traced(r"pl061_write .* offset (\w+) value (\w+)\n")
@@ -54,8 +59,11 @@ class Virt:
         return {level(data, line) for at, data in writes if at < 0x400 and at >> 2 >> line & 1}
 
     def traced(self, pattern: str) -> list[tuple[int, int]]:
-        trace = (self.guest.directory / "gpio.log").read_text()
-        return [(int(first, 16), int(second, 16)) for first, second in re.findall(pattern, trace)]
+        found = re.findall(pattern, self.trace())
+        return [(int(first, 16), int(second, 16)) for first, second in found]
+
+    def trace(self) -> str:
+        return (self.guest.directory / "gpio.log").read_text()
 
 
 def level(data: int, line: int) -> Pin:
@@ -65,7 +73,8 @@ def level(data: int, line: int) -> Pin:
 class Board:
     """All that the guest needs, prepared once for any number of boots."""
 
-    def __init__(self) -> None:
+    def __init__(self, kernel_arguments: str = "") -> None:
+        self.command_line = f"console=ttyAMA0 {kernel_arguments}"
         install(["qemu-system-arm", "device-tree-compiler"])
         plantwd = toolchain.build(toolchain.ARM64)
         directory = emptied(WORK / "virt")
@@ -76,7 +85,7 @@ class Board:
     def boot(self, directory: Path) -> Iterator[Virt]:
         machine = [
             *MACHINE,
-            *("-dtb", str(self.tree), "-append", "console=ttyAMA0", "-device", "i6300esb"),
+            *("-dtb", str(self.tree), "-append", self.command_line, "-device", "i6300esb"),
             *("-trace", "pl061_update", "-trace", "pl061_write", "-D", "gpio.log"),
         ]
         with guest.boot(machine, self.image, directory) as running:

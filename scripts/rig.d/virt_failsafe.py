@@ -1,0 +1,186 @@
+"""The guardian, pulses, feedback and inputs on the `virt` guest, judged from outside by QEMU."""
+
+import time
+from collections.abc import Callable
+
+from checks import check, check_says, eventually, wait_for
+from node import Node, Output, Table
+from virt import GPIO_LABEL, WATCHDOG_IDENTITY, Pin, Virt
+from virt_scenarios import (
+    BRAKE,
+    PERMIT,
+    PERMIT_LINE,
+    armed,
+    await_reset,
+    check_safe,
+    pins_running,
+    pins_safe,
+    prepare,
+    run_plant,
+)
+
+PULSE_LINE = 2
+LAMP_LINE = 4
+CONTACT_LINE = 5
+STOP_LINE = 6
+BUTTON_LINE = 7
+ONE_RUN = [Pin.UNDRIVEN, Pin.LOW, Pin.HIGH, Pin.LOW]
+
+
+def running(virt: Virt, outputs: list[Output], more: list[Table]) -> Node:
+    node = prepare(virt)
+    node.configure(WATCHDOG_IDENTITY, outputs, more=more)
+    node.start()
+    run_plant(virt, node)
+    return node
+
+
+def line(kind: str, name: str, offset: int, **keys: str) -> Table:
+    return f"[[{kind}]]", {"name": name, "chip": GPIO_LABEL, "line": offset, **keys}
+
+
+def check_excluded(virt: Virt, node: Node, kind: str) -> None:
+    eventually("the node is excluded", lambda: node.state() == "excluded")
+    trip = node.status()["last_trip"]
+    check(f"the trip is of the kind {kind}", trip["kind"] == kind, trip)
+    history = virt.pin_history(PERMIT_LINE)
+    check("the permit has not gone back to run", history == ONE_RUN, history)
+
+
+def reset(virt: Virt) -> None:
+    wait_for("a reset is accepted", lambda: not virt.guest.attempt("plantwd reset").status)
+    eventually("after a reset the pins go to run", lambda: pins_running(virt))
+
+
+def check_by_no_reset(virt: Virt) -> None:
+    check("no reset of the guest did that", not virt.guest.watchdog_expiries(), virt.guest.events)
+
+
+def a_killed_loop_is_safe(virt: Virt) -> None:
+    node = running(virt, [PERMIT, BRAKE], [line("lamp", "red", LAMP_LINE, shows="excluded")])
+    policy = virt.guest.run(f"cut -d ' ' -f 40,41 /proc/{node.guardian()}/stat").split()
+    loop = virt.guest.run(f"cut -d ' ' -f 40 /proc/{node.process('daemon')}/stat")
+    check("the guardian is real-time, above the loop", policy == [str(int(loop) + 1), "1"], policy)
+    threads = virt.guest.run(f"ls /proc/{node.guardian()}/task").split()
+    check("the PL061 is known to be fast, and gets no thread", len(threads) == 1, threads)
+    node.stop("KILL")
+    eventually("SIGKILL of the loop puts the pins safe", lambda: pins_safe(virt))
+    check("the lamp is lit", virt.pin(LAMP_LINE) == Pin.HIGH, virt.pin_history(LAMP_LINE))
+    check_by_no_reset(virt)
+    node.start()
+    check_excluded(virt, node, "unclean_end")
+
+
+def a_frozen_loop_is_safe(virt: Virt) -> None:
+    node = running(virt, [PERMIT, BRAKE], [])
+    daemon = node.process("daemon")
+    virt.guest.run(f"kill -STOP {daemon}")
+    eventually("SIGSTOP of the loop puts the pins safe", lambda: pins_safe(virt))
+    virt.guest.run(f"kill -CONT {daemon}")
+    check_excluded(virt, node, "stalled")
+    check_by_no_reset(virt)
+    reset(virt)
+
+
+def lose_guardian(virt: Virt, signal: str) -> None:
+    node = running(virt, [PERMIT, BRAKE], [])
+    virt.guest.run(f"kill -{signal} {node.guardian()}")
+    eventually(f"SIG{signal} of the guardian puts the pins safe", lambda: pins_safe(virt))
+    check_excluded(virt, node, "guardian_lost")
+    reset(virt)
+    node.stop("KILL")
+    eventually("the next guardian puts them safe when the loop dies", lambda: pins_safe(virt))
+    check_by_no_reset(virt)
+
+
+def a_killed_guardian_is_safe(virt: Virt) -> None:
+    lose_guardian(virt, "KILL")
+
+
+def a_frozen_guardian_is_safe(virt: Virt) -> None:
+    lose_guardian(virt, "STOP")
+
+
+def a_killed_runner_moves_no_pin(virt: Virt) -> None:
+    node = running(virt, [PERMIT, BRAKE], [("[[call]]", {"number": 1, "command": ["true"]})])
+    find = "ps -o pid,args | awk '/[c]ommand-runner/ { print $1 }'"
+    wait_for("there is a runner", lambda: virt.guest.run(find))
+    virt.guest.run(f"kill -KILL {virt.guest.run(find)}")
+    eventually("the runner's death is a fault", lambda: "runner" in str(node.status()["faults"]))
+    history = virt.pin_history(PERMIT_LINE)
+    check("no pin has moved", history == ONE_RUN[:-1] and pins_running(virt), history)
+
+
+def a_start_waits_for_the_last_guardian(virt: Virt) -> None:
+    slow = line("output", "air", PULSE_LINE, safe="low", delay="3s")
+    node = running(virt, [PERMIT, BRAKE], [slow])
+    node.stop("KILL")
+    node.start()
+    check_excluded(virt, node, "unclean_end")
+    check("the delayed pin is safe", virt.pin_history(PULSE_LINE) == ONE_RUN, node.log())
+
+
+def pulses_stop_when_every_process_is_frozen(virt: Virt) -> None:
+    running(virt, [PERMIT, BRAKE], [line("output", "pump", PULSE_LINE, safe="low", pulse="20ms")])
+    eventually("the pin pulses", lambda: len(virt.pin_history(PULSE_LINE)) > 50)
+    virt.guest.run("kill -STOP $(pidof plantwd); sleep 0.5")
+    frozen = virt.pin_history(PULSE_LINE)
+    await_reset("with every plantwd process frozen, the chip resets the guest", virt)
+    since = virt.pin_history(PULSE_LINE)[len(frozen) :]
+    check("there was no edge until then", since == [Pin.UNDRIVEN], since)
+
+
+def feedback_finds_a_welded_contact(virt: Virt) -> None:
+    contact: Table = "[output.feedback]", {"line": CONTACT_LINE, "safe": "low", "within": "5s"}
+    node = running(virt, [BRAKE, PERMIT], [contact])
+    virt.set_pin(CONTACT_LINE, Pin.HIGH)
+    time.sleep(6)
+    check("a contact that has closed keeps the node running", pins_running(virt), node.status())
+    virt.guest.run("plantwd trip")
+    eventually("one that stays closed is named", lambda: "welded" in str(node.status()["faults"]))
+    refusal = virt.guest.attempt("plantwd reset")
+    check("a reset is refused", refusal.status == 1 and pins_safe(virt), refusal)
+    virt.set_pin(CONTACT_LINE, Pin.LOW)
+    reset(virt)
+    eventually("one that does not close puts the pins safe", lambda: pins_safe(virt))
+    trip = node.status()["last_trip"]
+    check("the trip is laid to the output", trip["kind"] == "output_failed", trip)
+
+
+def inputs_trip_and_reset(virt: Virt) -> None:
+    stop = line("input", "stop", STOP_LINE, does="trip", active="high", bias="pull-down")
+    button = line("input", "button", BUTTON_LINE, does="reset", active="high")
+    node = running(virt, [PERMIT, BRAKE], [stop, button])
+    virt.set_pin(STOP_LINE, Pin.HIGH)
+    eventually("the trip input puts the pins safe", lambda: pins_safe(virt))
+    refusal = virt.guest.attempt("plantwd reset")
+    check("a reset is refused while it is active", refusal.status == 1, refusal)
+    virt.set_pin(STOP_LINE, Pin.LOW)
+    wait_for("the input is seen to end", lambda: "input" not in str(node.status()["faults"]))
+    check_excluded(virt, node, "input")
+    virt.set_pin(BUTTON_LINE, Pin.HIGH)
+    time.sleep(1.5)
+    check_safe("a button that is held moves no pin", virt)
+    virt.set_pin(BUTTON_LINE, Pin.LOW)
+    eventually("its release resets", lambda: pins_running(virt))
+
+
+def the_kernel_switch_is_obeyed(virt: Virt) -> None:
+    """Needs a guest with plantwd=off on its command line."""
+    prepare(virt)
+    check_says("`run` ends at once, and says why", virt.guest.run("plantwd run"), "plantwd=off")
+    untouched = virt.pin_history(PERMIT_LINE) == [Pin.UNDRIVEN] and not armed(virt)
+    check("nothing was armed or driven", untouched, virt.pin_history(PERMIT_LINE))
+
+
+SCENARIOS: list[Callable[[Virt], None]] = [
+    a_killed_loop_is_safe,
+    a_frozen_loop_is_safe,
+    a_killed_guardian_is_safe,
+    a_frozen_guardian_is_safe,
+    a_killed_runner_moves_no_pin,
+    a_start_waits_for_the_last_guardian,
+    pulses_stop_when_every_process_is_frozen,
+    feedback_finds_a_welded_contact,
+    inputs_trip_and_reset,
+]
