@@ -3,7 +3,7 @@
 //!
 //! Nothing is written towards run unless a guardian is watching (S7).
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
 use std::time::Duration;
 
 use arrayvec::ArrayString;
@@ -100,6 +100,12 @@ impl Hands {
             self.drive(self.wanted);
         }
         let findings = self.panel.tend(later);
+        if let Some((output, fault)) = findings.failure
+            && findings.failure != self.vitals.panel.failure
+        {
+            let (output, what) = (engine.plan()[output].name, remark(format_args!("{fault}")));
+            self.record(Event::OutputFault { output, what });
+        }
         (self.vitals.panel, self.vitals.running) = (findings, self.panel.applied());
         self.report_fault(now, engine);
         engine.set_input(now, findings.trip_input.map(|input| engine.plan()[input].name), self);
@@ -124,9 +130,8 @@ impl Hands {
     }
 
     fn press(&mut self, now: Time, button: InputId, engine: &mut Engine) {
-        let (input, mut by) = (engine.plan()[button].name, ArrayString::<{ Remark::LIMIT }>::new());
-        write!(by, "input {input}").expect("a name is shorter than a remark");
-        if engine.reset(now, Remark::new(&by).unwrap_or_default(), false, self).is_err() {
+        let input = engine.plan()[button].name;
+        if engine.reset(now, remark(format_args!("input {input}")), false, self).is_err() {
             self.record(Event::PressRefused { input });
         }
     }
@@ -149,6 +154,13 @@ impl Hands {
             let _ = self.lanes.office.wake();
         }
     }
+}
+
+/// Without allocating. What does not fit is left off.
+fn remark(words: fmt::Arguments) -> Remark {
+    let mut text = ArrayString::<{ Remark::LIMIT }>::new();
+    let _ = text.write_fmt(words);
+    Remark::new(&text).unwrap_or_default()
 }
 
 impl Effects for Hands {

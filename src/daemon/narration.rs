@@ -109,6 +109,9 @@ pub fn narrate(event: &Event) -> Line {
                 format!("has a replica on node {node} that failed the self-test: {what}"),
             )
         }
+        Event::OutputFault { output, what } => {
+            Line::new(Error, "output_fault", format!("output {output}: {}", what.as_str()))
+        }
         Event::PressRefused { input } => {
             Line::new(Warning, "refused", format!("refused input {input}: the cause still stands"))
         }

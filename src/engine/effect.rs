@@ -143,6 +143,11 @@ pub enum Event {
         unconfirmed: Nodes,
     },
     Woke,
+    /// What is wrong with an output. Going safe may end it, so status may never show it.
+    OutputFault {
+        output: Name,
+        what: Remark,
+    },
     /// The reset button was pressed while a cause stood.
     PressRefused {
         input: Name,

@@ -1,8 +1,8 @@
 //! All of a node's lines, as its loop sees them. Only claiming blocks or allocates.
 //!
 //! No output goes to run while a contact that should be open has not been seen open: closing it
-//! again would hide a weld. Dropping a [`Panel`] sets nothing, and most hardware then keeps the last
-//! level: drive the outputs safe first.
+//! again would hide a weld. Nor does one while a trip input is active. Dropping a [`Panel`] sets
+//! nothing, and most hardware then keeps the last level: drive the outputs safe first.
 
 use std::time::{Duration, Instant};
 
@@ -32,7 +32,7 @@ pub struct Panel {
     lifeline: Lifeline,
     /// What `drive` was last given.
     running: OutputSet,
-    /// Those of them that have been ordered to run, and those that wait for a contact to open.
+    /// Those of them that have been ordered to run, and those that wait for the wiring to allow it.
     ordered: OutputSet,
     waiting: OutputSet,
 }
@@ -106,7 +106,11 @@ impl Panel {
         self.move_outputs(now);
     }
 
+    /// An exclusion also ends any wait to run: of outputs with a delay, `drive` hears only later.
     pub fn show(&mut self, now: Time, excluded: bool, degraded: bool) {
+        if excluded {
+            self.waiting = OutputSet::EMPTY;
+        }
         for section in &mut self.sections {
             section.bank.set(now, |purpose| match purpose {
                 Purpose::Lamp(Shows::Excluded) => Some(excluded),
@@ -156,7 +160,8 @@ impl Panel {
     }
 
     fn move_outputs(&mut self, now: Time) {
-        if self.contacts().all(|contact| contact.runs || contact.follows) {
+        let mut switches = self.sections.iter().flat_map(|section| &section.switches);
+        if !switches.any(Switch::trips) && self.contacts().all(|it| it.runs || it.follows) {
             self.ordered = self.ordered | std::mem::take(&mut self.waiting);
         }
         let ordered = self.ordered;

@@ -40,9 +40,15 @@ fn a_trip_input_is_debounced_both_ways_and_resets_nothing() {
 }
 
 #[test]
-fn a_trip_input_that_is_active_at_the_start_is_found_before_anything_can_run() {
-    let mut bench = Bench::prepared(&input("trip"), |chip| chip.force(0, High));
+fn a_trip_input_that_is_active_at_the_start_lets_nothing_run_then_or_during_the_shutdown() {
+    let text = input("trip") + &output("a", "fast", "1");
+    let mut bench = Bench::prepared(&text, |chip| chip.force(1, High));
+    bench.drive(&[0]);
     assert_eq!(bench.pass(0).trip_input, Some(InputId(0)));
+    bench.panel.show(bench.now, true, false);
+    bench.fast.force(1, Low);
+    assert_eq!(bench.pass(100).trip_input, None);
+    assert_eq!(bench.fast.writes(0), [Low]);
 }
 
 #[test]
