@@ -40,14 +40,14 @@ pub enum Mode {
 pub fn wires(plan: &Plan) -> Vec<Wire<'_>> {
     let mut wires = Vec::new();
     let mut add = |role, owner, pin, mode| wires.push(Wire { role, owner, pin, mode });
-    for (id, output) in (0..).map(OutputId).zip(&plan.outputs) {
+    for (id, output) in (0..).map(OutputId::at).zip(&plan.outputs) {
         let Output { name, pin, safe, .. } = output;
         add(Role::Output(id, output), Owner::Output(*name), pin, Mode::Driven(*safe));
         if let Some(feedback @ Feedback { pin, bias, .. }) = &output.feedback {
             add(Role::Feedback(id, feedback), Owner::Feedback(*name), pin, Mode::Sensed(*bias));
         }
     }
-    for (id, input @ Input { name, pin, bias, .. }) in (0..).map(InputId).zip(&plan.inputs) {
+    for (id, input @ Input { name, pin, bias, .. }) in (0..).map(InputId::at).zip(&plan.inputs) {
         add(Role::Input(id, input), Owner::Input(*name), pin, Mode::Sensed(*bias));
     }
     for lamp @ Lamp { name, pin, on, .. } in &plan.lamps {
