@@ -77,6 +77,8 @@ pub enum Response {
         problems: Vec<Problem>,
     },
     Refused(String),
+    /// The request names a task that the daemon does not have.
+    NoSuchTask(String),
 }
 
 /// What a rule has for a task's listeners.

@@ -10,7 +10,7 @@ use super::context::Context;
 use super::failure::Outcome;
 use super::{ariel_dump, ariel_test};
 use crate::ariel;
-use crate::config::Loaded;
+use crate::config::{self, Loaded};
 use crate::id::NodeId;
 use crate::report::words;
 
@@ -22,9 +22,9 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 enum Tool {
-    /// Compile a program by itself, with no configuration
+    /// Compile a program, which needs no configuration
     Check {
-        /// The program
+        /// The program, or a configuration whose name ends in .toml
         file: PathBuf,
     },
     /// List the Ariel and the r-code that a program or a configuration amounts to
@@ -51,9 +51,14 @@ pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
     }
 }
 
+pub fn is_toml(file: &Path) -> bool {
+    file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"))
+}
+
 fn check(context: &Context, file: &Path) -> Outcome {
-    let Loaded { plan, warnings, .. } = ariel::load_alone(file, None)?;
-    let assumed = plan.tasks.iter().filter(|task| task.then.is_some()).count();
+    let Loaded { plan, warnings, .. } =
+        if is_toml(file) { config::load(file)? } else { ariel::load_alone(file, None)? };
+    let assumed = plan.tasks.iter().filter(|task| task.then.is_some() && !is_toml(file)).count();
     let summary = Summary {
         nodes: plan.nodes().to_vec(),
         tasks: plan.tasks.iter().filter(|task| !task.mailbox).count(),

@@ -32,8 +32,7 @@ struct Dump {
 
 pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
     let file = file.as_ref().unwrap_or(&context.config);
-    let configured = *file == context.config
-        || file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"));
+    let configured = *file == context.config || super::ariel::is_toml(file);
     let Loaded { plan, warnings, .. } =
         if configured { config::load(file)? } else { ariel::load_alone(file, None)? };
     let bytes = plan.program.encode();

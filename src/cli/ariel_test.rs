@@ -69,7 +69,7 @@ fn test(Arguments { file, mut scenarios }: Arguments) -> Result<Summary, Failure
 
 /// The plan of each node that runs a daemon, the program's macros, and the warnings.
 fn load(file: &Path) -> Result<(Vec<Plan>, Macros, Vec<String>), Report> {
-    let is_toml = file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"));
+    let is_toml = super::ariel::is_toml(file);
     let load = |node| match (is_toml, node) {
         (true, Some(node)) => config::load_as(file, node),
         (true, None) => config::load(file),

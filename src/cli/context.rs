@@ -128,6 +128,7 @@ pub fn find_task(plan: &Plan, name: &str) -> Result<TaskId, Failure> {
 pub fn refusal(response: Response) -> Failure {
     match response {
         Response::Refused(why) => Failure::failed(why),
+        Response::NoSuchTask(why) => Failure::bad_input(why),
         _ => Failure::failed("the daemon's answer does not fit the request"),
     }
 }

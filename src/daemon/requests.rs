@@ -59,6 +59,9 @@ impl Office {
                 self.read_mail();
                 return Ok(Response::History(Box::new(self.journal.history(after))));
             }
+            Request::Listen { task } | Request::Pause { task, .. } if self.task(&task).is_err() => {
+                return Ok(Response::NoSuchTask(self.task(&task).err().unwrap_or_default()));
+            }
             Request::Listen { task } => {
                 return Ok(Response::Listening { task: self.mailbox(&task)? });
             }

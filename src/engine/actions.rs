@@ -9,10 +9,11 @@ use super::Engine;
 use super::directory::Unit;
 use super::effect::{Deed, Event, Message, Step, Verb};
 use super::note::{Service, Treatment};
+use super::phase::Phase;
 use super::recovery::{Case, Recovery};
 use super::trip::Cause;
 use crate::id::{NodeId, TaskId};
-use crate::rcode::{Action, Entity, Removal};
+use crate::rcode::{Action, Condition, Entity, Removal};
 
 impl Engine {
     /// `blamed` is the task that the rule chose the action for.
@@ -121,7 +122,7 @@ impl Engine {
         let until = step.now + Engine::start_limit(step, task);
         // An expiry stands until the task is heard, or starting it again and again would hide it.
         self.backbone.update_own(step.plan, task, |replica, duty| {
-            if replica.phase == super::Phase::Off {
+            if replica.phase == Phase::Off {
                 replica.expect(duty, step.now, until);
             }
         });
@@ -134,12 +135,21 @@ impl Engine {
         }
     }
 
+    fn is_up(&self, task: TaskId) -> bool {
+        let view = self.view();
+        view.task_is(Condition::Running, task)
+            && self.plan[task].replicas.iter().any(|&id| view.phase(id) == Phase::Ok)
+    }
+
     fn start(&mut self, step: &mut Step, unit: Unit) {
         if unit.task(step.plan).is_some() && self.is_hands_off() {
             return;
         }
+        let is_up = unit.task(step.plan).is_some_and(|task| self.is_up(task));
         self.treat(step, unit, |treatment| treatment.service = Service::Supervised);
         match unit.task(step.plan) {
+            // A command that starts a second copy, or restarts the first, would do harm.
+            Some(_) if is_up => {}
             Some(task) => {
                 self.expect(step, task);
                 Engine::control(step, task, Verb::Start);

@@ -2,7 +2,7 @@
 
 use crate::id::{NodeId, ReplicaId, Tag, TaskId, WatchdogId};
 use crate::plan::Plan;
-use crate::rcode::{Action, Entity, Instruction};
+use crate::rcode::Entity;
 
 /// A task or a watchdog, which is what a note can be about. The tasks come first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,7 +76,7 @@ pub struct Directory {
     /// Both sorted.
     replicas: Vec<(Tag, ReplicaId)>,
     units: Vec<(Tag, Unit)>,
-    /// For each unit: its tag, and whether it is this node's and some rule can treat it.
+    /// For each unit: its tag, and whether it is this node's.
     entries: Vec<(Tag, bool)>,
     /// For each replica.
     watchdogs: Vec<Unit>,
@@ -86,25 +86,16 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(plan: &Plan) -> Directory {
-        let mut entries: Vec<_> =
-            Unit::all(plan).map(|unit| (Tag::of(unit.owner_and_name(plan).1), false)).collect();
-        for instruction in plan.program.rules().iter().flat_map(|rule| rule.code()) {
-            use Action::{Isolate, Restart, Start, Stop};
-            if let Instruction::Act(
-                Start(target) | Stop(target) | Restart(target) | Isolate(target),
-            ) = *instruction
-            {
-                Unit::within(plan, target)
-                    .for_each(|unit| entries[unit.0].1 = unit.owner(plan) == plan.node.id);
-            }
-        }
+        let is_own = |unit: Unit| unit.owner(plan) == plan.node.id;
+        let entry = |unit: Unit| (Tag::of(unit.owner_and_name(plan).1), is_own(unit));
+        let entries: Vec<_> = Unit::all(plan).map(entry).collect();
         let mut watchdogs = vec![Unit(0); plan.replicas.len()];
         for (place, watchdog) in plan.watchdogs.iter().enumerate() {
             let unit = Unit::watchdog(plan, WatchdogId::at(place));
             watchdog.replicas.iter().for_each(|id| watchdogs[id.index()] = unit);
         }
         let own = plan.replica_ids().filter(|&id| plan[id].node == plan.node.id);
-        let noted = Unit::all(plan).filter(|unit| unit.task(plan).is_some() || entries[unit.0].1);
+        let noted = Unit::all(plan).filter(|unit| unit.task(plan).is_some() || is_own(*unit));
         let mut directory = Directory {
             replicas: plan.replica_ids().map(|id| (plan[id].tag, id)).collect(),
             units: Unit::all(plan).map(|unit| (entries[unit.0].0, unit)).collect(),
@@ -134,7 +125,8 @@ impl Directory {
         self.watchdogs[replica.index()]
     }
 
-    /// Whether this node announces what rules have done to the unit.
+    /// Whether this node announces what rules have done to the unit. It does so even if its own
+    /// rules can do nothing: a peer's may differ, or its own have done.
     pub fn speaks_for(&self, unit: Unit) -> bool {
         self.entries[unit.0].1
     }

@@ -217,6 +217,10 @@ impl Exclusion {
         self.drive(step);
     }
 
+    pub fn start_clock(&mut self, now: Time) {
+        self.outputs.start_clock(now);
+    }
+
     pub fn drive(&mut self, step: &mut Step) {
         if let Some(running) = self.outputs.step(step.plan, step.now, self.state == State::Running)
         {

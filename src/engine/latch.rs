@@ -68,9 +68,12 @@ impl Latch {
         shared.into_iter().chain(self.local.iter().map(|(_, trip)| (Scope::Node, trip)))
     }
 
-    /// Excludes this node alone. An earlier cause is kept, under a mark that no reset has seen.
+    /// Excludes this node alone. An earlier cause is kept unless this one asks for more care, under
+    /// a mark that no reset has seen.
     pub fn exclude_node(&mut self, trip: Trip, owner: Owner) {
-        let trip = self.local.take().map_or(trip, |(_, earlier)| earlier);
+        let gravity = |trip: &Trip| (trip.is_hands_off(), !trip.is_passing());
+        let earlier = self.local.take().filter(|(_, earlier)| gravity(earlier) >= gravity(&trip));
+        let trip = earlier.map_or(trip, |(_, earlier)| earlier);
         self.local = Some((self.mark(owner), trip));
     }
 

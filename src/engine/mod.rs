@@ -215,6 +215,7 @@ impl Engine {
             engine.audit(step);
             engine.tend_drill(step);
         });
+        self.exclusion.start_clock(now);
     }
 
     fn time_up(&mut self, step: &mut Step, id: ReplicaId) {

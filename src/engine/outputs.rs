@@ -9,6 +9,8 @@ pub struct Sequence {
     running: OutputSet,
     /// When the node stopped running.
     since: Option<Time>,
+    /// `since` is when the first output moved, and not when the cause arose.
+    timed: bool,
 }
 
 impl Sequence {
@@ -19,6 +21,8 @@ impl Sequence {
     /// The outputs to have in the run position, if that has changed.
     pub fn step(&mut self, plan: &Plan, now: Time, node_runs: bool) -> Option<OutputSet> {
         self.since = if node_runs { None } else { self.since.or(Some(now)) };
+        self.timed &= !node_runs;
+        let now = if self.timed { now } else { self.since.unwrap_or(now) };
         let all = (0..plan.outputs.len()).map(OutputId::at);
         let running = match self.since {
             None => all.collect(),
@@ -29,10 +33,19 @@ impl Sequence {
         (std::mem::replace(&mut self.running, running) != running).then_some(running)
     }
 
+    /// `now` is the present. A loop that learns of a trip late must still leave each delay whole, so
+    /// they count from here.
+    pub fn start_clock(&mut self, now: Time) {
+        if self.since.is_some() && !self.timed {
+            (self.since, self.timed) = (Some(now), true);
+        }
+    }
+
     pub fn next_step(&self, plan: &Plan) -> Time {
         let Some(since) = self.since else { return Time::NEVER };
         let waiting =
             (0..plan.outputs.len()).map(OutputId::at).filter(|&id| self.running.contains(id));
-        waiting.map(|id| since + plan[id].delay).min().unwrap_or(Time::NEVER)
+        let due = |id: OutputId| if self.timed { since + plan[id].delay } else { since };
+        waiting.map(due).min().unwrap_or(Time::NEVER)
     }
 }

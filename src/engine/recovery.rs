@@ -224,6 +224,14 @@ impl Recovery {
         self.last_try.iter_mut().for_each(|last| last.ended = Some(now));
     }
 
+    /// A reset fills the budget. While the plant runs it buys no time (S1).
+    pub fn refill(&mut self, plant_runs: bool) {
+        *self = match self.stage {
+            Stage::Idle | Stage::Trying if plant_runs => Recovery { tries: 0, ..*self },
+            _ => Recovery::default(),
+        };
+    }
+
     /// The task is no longer expected back. Its budget stays as it is.
     pub fn call_off(&mut self) {
         *self = Recovery { tries: self.tries, ..Recovery::default() };

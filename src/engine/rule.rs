@@ -167,6 +167,14 @@ impl RuleState {
         Excuse { exclusion: until.is_some(), repairs: until.is_some() && is_absent, until }
     }
 
+    /// Whether a task that it reads has yet to be heard, and none has failed.
+    fn awaits_a_task(&self, view: View) -> bool {
+        let is_awaited = |&id: &ReplicaId| {
+            view.phase(id) == Phase::Waiting && !view.is_heard(view.plan[id].task)
+        };
+        self.replicas.iter().any(is_awaited) && self.first_in(view, Phase::Expired).is_none()
+    }
+
     /// Orders what has become chosen, and tells when the rule must run again if nothing changes.
     pub fn run(
         &mut self,
@@ -200,11 +208,13 @@ impl RuleState {
 
         let excuse =
             starting.map_or_else(Excuse::default, |starting| self.excuse(view, now, starting));
+        let is_unheard = (starting.is_some() || view.is_excluded()) && self.awaits_a_task(view);
         let mut again = choose(rule, view, (now, Duration::ZERO), &mut slots);
         for (action, slot) in actions(rule, &mut slots) {
-            if slot.chosen && !slot.held && excuse.covers(action) {
+            let is_new = slot.chosen && !slot.held;
+            if is_new && excuse.covers(action) {
                 again = again.min(excuse.until.unwrap_or(Time::NEVER));
-            } else {
+            } else if !(is_new && is_unheard && must_wait(view, action)) {
                 slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
             }
         }
@@ -283,6 +293,23 @@ fn actions<'a>(
         Instruction::Act(action) => Some((action, slot)),
         _ => None,
     })
+}
+
+/// To a daemon that has just begun, a healthy task is not running until its first beat. That is no
+/// reason to do anything to a task, except to start the very one that is awaited.
+fn must_wait(view: View, action: Action) -> bool {
+    match action {
+        Action::Start(target) => {
+            let is_needed = |&id: &ReplicaId| !view.plan[view.plan[id].task].optional;
+            !view
+                .plan
+                .replicas_of(target)
+                .filter(is_needed)
+                .any(|id| view.phase(id) == Phase::Waiting)
+        }
+        Action::Isolate(Entity::Node(_)) => false,
+        _ => matches!(action, Action::Stop(_) | Action::Restart(_) | Action::Isolate(_)),
+    }
 }
 
 /// Whether all that the action does is to have replicas count again.

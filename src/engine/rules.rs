@@ -18,7 +18,7 @@ pub struct Rules {
     census_readers: Vec<RuleId>,
     pending: Worklist,
     timers: Timers,
-    /// How many rules keep the node from starting. Kept up only while it is starting.
+    /// How many rules keep the node from starting. Not kept up while it runs.
     doubters: usize,
 }
 
@@ -122,7 +122,7 @@ impl Rules {
         for &place in self.pending.as_slice() {
             let (rule, state) = (&view.plan.program[RuleId::at(place)], &mut self.states[place]);
             self.timers.set(place, state.run(rule, view, (now, starting), &mut carry_out));
-            if starting.is_some() {
+            if starting.is_some() || view.is_excluded() {
                 self.doubters -= usize::from(state.doubts);
                 state.doubts = would_exclude(rule, view.through(Lens::Doubting));
                 self.doubters += usize::from(state.doubts);

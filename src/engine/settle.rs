@@ -8,7 +8,7 @@ use super::directory::Unit;
 use super::effect::{Effects, ResetBy, Step};
 use super::message::Sign;
 use super::note::Treatment;
-use super::recovery::{Health, Recovery, Stage};
+use super::recovery::{Health, Stage};
 use super::rule::{Order, Starting};
 use super::trip::{Ballot, Cause, Failing, Scope, Trip};
 use super::view::{Lens, View};
@@ -140,7 +140,7 @@ impl Engine {
             self.treat(step, unit, |treatment| *treatment = Treatment::default());
         }
         for task in plan.task_ids().filter(|&task| plan[task].restart.is_some()) {
-            self.recover(step, task, |recovery, _| *recovery = Recovery::default());
+            self.recover(step, task, |recovery, _| recovery.refill(!was_excluded));
             self.backbone.touch(task);
             match health(self.view(), task) {
                 Health::Faulty => self.restart(step, task.into()),

@@ -38,6 +38,11 @@ impl View<'_> {
         View { lens, ..self }
     }
 
+    /// Whether this node is.
+    pub fn is_excluded(&self) -> bool {
+        self.census.excluded.contains(&self.plan.node.id)
+    }
+
     /// A rule has stopped or isolated it.
     pub fn is_suspended(&self, unit: Unit) -> bool {
         self.backbone.note(unit).is_suspended() && !matches!(self.lens, Lens::Reset)

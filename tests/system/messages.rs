@@ -56,7 +56,7 @@ fn a_mailbox_is_on_every_node_and_a_task_or_a_call_only_on_its_own() {
     plant.start();
     let [one, two, three] = &plant.nodes;
     two.run("listen control").fails(1, "gets its messages on node 1");
-    two.run("listen panl").fails(1, "did you mean panel?");
+    two.run("listen panl").fails(2, "did you mean panel?");
     let (control, panels) =
         (one.listen("control"), plant.nodes.each_ref().map(|node| node.listen("panel")));
 

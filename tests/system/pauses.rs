@@ -86,7 +86,7 @@ fn a_pause_that_is_refused_leaves_the_task_supervised() {
     node.run("pause control --for 0s").fails(2, "plantwd resume");
     node.run("pause control --for 30").fails(2, "unit");
     node.run("pause control").fails(2, "--for");
-    node.run("pause contrl --for 1min").fails(1, "did you mean control?");
+    node.run("pause contrl --for 1min").fails(2, "did you mean control?");
     assert!(node.await_event("refused").contains("max_pause"));
     task.freeze();
     node.await_trip();

@@ -243,3 +243,17 @@ fn an_error_that_the_task_raises_trips_at_once() {
     plant.run(1);
     assert!(plant.all_are(Excluded));
 }
+
+/// S1
+#[test]
+fn resets_put_off_no_time_out_while_the_plant_runs() {
+    let mut plant = Plant::running(1, RESTART);
+    let last_beat = plant.now();
+    plant.stall(DEADLINE + 10);
+    for _ in 0..3 {
+        plant.run(500);
+        plant.reset(1).unwrap();
+    }
+    plant.run(WITHIN);
+    assert_eq!(plant.went_safe(1) - last_beat, ms(DEADLINE + WITHIN));
+}

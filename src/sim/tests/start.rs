@@ -100,3 +100,14 @@ fn a_new_replica_of_an_optional_task_expects_it_if_the_others_do() {
     plant.run(3 * DEADLINE);
     assert!(plant.all_are(Excluded));
 }
+
+/// S1
+#[test]
+fn a_daemon_that_comes_back_excluded_gives_no_start_grace_while_the_plant_runs() {
+    let mut plant = Plant::running(3, "watchers = [1]\non_lost = 'ignore'");
+    plant.kill(1);
+    plant.stall(0);
+    plant.boot(1);
+    plant.run(DEADLINE + LOST_AFTER);
+    assert!(plant.all_are(Excluded));
+}

@@ -138,3 +138,18 @@ fn an_output_that_cannot_be_driven_excludes_its_node_alone_until_it_can() {
     plant.reset(2).unwrap();
     assert!(plant.all_are(Running));
 }
+
+#[test]
+fn a_trip_that_is_learnt_late_leaves_the_delays_between_outputs_whole() {
+    let vent =
+        "[[output]]\nname = 'vent'\nchip = 'sim:pins'\nline = 2\nsafe = 'low'\ndelay = '200ms'";
+    let mut plant = Plant::running(1, vent);
+    let nobody = Remark::default();
+    plant.node(NodeId(1)).ask(|engine, now, effects| {
+        engine.trip(now - ms(300), nobody, nobody, effects).unwrap();
+        engine.set_input(now, Some(control()), effects);
+    });
+    let learnt = plant.now();
+    plant.run(1000);
+    assert_eq!(plant.went_safe(1) - learnt, ms(200));
+}

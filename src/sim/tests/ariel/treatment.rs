@@ -207,3 +207,73 @@ fn a_reset_clears_the_count_of_errors_that_caused_the_trip() {
         }
     }
 }
+
+/// S1
+#[test]
+fn a_task_that_a_rule_isolated_is_watched_by_all_again_though_the_rule_is_gone() {
+    let mut plant = Plant::under("IF [ FAULTY T1 ] THEN ISOLATE T1 FI");
+    plant.stall(500);
+    plant.resume();
+    for (id, plan) in (1..).zip(plans("", "IF [ FAULTY T1 ] THEN EXCLUDE FI")) {
+        plant.node(NodeId(id)).reload(plan);
+    }
+    plant.run(500);
+    plant.reset(1).unwrap();
+    plant.run(500);
+    assert!(plant.all_are(Running));
+    plant.stall(DEADLINE + 1);
+    assert!(plant.all_are(Excluded));
+}
+
+#[test]
+fn a_task_that_has_yet_to_beat_is_not_replaced_by_its_spare() {
+    let spare = "[[task]]\nname = 'second'\noptional = true\nrestart = { unit = 'second.service' }";
+    let rules = "IF [ NOT RUNNING T1 ] THEN STOP T1 START T2 FI";
+    check(
+        &plans(&format!("{CONTROLLED}{spare}"), &format!("{SECOND}{rules}")),
+        "task control stops
+         at 1s task control beats
+         at 2s node 1 loses its daemon
+         at 3s node 1 returns
+         at 5s task control stops
+         expect no STOP control before 5s
+         expect no START second before 5s
+         expect START second once between 5.1s and 5.2s",
+    );
+}
+
+#[test]
+fn a_rule_can_start_the_task_that_a_new_daemon_awaits() {
+    check(
+        &plans(CONTROLLED, "IF [ NOT RUNNING T1 ] THEN START T1 FI"),
+        "task control stops\nexpect START control once before 1s",
+    );
+}
+
+#[test]
+fn a_reset_does_not_start_a_spare_that_is_running() {
+    check(
+        &with_spare(),
+        "task second comes up after 300ms when started
+         at 1s task control stops
+         at 3s operator resets
+         at 10s operator resets
+         expect START second once
+         expect no exclusion",
+    );
+}
+
+#[test]
+fn the_example_stops_the_plant_if_a_partition_has_left_both_programs_running() {
+    let example =
+        std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/ariel/spare.toml");
+    let plans = [1, 2, 3].map(|id| config::load_as(&example, NodeId(id)).unwrap().plan);
+    check(
+        &plans,
+        "task spare comes up after 300ms when started
+         at 1s node 1 is cut off
+         at 5s node 1 returns
+         expect START spare once
+         expect exclusion of the plant between 5s and 7s",
+    );
+}
