@@ -3,11 +3,13 @@
 use std::fmt;
 
 use arrayvec::ArrayString;
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+pub const MAX_NODES: usize = 32;
+
 /// The number that the user gave a machine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub struct NodeId(pub u8);
 
 impl fmt::Display for NodeId {
@@ -57,8 +59,9 @@ places! {
 }
 
 /// The name of a task or an output: safe as a file name, in a log line and in a metric's label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "daemon", serde(try_from = "String"))]
 pub struct Name(ArrayString<{ Name::LIMIT }>);
 
 /// A text that is no [`Name`].
@@ -102,9 +105,8 @@ impl fmt::Display for Name {
 
 /// Stands for a text in a datagram. Unlike a place in a table, it means the same on nodes whose
 /// plans differ.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub struct Tag(pub u64);
 
 impl fmt::Display for Tag {
@@ -122,8 +124,9 @@ impl Tag {
 }
 
 /// A few words from a person, on one line and short enough to travel with a trip or an event.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "daemon", serde(try_from = "String"))]
 pub struct Remark(ArrayString<{ Remark::LIMIT }>);
 
 /// A text that is no [`Remark`].

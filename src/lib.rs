@@ -1,35 +1,77 @@
-//! plantwd, a redundant plant watchdog. docs/architecture.md is the map of these modules.
+//! The client library of plantwd, a redundant plant watchdog for Linux.
+//!
+//! A program opens a [`Task`] and beats from its own loop, and can get what the plant's rules send
+//! it through [`Messages`]. Depend on the crate with `default-features = false` to leave out the
+//! daemon. docs/architecture.md is the map of the modules.
 
-mod ariel;
-mod cli;
+// The client uses only a part of the modules that it shares with the daemon.
+#![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
+
 mod client;
-mod config;
-mod control;
-mod crew;
-mod daemon;
-mod demo;
-mod device;
-mod engine;
-mod guardian;
 mod id;
 mod net;
-mod plan;
-mod rcode;
-mod report;
-mod runner;
-mod sandbox;
-mod scenario;
-mod sim;
-mod source;
-mod store;
+mod notify;
+mod places;
+mod pulse;
 mod sys;
-#[cfg(test)]
-mod testing;
 mod time;
 mod wire;
+
+#[cfg(not(feature = "daemon"))]
+mod source {
+    mod decode;
+    pub use decode::decode;
+}
+
+#[cfg(feature = "daemon")]
+mod ariel;
+#[cfg(feature = "daemon")]
+mod cli;
+#[cfg(feature = "daemon")]
+mod config;
+#[cfg(feature = "daemon")]
+mod control;
+#[cfg(feature = "daemon")]
+mod crew;
+#[cfg(feature = "daemon")]
+mod daemon;
+#[cfg(feature = "daemon")]
+mod demo;
+#[cfg(feature = "daemon")]
+mod device;
+#[cfg(feature = "daemon")]
+mod engine;
+#[cfg(feature = "daemon")]
+mod guardian;
+#[cfg(feature = "daemon")]
+mod plan;
+#[cfg(feature = "daemon")]
+mod rcode;
+#[cfg(feature = "daemon")]
+mod report;
+#[cfg(feature = "daemon")]
+mod runner;
+#[cfg(feature = "daemon")]
+mod sandbox;
+#[cfg(feature = "daemon")]
+mod scenario;
+#[cfg(feature = "daemon")]
+mod sim;
+#[cfg(feature = "daemon")]
+mod source;
+#[cfg(feature = "daemon")]
+mod store;
+#[cfg(test)]
+mod testing;
+#[cfg(feature = "daemon")]
+mod timers;
+#[cfg(feature = "daemon")]
 mod worklist;
 
+pub use client::{Message, Messages, Task};
+
 /// The `plantwd` command. Public only so that the binary can reach it: it is no part of the API.
+#[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub fn main() -> std::process::ExitCode {
     cli::main()

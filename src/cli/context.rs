@@ -45,7 +45,7 @@ impl Context {
         let socket = path(&config::node(&self.config)?);
         // Another file that names no directory is no reason to command the system's daemon.
         let is_meant = self.config == Path::new(DEFAULT_CONFIG)
-            || !socket.starts_with(config::DEFAULT_RUN_DIR);
+            || !socket.starts_with(crate::places::DEFAULT_RUN_DIR);
         (is_meant && socket.exists()).then_some(socket)
     }
 

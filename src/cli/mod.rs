@@ -8,6 +8,7 @@ mod check;
 mod context;
 mod demo;
 mod events;
+mod exec;
 mod failure;
 mod keygen;
 mod listen;
@@ -21,6 +22,7 @@ mod status;
 mod suspend;
 mod table;
 mod trip;
+mod way;
 mod why;
 
 use std::io::{self, Write};
@@ -69,6 +71,14 @@ enum Command {
     Why,
     /// Send heartbeats for a task
     Beat(beat::Arguments),
+    /// Run a program that speaks sd_notify, unchanged, as a task
+    Exec(exec::Arguments),
+    /// Become the program of an `exec`, which starts this itself
+    #[command(name = exec::BECOME, hide = true)]
+    Become {
+        #[arg(last = true)]
+        command: Vec<std::ffi::OsString>,
+    },
     /// Put the whole plant's outputs safe, and latch
     Trip(trip::Arguments),
     /// End an exclusion whose cause has gone
@@ -117,6 +127,8 @@ pub fn main() -> ExitCode {
         Command::Events(arguments) => events::run(context, arguments),
         Command::Why => why::run(context),
         Command::Beat(arguments) => beat::run(context, arguments),
+        Command::Exec(arguments) => exec::run(context, arguments),
+        Command::Become { command } => exec::become_program(&command),
         Command::Trip(arguments) => trip::run(context, arguments),
         Command::Reset(arguments) => reset::run(context, arguments),
         Command::Pause(arguments) => pause::run(context, arguments),

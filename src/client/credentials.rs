@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::key_file::{self, Fields, KeyError, Problem};
 use crate::id::{Name, NodeId, TaskId};
-use crate::plan::{Network, Plan};
+use crate::net::Network;
+#[cfg(feature = "daemon")]
+use crate::plan::Plan;
 use crate::time::{Pretty, parse_duration};
 use crate::wire::Secret;
 
@@ -22,6 +24,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    #[cfg(feature = "daemon")]
     pub fn derive(plan: &Plan, network: &Network, plant: &Secret, task: TaskId) -> Credentials {
         let task = &plan[task];
         let mut watchers: Vec<_> = task.replicas.iter().map(|&id| plan[id].node).collect();

@@ -26,6 +26,17 @@ pub struct KeyError {
     pub problem: Problem,
 }
 
+impl KeyError {
+    pub fn into_io(self) -> io::Error {
+        let kind = match &self.problem {
+            Problem::Missing => io::ErrorKind::NotFound,
+            Problem::Unreadable(cause) => cause.kind(),
+            _ => io::ErrorKind::InvalidData,
+        };
+        io::Error::new(kind, self.to_string())
+    }
+}
+
 /// No message quotes the file, since any part of it may be the key.
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {

@@ -1,50 +1,41 @@
-//! A task's side: sends heartbeats to whichever replicas watch it.
+//! A task's side: sends heartbeats to whichever replicas watch it, and gets what rules send back.
+//!
+//! [`Task`] and [`Messages`] are the crate's whole public API, and must be kept for ever.
 
+#[cfg(feature = "c")]
+mod c;
 mod credentials;
 pub mod key_file;
 mod key_watch;
+mod local;
+mod messages;
+#[cfg(feature = "daemon")]
 mod plant_key;
 mod remote;
+mod task;
 
-use std::fmt::Write;
 use std::io;
-use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 
-use arrayvec::ArrayString;
-
-use crate::engine::Sign;
-use crate::wire::Pulse;
+use crate::id::Name;
 
 pub use credentials::Credentials;
 pub use key_watch::watch_key;
+pub use local::Local;
+pub use messages::{Message, Messages};
+#[cfg(feature = "daemon")]
 pub use plant_key::PlantKey;
 pub use remote::Remote;
+pub use task::Task;
 
-/// Beats for a task whose replicas are all on its own node, in the sd_notify protocol.
-pub struct Local {
-    socket: UnixDatagram,
-    /// Given with each beat, so that a restarted daemon is found.
-    path: PathBuf,
+use crate::places::{DEFAULT_RUN_DIR, control_socket, task_socket};
+
+fn run_dir() -> PathBuf {
+    std::env::var_os("PLANTWD_RUN_DIR")
+        .filter(|path| !path.is_empty())
+        .map_or(DEFAULT_RUN_DIR.into(), PathBuf::from)
 }
 
-impl Local {
-    pub fn new(path: PathBuf) -> io::Result<Local> {
-        let socket = UnixDatagram::unbound()?;
-        socket.set_nonblocking(true)?;
-        Ok(Local { socket, path })
-    }
-
-    pub fn beat(&self, pulse: Pulse) -> io::Result<()> {
-        let mut message = ArrayString::<64>::new();
-        message.push_str(match pulse.sign {
-            Sign::Alive => "WATCHDOG=1",
-            Sign::Off => "STOPPING=1",
-            Sign::Error => "WATCHDOG=trigger",
-        });
-        if let Some(phase) = pulse.phase {
-            write!(message, "\nX_PLANTWD_PHASE={phase}").map_err(io::Error::other)?;
-        }
-        self.socket.send_to(message.as_bytes(), &self.path).map(drop)
-    }
+fn name_of(text: &str) -> io::Result<Name> {
+    Name::new(text).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))
 }

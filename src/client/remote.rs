@@ -2,17 +2,19 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::unistd::Pid;
 
 use super::Credentials;
-use crate::id::NodeId;
+use crate::id::{MAX_NODES, NodeId};
 use crate::net::{GroupLink, Interface, Outlet, group_links};
+use crate::pulse::Pulse;
 use crate::sys::{clock, realtime};
 use crate::time::Time;
-use crate::wire::{Beater, DATAGRAM_LIMIT, Pulse, Secret};
+use crate::wire::{Beater, DATAGRAM_LIMIT, Secret};
 
 /// Looking up an interface takes far longer than a beat, so a dead link is not tried every time.
 const REAIM_AFTER: Duration = Duration::from_millis(100);
@@ -22,16 +24,20 @@ const ANSWERS_PER_BEAT: u32 = 40;
 /// Bounds the work that junk sent to a client's port can cause in one go.
 const REPLIES_PER_READ: usize = 128;
 
+const REPEAT_EVERY: Duration = Duration::from_millis(50);
+
 pub struct Remote {
     beater: Beater,
     routes: Vec<Route>,
+    deadline: Duration,
+    watchers: usize,
     answers: u32,
     /// The nodes that have accepted the last beat.
     receipts: Vec<NodeId>,
 }
 
 struct Route {
-    outlet: Outlet,
+    outlet: Arc<Outlet>,
     link: Option<GroupLink>,
     next_aim: Time,
 }
@@ -42,13 +48,15 @@ impl Remote {
         let groups = group_links(network).into_iter().map(|link| (link.group, Some(link)));
         let peers = network.peers.values().flatten().map(|&address| (address, None));
         let route = |(address, link)| {
-            Ok(Route { outlet: Outlet::new(address)?, link, next_aim: Time::ZERO })
+            Ok(Route { outlet: Arc::new(Outlet::new(address)?), link, next_aim: Time::ZERO })
         };
         Ok(Remote {
             beater: Beater::new(*task, *deadline, secret, clock::identity()?),
             routes: groups.chain(peers).map(route).collect::<io::Result<_>>()?,
+            deadline: *deadline,
+            watchers: watchers.len(),
             answers: 0,
-            receipts: Vec::with_capacity(watchers.len()),
+            receipts: Vec::with_capacity(MAX_NODES),
         })
     }
 
@@ -71,13 +79,51 @@ impl Remote {
     }
 
     /// Sends the last beat again.
-    pub fn repeat(&mut self) -> io::Result<()> {
+    fn repeat(&mut self) -> io::Result<()> {
         let datagram = self.beater.repeat(clock::now());
         self.send(&datagram)
     }
 
-    pub fn receipts(&self) -> &[NodeId] {
-        &self.receipts
+    /// Beats, and waits for the daemons to confirm it. It has timed out if none has within `patience`.
+    pub fn deliver(&mut self, pulse: Pulse, patience: Duration) -> io::Result<()> {
+        self.beat(pulse, true)?;
+        // One dead daemon must not slow a task down so much that the others see it late (S9).
+        let linger = (self.deadline / 10).min(REPEAT_EVERY / 2);
+        let (mut until, mut repeat) = (clock::now() + patience, clock::now() + REPEAT_EVERY);
+        while clock::now() < until && self.receipts.len() < self.watchers {
+            if clock::now() >= repeat {
+                repeat = clock::now() + REPEAT_EVERY;
+                self.repeat()?;
+            }
+            self.attend(until.min(repeat));
+            if !self.receipts.is_empty() {
+                until = until.min(clock::now() + linger);
+            }
+        }
+        if self.receipts.is_empty() { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) }
+    }
+
+    /// Looks up the interfaces now, and never again in a beat, where that would allocate. What this
+    /// gives does so in its place, and tells whether the links still exist.
+    pub fn delegate_aiming(&mut self) -> impl FnMut() -> bool + Send + use<> {
+        let links: Vec<_> = self
+            .routes
+            .iter_mut()
+            .map(|route| (route.link.take(), Arc::downgrade(&route.outlet)))
+            .collect();
+        let aim = move || {
+            links.iter().all(|(link, outlet)| {
+                let Some(outlet) = outlet.upgrade() else { return false };
+                // A beat reports a link that cannot be used.
+                let _ = link
+                    .as_ref()
+                    .and_then(|link| Interface::find(link).ok())
+                    .map(|found| outlet.aim(Some(found)));
+                true
+            })
+        };
+        aim();
+        aim
     }
 
     /// When the latest beat was sent that some daemon has confirmed.

@@ -13,6 +13,9 @@ use crate::time::Pretty;
 /// The kernel keeps a watchdog's identity, a GPIO chip's label and a line's name in 32 bytes.
 const LONGEST_KERNEL_NAME: usize = 32;
 
+/// More than any board has.
+const MAX_CHIPS: usize = 4;
+
 /// How a file names a watchdog chip or a GPIO chip.
 pub enum Device<'a> {
     Simulated(PathBuf),
@@ -25,14 +28,37 @@ pub enum Device<'a> {
 pub const ABSENT: Hardware =
     Hardware { device: WatchdogDevice::None, timeout: Duration::from_secs(10) };
 
-pub fn read(table: &Table) -> Checked<Hardware> {
+/// The first chip, and the others.
+pub fn read(table: &Table) -> Checked<(Hardware, Vec<Hardware>)> {
     let default = match table.is_present()? {
         true => WatchdogDevice::Path("/dev/watchdog".into()),
         false => ABSENT.device,
     };
-    let device = table.or("device", default, watchdog);
+    let devices = table.or("device", vec![default], watchdogs);
     let timeout = table.or("timeout", ABSENT.timeout, timeout);
-    Ok(Hardware { device: device?, timeout: timeout? })
+    let (mut devices, timeout) = (devices?, timeout?);
+    let others = devices.split_off(1).into_iter().map(|device| Hardware { device, timeout });
+    Ok((Hardware { device: devices.remove(0), timeout }, others.collect()))
+}
+
+fn watchdogs(value: Value) -> Checked<Vec<WatchdogDevice>> {
+    let devices = value.list(MAX_CHIPS, watchdog)?;
+    let simulated =
+        devices.iter().filter(|device| matches!(device, WatchdogDevice::Simulated(_))).count();
+    let (message, remedy) = match devices.len() {
+        1 => return Ok(devices),
+        _ if devices.contains(&WatchdogDevice::None) => {
+            ("\"none\" is no device to list", "remove it")
+        }
+        all if (1..all).contains(&simulated) => {
+            ("simulated and real chips are mixed", "simulate all of them, or none")
+        }
+        all if (1..all).any(|place| devices[..place].contains(&devices[place])) => {
+            ("a device is listed twice", "list each once")
+        }
+        _ => return Ok(devices),
+    };
+    Err(value.refuse(message, remedy))
 }
 
 pub fn device(value: Value<'_>) -> Checked<Device<'_>> {

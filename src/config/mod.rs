@@ -41,7 +41,6 @@ use plant::Plant;
 
 pub use crate::source::{Problem, Report as ConfigError};
 pub use cluster::default as default_cluster;
-pub use node::DEFAULT_RUN_DIR;
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -186,7 +185,7 @@ fn lower(
     let sockets_fit = node::check_sockets(document, &node, &plan.tasks);
     has_a_part.and(sockets_fit).and(calls).and(complete)?;
 
-    (plan.node, plan.hardware, plan.cluster) = (node?, hardware?, cluster?);
+    (plan.node, (plan.hardware, plan.more_chips), plan.cluster) = (node?, hardware?, cluster?);
     (plan.outputs, plan.inputs, plan.lamps) = lines?;
     // People copy one file to every machine, and one with no daemon drives nothing.
     if !plan.nodes().contains(&plan.node.id) {

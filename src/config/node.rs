@@ -7,6 +7,7 @@ use super::context::{Checked, known};
 use super::document::{Document, Table};
 use super::value::Value;
 use crate::id::NodeId;
+use crate::places::DEFAULT_RUN_DIR;
 use crate::plan::{AfterCrash, Node, StatePlace, Task};
 use crate::source::{Quoted, alternatives};
 
@@ -21,8 +22,6 @@ const PAGE: u64 = 4 << 10;
 const SMALLEST_REGION: u64 = 64 << 10;
 /// `sun_path`, less its closing NUL.
 const LONGEST_SOCKET_PATH: usize = 107;
-
-pub const DEFAULT_RUN_DIR: &str = "/run/plantwd";
 
 /// What a file with no `[node]` means.
 pub fn default() -> Node {

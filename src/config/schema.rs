@@ -64,6 +64,7 @@ pub const TASK: Section = Section {
         "then",
         "optional",
         "earliest",
+        "user",
         "restart",
     ],
 };

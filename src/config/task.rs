@@ -96,6 +96,7 @@ impl Reader<'_> {
         let start_grace = table.optional("start_grace", |value| value.duration(SHORTEST_DEADLINE));
         let earliest = table.or("earliest", Duration::ZERO, |value| earliest(value, deadline));
         let optional = table.or("optional", false, Value::flag);
+        let user = table.optional("user", |value| value.text().map(String::from));
         let vote = vote::read(table, voters);
         let restart = self.restart(table, node);
         let restarts = known(&restart).map(Option::is_some);
@@ -107,6 +108,7 @@ impl Reader<'_> {
             start_grace: start_grace?.unwrap_or(base.start_grace.max(deadline?)),
             earliest: earliest?,
             optional: optional?,
+            user: user?,
             vote: vote?,
             then: then?,
             restart: restart?,

@@ -4,16 +4,11 @@
 //! monotonic one, so the two differ by a constant until somebody steps it. A stamp is converted
 //! with each constant that was in force lately, and the one that gives a possible time is right.
 
-use std::io::IoSliceMut;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-use nix::errno::Errno;
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrIn, UnixCredentials, cmsg_space, recvmsg,
-};
-
 use crate::sys::clock;
+use crate::sys::datagram::{self, Datagram};
 use crate::time::{Time, nanos};
 
 /// How closely the two clocks are read together, and so the error of a converted stamp.
@@ -33,10 +28,7 @@ pub struct Arrivals([Sample; 3]);
 
 pub struct Arrival {
     pub at: Time,
-    pub length: usize,
-    pub source: Option<SockaddrIn>,
-    /// On a Unix socket with SO_PASSCRED.
-    pub sender: Option<UnixCredentials>,
+    pub datagram: Datagram,
 }
 
 impl Arrivals {
@@ -52,31 +44,11 @@ impl Arrivals {
 
     /// Gives nothing if the socket is empty. It must have SO_TIMESTAMPNS set.
     pub fn receive(&self, socket: impl AsFd, buffer: &mut [u8]) -> Option<Arrival> {
-        /// Room for the stamp and the credentials alone, so that the kernel closes any descriptors that were sent.
-        #[repr(align(8))]
-        struct Control([u8; cmsg_space::<libc::timespec>() + cmsg_space::<libc::ucred>()]);
-
-        let (mut control, mut parts) = (Control([0; _]), [IoSliceMut::new(buffer)]);
-        let descriptor = socket.as_fd().as_raw_fd();
-        let message: Result<_, Errno> = recvmsg::<SockaddrIn>(
-            descriptor,
-            &mut parts,
-            Some(&mut control.0),
-            MsgFlags::MSG_DONTWAIT,
-        );
-        let (message, read) = (message.ok()?, clock::now());
-        let mut arrival =
-            Arrival { at: read, length: message.bytes, source: message.address, sender: None };
-        for control in message.cmsgs().into_iter().flatten() {
-            match control {
-                ControlMessageOwned::ScmTimestampns(stamp) => {
-                    arrival.at = self.convert(stamp.into(), read)
-                }
-                ControlMessageOwned::ScmCredentials(sender) => arrival.sender = Some(sender),
-                _ => {}
-            }
-        }
-        Some(arrival)
+        let (datagram, read) = (datagram::receive(socket.as_fd(), buffer).ok()?, clock::now());
+        Some(Arrival {
+            at: datagram.stamp.map_or(read, |stamp| self.convert(stamp, read)),
+            datagram,
+        })
     }
 
     /// After a step so small that two times are possible, the later one invents no miss.

@@ -15,6 +15,8 @@ pub enum StartError {
     AlreadyRunning(PathBuf),
     #[error("cannot create {}: {}; set node.run_dir to a directory that this user may write", .0.display(), .1)]
     RunDir(PathBuf, io::Error),
+    #[error("there is no user {0:?}: create it, or correct the user of task {1}")]
+    NoUser(String, Name),
     #[error("cannot listen on {0}: {1}; check this node's addresses in [cluster]")]
     Listen(SocketAddrV4, io::Error),
     #[error(transparent)]

@@ -1,6 +1,5 @@
-//! Feeds the chip from the loop, and waits for one whose driver is not there yet.
+//! Feeds the chips from the loop, and waits for one whose driver is not there yet.
 
-use std::io;
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -10,23 +9,30 @@ use mio::Waker;
 use nix::errno::Errno;
 use rtrb::{Consumer, RingBuffer};
 
+use super::error::StartError;
 use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
 use crate::device::watchdog::{Chip, ChipError};
-use crate::plan::Hardware;
+use crate::plan::{Hardware, Plan};
 use crate::sys::clock;
 use crate::time::Time;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-pub struct Feeder {
+/// One for each chip of the plan.
+pub struct Feeders {
+    each: Vec<Feeder>,
+    /// A self-test lets them go hungry for this time.
+    starved: Range<Time>,
+    /// In a reboot they are fed until then, and never disarmed.
+    last_feed: Option<Time>,
+}
+
+struct Feeder {
     chip: Option<Chip>,
     due: Time,
     late: Option<Late>,
-    /// A self-test lets it go hungry for this time.
-    starved: Range<Time>,
-    /// In a reboot the chip is fed until then, and never disarmed.
-    last_feed: Option<Time>,
+    failure: Option<Errno>,
 }
 
 /// A worker that opens the chip when it can, and hands it over.
@@ -37,83 +43,57 @@ struct Late {
     worker: JoinHandle<()>,
 }
 
-impl Feeder {
-    pub fn holding(chip: Option<Chip>, notices: &Notices) -> Feeder {
-        if let Some(chip) = &chip {
-            notices.post(Notice::ChipArmed(chip.facts().clone()));
-        }
-        Feeder { chip, due: Time::ZERO, late: None, last_feed: None, starved: Range::default() }
-    }
-
-    /// `why` the chip is not taken now, nor before `not_before`.
-    pub fn awaiting(
-        hardware: Hardware,
-        (why, not_before): (String, Time),
-        notices: Notices,
-        watch: Arc<Waker>,
-    ) -> io::Result<Feeder> {
-        let unprotected =
-            |error: &ChipError| Notice::Faults(Part::Chip, vec![Feeder::unprotected(error)]);
-        notices.post(Notice::Faults(Part::Chip, vec![why]));
-        let ((mut handover, arrival), (waiting, ended)) = (RingBuffer::new(1), mpsc::channel());
-        let worker = worker("chip", move || {
-            while ended.recv_timeout(LOOK_EVERY.max(not_before - clock::now()))
-                == Err(mpsc::RecvTimeoutError::Timeout)
-            {
-                match Chip::open(&hardware) {
-                    Ok(Some(chip)) => {
-                        notices.post(Notice::ChipArmed(chip.facts().clone()));
-                        notices.post(Notice::Faults(Part::Chip, Vec::new()));
-                        // The queue is empty, and the loop looks at it on every turn anyway.
-                        let _ = (handover.push(chip), watch.wake());
-                        return;
-                    }
-                    Ok(None) => return,
-                    // udev may have yet to set a new device's owner, so no error is final.
-                    Err(error) => notices.post(unprotected(&error)),
+impl Feeders {
+    /// A chip that is not there is waited for, as are all while a reset is due. If any other cannot
+    /// be opened, none is left armed.
+    pub fn arm(
+        plan: &Plan,
+        reset_due: Option<Time>,
+        notices: &Notices,
+        watch: &Arc<Waker>,
+    ) -> Result<Feeders, StartError> {
+        let mut feeders = Feeders { each: Vec::new(), starved: Range::default(), last_feed: None };
+        for (place, hardware) in plan.chips().enumerate() {
+            match Feeder::arm((place, hardware), reset_due, notices, watch) {
+                Ok(feeder) => feeders.each.push(feeder),
+                Err(error) => {
+                    return Err(feeders.release(None).err().map_or(error, StartError::Chip));
                 }
             }
-        })?;
-        Ok(Feeder {
-            chip: None,
-            due: Time::ZERO,
-            late: Some(Late { arrival, waiting, worker }),
-            last_feed: None,
-            starved: Range::default(),
-        })
-    }
-
-    pub fn unprotected(error: &ChipError) -> String {
-        format!("unprotected, waiting for the hardware watchdog: {error}")
+        }
+        Ok(feeders)
     }
 
     pub fn awaits_chip(&self) -> bool {
-        self.late.is_some()
+        self.each.iter().any(|feeder| feeder.late.is_some())
     }
 
     pub fn next_due(&self) -> Time {
-        if self.chip.is_some() && self.due <= self.last_feed.unwrap_or(Time::NEVER) {
-            self.due
-        } else {
-            Time::NEVER
-        }
+        let dues = self.each.iter().filter(|feeder| feeder.chip.is_some()).map(|feeder| feeder.due);
+        dues.filter(|&due| due <= self.last_feed.unwrap_or(Time::NEVER))
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 
-    /// Gives the result if a feed was due.
-    pub fn feed(&mut self, now: Time) -> Option<Result<(), Errno>> {
-        if self.chip.is_none() {
-            self.chip = self.late.as_mut()?.arrival.pop().ok();
+    /// Feeds those that are due, and tells if the last feed of any has failed.
+    pub fn feed(&mut self, now: Time) -> Option<Errno> {
+        for Feeder { chip, due, late, failure } in &mut self.each {
+            if chip.is_none() {
+                *chip = late.as_mut().and_then(|late| late.arrival.pop().ok());
+            }
+            if let Some(chip) =
+                chip.as_mut().filter(|_| *due <= self.last_feed.unwrap_or(now).min(now))
+            {
+                *due = Some(now + chip.facts().feed_every)
+                    .filter(|due| !self.starved.contains(due))
+                    .unwrap_or(self.starved.end);
+                *failure = chip.feed().err();
+            }
         }
-        let due = self.next_due();
-        let chip = self.chip.as_mut().filter(|_| now >= due)?;
-        self.due = now + chip.facts().feed_every;
-        if self.starved.contains(&self.due) {
-            self.due = self.starved.end;
-        }
-        Some(chip.feed())
+        self.each.iter().find_map(|feeder| feeder.failure)
     }
 
-    /// Leaves the chip to finish a reboot that is not through by then.
+    /// Leaves the chips to finish a reboot that is not through by then.
     pub fn feed_until(&mut self, end: Time) {
         self.last_feed = Some(self.last_feed.map_or(end, |earlier| earlier.min(end)));
     }
@@ -122,20 +102,77 @@ impl Feeder {
         self.starved = time;
     }
 
-    /// With `armed_for`, or in a reboot, the chip is left running.
+    /// With `armed_for`, or in a reboot, the chips are left running.
     pub fn release(self, armed_for: Option<Duration>) -> Result<(), ChipError> {
-        // A chip that turned up at the last moment must not be left armed.
+        let release = |chip: Chip| {
+            match (self.last_feed, armed_for) {
+                (Some(end), _) if end <= clock::now() => {}
+                (Some(end), _) => chip.leave_armed(end - clock::now()),
+                (None, Some(time)) => chip.leave_armed(time),
+                (None, None) => return chip.disarm(),
+            }
+            Ok(())
+        };
+        self.each.into_iter().filter_map(Feeder::into_chip).map(release).fold(Ok(()), Result::and)
+    }
+}
+
+fn unprotected(error: &ChipError) -> String {
+    format!("unprotected, waiting for the hardware watchdog: {error}")
+}
+
+impl Feeder {
+    fn arm(
+        (place, hardware): (usize, &Hardware),
+        reset_due: Option<Time>,
+        notices: &Notices,
+        watch: &Arc<Waker>,
+    ) -> Result<Feeder, StartError> {
+        let why = match reset_due.map_or_else(|| Some(Chip::open(hardware)), |_| None) {
+            None => "a reset of the machine is due, so the chip is not being fed".into(),
+            Some(Err(absence)) if absence.is_absent() => unprotected(&absence),
+            Some(opened) => {
+                let chip = opened?;
+                chip.iter().for_each(|chip| notices.post(Notice::ChipArmed(chip.facts().clone())));
+                return Ok(Feeder { chip, due: Time::ZERO, late: None, failure: None });
+            }
+        };
+        notices.post(Notice::Faults(Part::Chip(place), vec![why]));
+        let (hardware, notices, watch) = (hardware.clone(), notices.clone(), watch.clone());
+        let ((mut handover, arrival), (waiting, ended)) = (RingBuffer::new(1), mpsc::channel());
+        let worker = worker("chip", move || {
+            let pause = || LOOK_EVERY.max(reset_due.unwrap_or_default() - clock::now());
+            while ended.recv_timeout(pause()) == Err(mpsc::RecvTimeoutError::Timeout) {
+                match Chip::open(&hardware) {
+                    Ok(Some(chip)) => {
+                        notices.post(Notice::ChipArmed(chip.facts().clone()));
+                        notices.post(Notice::Faults(Part::Chip(place), Vec::new()));
+                        // The queue is empty, and the loop looks at it on every turn anyway.
+                        let _ = (handover.push(chip), watch.wake());
+                        return;
+                    }
+                    Ok(None) => return,
+                    // udev may have yet to set a new device's owner, so no error is final.
+                    Err(error) => {
+                        notices.post(Notice::Faults(Part::Chip(place), vec![unprotected(&error)]))
+                    }
+                }
+            }
+        })?;
+        Ok(Feeder {
+            chip: None,
+            due: Time::ZERO,
+            late: Some(Late { arrival, waiting, worker }),
+            failure: None,
+        })
+    }
+
+    /// A chip that turned up at the last moment must not be left armed.
+    fn into_chip(self) -> Option<Chip> {
         let late = self.late.and_then(|Late { mut arrival, waiting, worker }| {
             drop(waiting);
             worker.join().ok().and(arrival.pop().ok())
         });
-        let Some(chip) = self.chip.or(late) else { return Ok(()) };
-        match (self.last_feed, armed_for) {
-            (Some(end), _) if end <= clock::now() => {}
-            (Some(end), _) => chip.leave_armed(end - clock::now()),
-            (None, Some(time)) => chip.leave_armed(time),
-            (None, None) => return chip.disarm(),
-        }
-        Ok(())
+        self.chip.or(late)
     }
 }

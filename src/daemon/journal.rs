@@ -20,6 +20,8 @@ const KEPT: usize = 1000;
 
 pub struct Journal {
     record: Record,
+    /// No chip of this boot has been asked by an earlier daemon, or has said that it caused it.
+    boot_unexplained: bool,
     entries: VecDeque<Entry>,
     /// Not yet handed to the store.
     unstored: Vec<Vec<u8>>,
@@ -83,7 +85,13 @@ impl Journal {
     }
 
     fn resume(record: Record, events: Vec<Entry>) -> Journal {
-        Journal { record, entries: events.into(), unstored: Vec::new(), stored: None }
+        Journal {
+            boot_unexplained: !record.chip_asked,
+            record,
+            entries: events.into(),
+            unstored: Vec::new(),
+            stored: None,
+        }
     }
 
     pub fn record(&self) -> &Record {
@@ -108,7 +116,7 @@ impl Journal {
     }
 
     pub fn chip_armed(&mut self, chip: &ChipFacts) {
-        if chip.caused_boot && !self.record.chip_asked {
+        if chip.caused_boot && std::mem::take(&mut self.boot_unexplained) {
             let kind = EndingKind::WatchdogReset;
             self.record.watchdog_resets += 1;
             self.record.last_ending =

@@ -14,6 +14,7 @@ use super::error::StartError;
 use crate::id::NodeId;
 use crate::net::{GroupLink, Listener, Outlet, group_links};
 use crate::plan::Network;
+use crate::sys::datagram::Datagram;
 use crate::time::Time;
 use crate::wire::DATAGRAM_LIMIT;
 
@@ -114,11 +115,14 @@ impl Links {
                 waiting.filter_map(|(link, inlet)| Some((inlet.next.as_ref()?.at, link))).min();
             let Some((at, link)) = first.filter(|&(at, _)| at <= now) else { return };
             let inlet = &mut self.inlets[link];
-            let Some(Arrival { length, source, .. }) = inlet.next.take() else { return };
+            let Some(Arrival { datagram: Datagram { length, source, .. }, .. }) = inlet.next.take()
+            else {
+                return;
+            };
             if let (Some(reply), Some(source)) = (take((at, link), &inlet.buffer[..length]), source)
             {
                 // A reply that is lost is asked for again by the next beat.
-                let _ = inlet.listener.socket().send_to(reply.as_ref(), SocketAddrV4::from(source));
+                let _ = inlet.listener.socket().send_to(reply.as_ref(), source);
             }
         }
     }

@@ -15,6 +15,7 @@ mod inspection;
 mod journal;
 mod keeper;
 mod lanes;
+mod lease;
 mod links;
 mod logger;
 mod narration;
@@ -23,6 +24,7 @@ mod office;
 mod parting;
 mod past;
 mod recorder;
+mod relay;
 mod reload;
 mod requests;
 mod rotation;
@@ -30,6 +32,7 @@ mod run_dir;
 mod selftest;
 mod server;
 mod survey;
+mod task_socket;
 mod task_sockets;
 mod warden;
 mod watch;
@@ -52,17 +55,14 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::crew::Crew;
 use crate::device::gpio::Panel;
 use crate::device::systemd::Notifier;
-use crate::device::watchdog::Chip;
 use crate::engine::Engine;
 use crate::guardian::Link;
-use crate::plan::Plan;
 use crate::sandbox::{self, Reach};
 use crate::store::Store;
 use crate::sys::{clock, realtime};
-use crate::time::Time;
 use arrival::Arrivals;
 use errands::Errands;
-use feeder::Feeder;
+use feeder::Feeders;
 use hands::Hands;
 use inspection::Inspection;
 use journal::Journal;
@@ -71,10 +71,12 @@ use logger::Logger;
 use notice::{Notice, Notices, Part};
 use office::{Findings, Office};
 use recorder::Recorder;
+use relay::Relay;
 use reload::Workshop;
 use run_dir::Bound;
 use server::Server;
-use task_sockets::Directory;
+use task_socket::Directory;
+use task_sockets::TaskSockets;
 use warden::Warden;
 use watch::{Sources, WAKE, Watch};
 
@@ -123,7 +125,7 @@ impl Daemon {
         let control =
             Bound::new(plan.node.control_socket(), 0o666, |path| UnixListener::bind(path))?;
         let server = Server::new(control, office_poll.registry())?;
-        let (sources, workshop) = open_sources(&plan, poll, stops, &notices)?;
+        let (sources, workshop) = open_sources(&setup, poll, stops, &notices)?;
         let (endpoint, incarnation) = (setup.endpoint(workshop.incarnation), workshop.incarnation);
         let crew = Crew::new(setup.path.clone());
         let errands = Errands::start(crew.clone(), &setup, notices.clone())?;
@@ -135,7 +137,7 @@ impl Daemon {
         notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
         let mut hands = Hands::new(panel, guardian, loop_end);
         let (mut journal, past, reset_due) = Journal::open(&plan, &contents, boot);
-        let feeder = arm(&plan, reset_due, &notices, waker)?;
+        let feeder = Feeders::arm(&plan, reset_due, &notices, &waker)?;
         let reach = Reach::new(&plan, &setup.path, &setup.rule_files, feeder.awaits_chip());
 
         let memory = journal.record().memory.clone();
@@ -223,13 +225,13 @@ fn catch(signals: impl IntoIterator<Item = Signal>) -> nix::Result<SignalFd> {
 }
 
 fn open_sources(
-    plan: &Plan,
+    setup: &Setup,
     poll: Poll,
     stops: SignalFd,
     notices: &Notices,
 ) -> Result<(Sources, Workshop), StartError> {
-    let (arrivals, mut sockets) = (Arrivals::new(), Directory::default());
-    let tasks = sockets.open(plan, poll.registry())?;
+    let (plan, arrivals, mut sockets) = (&setup.plan, Arrivals::new(), Directory::default());
+    let tasks = TaskSockets::open(setup, &mut sockets, poll.registry())?;
     let (mut links, memberships) = match &plan.cluster {
         Some(cluster) => Links::open(&cluster.network, plan.node.id)?,
         None => Default::default(),
@@ -241,26 +243,9 @@ fn open_sources(
         incarnation: getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?,
     };
     links.keeper = keeper::start(memberships, notices.clone())?;
-    Ok((Sources::new(poll, arrivals, stops, links, tasks)?, workshop))
-}
-
-fn arm(
-    plan: &Plan,
-    reset_due: Option<Time>,
-    notices: &Notices,
-    watch: Arc<Waker>,
-) -> Result<Feeder, StartError> {
-    let wait = match reset_due {
-        Some(until) => {
-            ("a reset of the machine is due, so the chip is not being fed".into(), until)
-        }
-        None => match Chip::open(&plan.hardware) {
-            Ok(chip) => return Ok(Feeder::holding(chip, notices)),
-            Err(absence) if absence.is_absent() => (Feeder::unprotected(&absence), Time::ZERO),
-            Err(error) => return Err(error.into()),
-        },
-    };
-    Ok(Feeder::awaiting(plan.hardware.clone(), wait, notices.clone(), watch)?)
+    let mut sources = Sources::new(poll, arrivals, stops, links, tasks)?;
+    sources.relay = plan.cluster.as_ref().map(|_| Relay::start(plan.node.priority)).transpose()?;
+    Ok((sources, workshop))
 }
 
 /// Gives what was refused. The daemon goes on without it, since some protection beats none.

@@ -26,7 +26,8 @@ pub enum Notice {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
-    Chip,
+    /// By its place among the chips.
+    Chip(usize),
     Store,
     Network,
     Realtime,

@@ -59,7 +59,8 @@ pub struct Office {
 #[derive(Default)]
 pub struct Findings {
     pub faults: BTreeMap<Part, Vec<String>>,
-    pub chip: Option<ChipFacts>,
+    /// Those that are armed.
+    pub chips: Vec<ChipFacts>,
     pub sandbox_notes: Vec<String>,
     /// Tasks whose restart commands have ended, of which the loop has yet to be told.
     restarted: VecDeque<Name>,
@@ -111,7 +112,7 @@ impl Office {
 
     /// Finds out why the daemon is stopping, and records its end.
     fn close(&mut self) -> Parting {
-        let question = Parting::question().filter(|_| self.findings.chip.is_some());
+        let question = Parting::question().filter(|_| !self.findings.chips.is_empty());
         let until = clock::now() + ASK_WITHIN;
         if let Some(question) = question {
             self.errands.ask_jobs(&self.setup.plan, question, ASK_WITHIN);
@@ -181,7 +182,7 @@ impl Office {
             Notice::Confined(notes) => self.findings.sandbox_notes = notes,
             Notice::ChipArmed(chip) => {
                 self.journal.chip_armed(&chip);
-                self.findings.chip = Some(chip);
+                self.findings.chips.push(chip);
             }
             Notice::Ran(outcome) => match self.errands.finish(outcome) {
                 Some(Done::Deed { line, restarted }) => {
@@ -249,7 +250,7 @@ impl Office {
             return self.errands.reboot(&plan);
         };
         self.ask(Order::StopFeeding);
-        self.set_faults(Part::Chip, watchdog::simulate_reboot(path).err().into_iter().collect());
+        self.set_faults(Part::Chip(0), watchdog::simulate_reboot(path).err().into_iter().collect());
     }
 
     pub fn observe(&mut self) -> Option<Box<Snapshot>> {

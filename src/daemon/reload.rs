@@ -1,6 +1,7 @@
 //! Changing the plan as a transaction. All that can fail, block or allocate is done here first; the
 //! loop then swaps one [`Replacement`] in between two turns, and hands back the old parts.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,14 +10,15 @@ use nix::unistd::Gid;
 
 use super::error::StartError;
 use super::links::{self, Links};
-use super::task_sockets::{Directory, TaskSockets};
+use super::task_socket::Directory;
+use super::task_sockets::TaskSockets;
 use super::watch::Sources;
 use crate::client::PlantKey;
 use crate::client::key_file::KeyError;
 use crate::config::{self, ConfigError, Loaded};
 use crate::engine::Successor;
 use crate::net::Outlet;
-use crate::plan::Plan;
+use crate::plan::{Plan, Task};
 use crate::wire::Endpoint;
 
 /// A configuration with all that it refers to.
@@ -86,13 +88,20 @@ impl Setup {
         let links = |plan: &Plan| {
             plan.cluster.as_ref().map(|cluster| links::names(&cluster.network, plan.node.id))
         };
+        let users: HashMap<_, _> =
+            old_plan.tasks.iter().map(|task| (task.name, &task.user)).collect();
+        let has_new_user = |task: &Task| {
+            task.node == plan.node.id && task.user != **users.get(&task.name).unwrap_or(&&None)
+        };
         let differences = [
             (old_plan.node.id != plan.node.id, "node.id"),
             (old_plan.node.run_dir != plan.node.run_dir, "node.run_dir"),
             (old_plan.node.state != plan.node.state, "node.state"),
             (old_plan.node.priority != plan.node.priority, "node.priority"),
             (old_plan.node.stall_limit != plan.node.stall_limit, "node.stall_limit"),
-            (old_plan.hardware != plan.hardware, "[hardware]"),
+            (old_plan.chips().ne(plan.chips()), "[hardware]"),
+            // The sandbox gives nobody access to a file.
+            (plan.tasks.iter().any(has_new_user), "who may beat for a task"),
             (
                 old_plan.wiring() != plan.wiring(),
                 "the outputs, inputs or lamps, beyond their names",
@@ -128,7 +137,7 @@ impl Workshop {
         if let Some(cluster) = &plan.cluster {
             outlets.extend(Links::peer_outlets(&cluster.network, plan.node.id)?);
         }
-        let tasks = self.sockets.open(plan, &self.registry)?;
+        let tasks = TaskSockets::open(new, &mut self.sockets, &self.registry)?;
         Ok(Box::new(Replacement {
             engine: Successor::new(plan.clone(), old),
             endpoint: new.endpoint(self.incarnation),

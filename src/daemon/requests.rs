@@ -95,8 +95,8 @@ impl Office {
             plan: &self.setup.plan,
             seen: &seen,
             record: self.journal.record(),
-            chip: self.findings.chip.as_ref(),
-            priorities: self.workshop.sockets.priorities(),
+            chips: &self.findings.chips,
+            sightings: self.workshop.sockets.sightings(),
             processes: Processes {
                 daemon: std::process::id(),
                 guardian: self.warden.process,

@@ -108,8 +108,9 @@ impl Office {
         let real = !matches!(self.setup.plan.hardware.device, WatchdogDevice::Simulated(_));
         let timeout = self
             .findings
-            .chip
-            .as_ref()
+            .chips
+            .iter()
+            .min_by_key(|chip| chip.timeout)
             .filter(|_| real)
             .ok_or("no real chip is armed, so no reset can be proved")?
             .timeout;
@@ -137,8 +138,9 @@ impl Office {
                 self.journal.set_testing_reset(false);
                 let timeout = self
                     .findings
-                    .chip
-                    .as_ref()
+                    .chips
+                    .iter()
+                    .min_by_key(|chip| chip.timeout)
                     .map(|chip| time_to_reset(chip.timeout))
                     .unwrap_or_default();
                 self.conclude(

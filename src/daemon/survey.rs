@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::lanes::Snapshot;
 use super::links;
+use super::task_socket::Sighting;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Phase, Picture, Reboot, ReplicaPicture, Service, State, TaskPicture};
-use crate::id::{Name, NodeId, OutputId, ReplicaId};
+use crate::id::{Name, NodeId, OutputId, ReplicaId, TaskId};
 use crate::plan::{AfterCrash, Cluster, Plan, Task, WatchdogDevice};
 use crate::report::{
     ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Processes, Record,
@@ -24,10 +25,10 @@ pub struct Survey<'a> {
     pub plan: &'a Plan,
     pub seen: &'a Snapshot,
     pub record: &'a Record,
-    pub chip: Option<&'a ChipFacts>,
+    pub chips: &'a [ChipFacts],
     pub writing_for: Duration,
-    /// Of the local tasks.
-    pub priorities: BTreeMap<Name, u8>,
+    /// Of the tasks on this node.
+    pub sightings: BTreeMap<Name, Sighting>,
     pub processes: Processes,
     pub testing: Option<Selftest>,
     pub degraded_since: Option<Time>,
@@ -66,13 +67,8 @@ impl Survey<'_> {
             outputs: (0..plan.outputs.len())
                 .map(|place| self.output(OutputId::at(place)))
                 .collect(),
-            hardware: self.chip.map(|chip| ChipStatus {
-                device: chip.device.clone(),
-                identity: chip.identity.clone(),
-                simulated: chip.simulated,
-                timeout_seconds: chip.timeout.as_secs_f64(),
-                nowayout: chip.nowayout,
-            }),
+            hardware: self.chips.first().map(chip),
+            chips: self.chips.iter().map(chip).collect(),
             last_trip: last_trip
                 .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
             last_ending: record.last_ending.clone(),
@@ -121,6 +117,10 @@ impl Survey<'_> {
             deadline_seconds: task.deadline.as_secs_f64(),
             vote: task.vote.to_string(),
             replicas,
+            left_seconds: seen.left.map(|left| left.as_secs_f64()),
+            worst_gap_seconds: seen.worst_gap.map(|gap| gap.as_secs_f64()),
+            near_misses: seen.near_misses,
+            text: self.sightings.get(&task.name).and_then(|sighting| sighting.text.clone()),
             service: seen.service,
             own_phase: seen.own_phase,
             paused_seconds: seen.paused_for.map(|left| left.as_secs_f64()),
@@ -266,8 +266,10 @@ impl Survey<'_> {
                 "task {name} has a replica on node {node} that keeps disagreeing with the others"
             ));
         }
-        let (own, its) =
-            (self.plan.node.priority, self.priorities.get(&name).copied().unwrap_or(seen.priority));
+        let (own, its) = (
+            self.plan.node.priority,
+            self.sightings.get(&name).map_or(0, |sighting| sighting.priority).max(seen.priority),
+        );
         if task.node == self.plan.node.id && its >= own {
             faults.push(format!("task {name} runs at real-time priority {its}, and so can starve the daemon at {own}: lower it, or raise node.priority"));
         }
@@ -311,13 +313,23 @@ impl Survey<'_> {
             }
             WatchdogDevice::Simulated(_) => notes
                 .push("the hardware watchdog is simulated: nothing resets a hung machine".into()),
-            _ => notes.extend(self.chip.iter().flat_map(|chip| chip.remarks.clone())),
+            _ => notes.extend(self.chips.iter().flat_map(|chip| chip.remarks.clone())),
         }
         let simulated = self.plan.outputs.iter().filter(|output| output.pin.is_simulated());
         notes.extend(
             simulated
                 .map(|output| format!("output {} is simulated: it drives no pin", output.name)),
         );
+        let is_relayed = |&id: &TaskId| {
+            self.plan.is_replicated(id)
+                && self
+                    .sightings
+                    .get(&self.plan[id].name)
+                    .is_some_and(|sighting| sighting.has_beaten)
+        };
+        notes.extend(self.plan.task_ids().filter(is_relayed).map(|id| {
+            format!("task {} has beaten through this daemon, and so fails with it: use `plantwd exec` or its key file", self.plan[id].name)
+        }));
         if self.plan.node.after_crash == AfterCrash::Arm {
             notes.push("after_crash is \"arm\": a crash does not latch, and can lose a trip that was not yet stored".into());
         }
@@ -335,5 +347,15 @@ impl Survey<'_> {
             ));
         }
         notes
+    }
+}
+
+fn chip(chip: &ChipFacts) -> ChipStatus {
+    ChipStatus {
+        device: chip.device.clone(),
+        identity: chip.identity.clone(),
+        simulated: chip.simulated,
+        timeout_seconds: chip.timeout.as_secs_f64(),
+        nowayout: chip.nowayout,
     }
 }

@@ -1,126 +1,97 @@
-//! A datagram socket for each local task, on which it beats in the sd_notify protocol.
-//!
-//! Each task has its own because a socket's queue is short, and one task must not fill another's.
+//! How the loop hears the tasks of its own node: sd_notify on their sockets, and their beat pages.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixDatagram;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
-use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use mio::Registry;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::socket::{setsockopt, sockopt};
-use nix::unistd::Pid;
 
-use super::arrival::Arrivals;
+use super::arrival::{Arrival, Arrivals};
 use super::error::StartError;
-use super::run_dir::Bound;
-use super::watch::FIRST_TASK;
-use crate::engine::{Beat, Effects, Engine, Sign};
-use crate::id::{Name, TaskId};
-use crate::plan::Plan;
-use crate::sys::realtime::priority_of;
+use super::lease::Lease;
+use super::relay::{Onward, Relay};
+use super::reload::Setup;
+use super::task_socket::{Directory, TaskSocket};
+use crate::client::Credentials;
+use crate::engine::{Beat, Effects, Engine, Run};
+use crate::id::TaskId;
+use crate::notify::{MESSAGE_LIMIT, Notification};
 use crate::time::Time;
+use crate::timers::Timers;
 use crate::worklist::Worklist;
 
-/// The longest message that systemd takes.
-const MESSAGE_LIMIT: usize = 4096;
 /// A sender's own buffer holds a few more beats than this, even where the queue is longer.
 const SENDER_BUFFER: usize = 256;
 
-type Socket = Arc<TaskSocket>;
-
-struct TaskSocket {
-    bound: Bound<UnixDatagram>,
-    /// The process that last beat on it.
-    process: AtomicI32,
-}
-
-/// The sockets by name, so that a task keeps its socket and its queue when the plan changes.
-#[derive(Default)]
-pub struct Directory(BTreeMap<Name, Socket>);
-
 /// The sockets of one plan. They are known to the poll by their descriptors, which outlast a plan.
 pub struct TaskSockets {
-    by_descriptor: Vec<Option<(TaskId, Socket)>>,
+    by_descriptor: Vec<Option<Entry>>,
     readable: Worklist,
+    /// When each beat page is to be read.
+    pages: Timers,
     /// With so many messages waiting, a socket turns the next away.
     queue_length: usize,
 }
 
-impl Directory {
-    /// For each task, the highest real-time priority among the threads of the process that beats.
-    pub fn priorities(&self) -> BTreeMap<Name, u8> {
-        let highest = |process: i32| {
-            let threads =
-                fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
-            let threads = threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok());
-            threads.map(|thread| priority_of(Pid::from_raw(thread))).max().unwrap_or(0)
-        };
-        let mut known = BTreeMap::new();
-        let priority = |(&task, socket): (&Name, &Socket)| {
-            (
-                task,
-                *known
-                    .entry(socket.process.load(Relaxed))
-                    .or_insert_with_key(|&process| highest(process)),
-            )
-        };
-        self.0.iter().map(priority).collect()
-    }
+struct Entry {
+    task: TaskId,
+    socket: Arc<TaskSocket>,
+    /// Present if the task is replicated.
+    onward: Option<Arc<Onward>>,
+}
 
+/// What a turn of the loop has at hand for hearing tasks.
+pub struct Hearing<'a> {
+    pub now: Time,
+    pub arrivals: &'a Arrivals,
+    pub engine: &'a mut Engine,
+    pub effects: &'a mut dyn Effects,
+    pub relay: Option<&'a mut Relay>,
+}
+
+impl TaskSockets {
     /// If this fails, the directory is as it was.
-    pub fn open(&mut self, plan: &Plan, registry: &Registry) -> Result<TaskSockets, StartError> {
+    pub fn open(
+        setup: &Setup,
+        directory: &mut Directory,
+        registry: &Registry,
+    ) -> Result<TaskSockets, StartError> {
         // Where this is refused and matters, binding says so.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-        let is_local =
-            |&task: &TaskId| !plan.is_replicated(task) && plan.own_replicas(task).next().is_some();
-        let (mut by_name, mut by_descriptor) = (BTreeMap::new(), Vec::new());
-        for task in plan.task_ids().filter(is_local) {
-            let name = plan[task].name;
-            let socket =
-                self.0.get(&name).cloned().map_or_else(|| bind(plan, name, registry), Ok)?;
+        let (plan, mut by_name, mut by_descriptor) = (&*setup.plan, BTreeMap::new(), Vec::new());
+        for task in plan
+            .task_ids()
+            .filter(|&task| plan[task].node == plan.node.id && !plan[task].replicas.is_empty())
+        {
+            let socket = directory.find_or_bind(plan, &plan[task], registry)?;
+            let group =
+                plan.cluster.as_ref().zip(setup.key.as_ref()).filter(|_| plan.is_replicated(task));
+            let onward = group.map(|(cluster, key)| {
+                Onward::new(Credentials::derive(plan, &cluster.network, &key.keys().sealing, task))
+            });
             let descriptor = socket.bound.as_raw_fd() as usize;
-            by_descriptor.resize(by_descriptor.len().max(descriptor + 1), None);
-            by_descriptor[descriptor] = Some((task, socket.clone()));
-            by_name.insert(name, socket);
+            by_descriptor.resize_with(by_descriptor.len().max(descriptor + 1), || None);
+            by_name.insert(plan[task].name, socket.clone());
+            by_descriptor[descriptor] = Some(Entry { task, socket, onward });
         }
-        self.0 = by_name;
+        directory.0 = by_name;
         let setting = fs::read_to_string("/proc/sys/net/unix/max_dgram_qlen").ok();
         let limit: usize = setting.and_then(|text| text.trim().parse().ok()).unwrap_or(10);
         let mut sockets = TaskSockets {
             readable: Worklist::new(by_descriptor.len()),
+            pages: Timers::new(by_descriptor.len()),
             by_descriptor,
             queue_length: (limit + 1).clamp(2, SENDER_BUFFER),
         };
-        // The poll may have told of them while another plan was in force.
-        (0..sockets.by_descriptor.len()).for_each(|descriptor| sockets.mark_readable(descriptor));
+        // The poll may have told of them, and their pages come due, while another plan was in force.
+        (0..sockets.most()).for_each(|descriptor| sockets.mark_readable(descriptor));
         Ok(sockets)
     }
-}
 
-fn bind(plan: &Plan, task: Name, registry: &Registry) -> Result<Socket, StartError> {
-    let bound = Bound::new(plan.node.task_socket(task), 0o600, |path| {
-        let socket = UnixDatagram::bind(path)?;
-        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        setsockopt(&socket, sockopt::PassCred, &true)?;
-        let descriptor = socket.as_raw_fd();
-        registry.register(
-            &mut SourceFd(&descriptor),
-            Token(FIRST_TASK + descriptor as usize),
-            Interest::READABLE,
-        )?;
-        Ok(socket)
-    });
-    bound.map(|bound| Arc::new(TaskSocket { bound, process: AtomicI32::new(0) }))
-}
-
-impl TaskSockets {
     /// No fewer than there are.
     pub fn most(&self) -> usize {
         self.by_descriptor.len()
@@ -137,63 +108,136 @@ impl TaskSockets {
         !self.readable.as_slice().is_empty()
     }
 
-    /// Hands on all that arrived up to `now`, which is no more than each queue holds.
-    pub fn drain(
-        &mut self,
-        arrivals: &Arrivals,
-        now: Time,
-        engine: &mut Engine,
-        effects: &mut dyn Effects,
-    ) {
-        let mut buffer = [0; MESSAGE_LIMIT];
-        self.readable.retain(|descriptor| {
-            let Some((task, socket)) = &self.by_descriptor[descriptor] else { return false };
-            let mut beats = 0;
-            while let Some(arrival) = arrivals.receive(&*socket.bound, &mut buffer) {
-                if beats >= self.queue_length {
-                    engine.forgive_until(arrival.at.min(now), *task);
-                }
-                let (sign, phase) = parse(&buffer[..arrival.length]);
-                phase
-                    .into_iter()
-                    .for_each(|phase| engine.claim(arrival.at, *task, None, phase, effects));
-                if let Some(sign) = sign {
-                    engine.beat(
-                        arrival.at,
-                        *task,
-                        Beat { stamp: None, sign, priority: 0 },
-                        effects,
-                    );
-                    arrival
-                        .sender
-                        .iter()
-                        .for_each(|sender| socket.process.store(sender.pid(), Relaxed));
-                    beats += 1;
-                }
-                if arrival.at > now {
-                    return true;
-                }
-            }
-            if beats >= self.queue_length {
-                engine.forgive_until(now, *task);
-            }
-            false
+    pub fn next_due(&self) -> Time {
+        self.pages.soonest()
+    }
+
+    /// Hands on all that has come up to now: no more than each queue holds, and each page that is due.
+    pub fn drain(&mut self, hearing: &mut Hearing) {
+        let TaskSockets { by_descriptor, readable, pages, queue_length } = self;
+        readable.retain(|descriptor| {
+            let Some(entry) = &by_descriptor[descriptor] else { return false };
+            let (has_more, next) = entry.attend(hearing, true, *queue_length);
+            pages.set(descriptor, next);
+            has_more
         });
+        while let Some(descriptor) = self.pages.pop(hearing.now) {
+            self.read_page(descriptor, hearing);
+        }
+    }
+
+    /// Brings the engine up to date with every page, due or not.
+    pub fn read_pages(&mut self, hearing: &mut Hearing) {
+        (0..self.most()).for_each(|descriptor| self.read_page(descriptor, hearing));
+    }
+
+    fn read_page(&mut self, descriptor: usize, hearing: &mut Hearing) {
+        let Some(entry) = &self.by_descriptor[descriptor] else { return };
+        let (has_more, next) = entry.attend(hearing, false, self.queue_length);
+        self.pages.set(descriptor, next);
+        if has_more {
+            self.readable.insert(descriptor);
+        }
     }
 }
 
-/// The gravest sign in a message, and the phase that it sets.
-fn parse(message: &[u8]) -> (Option<Sign>, Option<i32>) {
-    const SIGNS: [(&[u8], Sign); 3] = [
-        (b"WATCHDOG=trigger", Sign::Error),
-        (b"STOPPING=1", Sign::Off),
-        (b"WATCHDOG=1", Sign::Alive),
-    ];
-    let lines = || message.strip_suffix(b"\0").unwrap_or(message).split(|&byte| byte == b'\n');
-    let sign =
-        SIGNS.into_iter().find(|(text, _)| lines().any(|line| line == *text)).map(|(_, sign)| sign);
-    let phase = lines().find_map(|line| {
-        str::from_utf8(line.strip_prefix(b"X_PLANTWD_PHASE=")?).ok()?.parse().ok()
-    });
-    (sign, phase)
+impl Entry {
+    /// Tells whether the socket may hold more, and when the page is next due.
+    fn attend(
+        &self,
+        hearing: &mut Hearing,
+        is_readable: bool,
+        queue_length: usize,
+    ) -> (bool, Time) {
+        let Ok(mut lease) = self.socket.lease.try_lock() else { return (false, Time::NEVER) };
+        // The page is read first, so that the socket then holds every datagram that came before it.
+        let (run, detoured) = lease.as_mut().map_or((Run::default(), false), Lease::read);
+        let until = hearing.now.max(run.until);
+        let has_more =
+            (is_readable || detoured) && self.read_socket(hearing, until, &mut lease, queue_length);
+        hearing.engine.vouch(self.task, run);
+        (
+            has_more,
+            lease
+                .as_ref()
+                .map_or(Time::NEVER, |lease| lease.renew(hearing.now, self.task, hearing.engine)),
+        )
+    }
+
+    fn read_socket(
+        &self,
+        hearing: &mut Hearing,
+        until: Time,
+        lease: &mut Option<Lease>,
+        queue_length: usize,
+    ) -> bool {
+        let (mut buffer, mut read, mut has_beaten) = ([0; MESSAGE_LIMIT], 0, false);
+        // A full queue may have turned beats away. Messages with no beat among them excuse nothing,
+        // or a hung task could buy time with them (S1).
+        let was_full = |read, has_beaten| has_beaten && read >= queue_length;
+        while let Some(arrival) = hearing.arrivals.receive(&*self.socket.bound, &mut buffer) {
+            if was_full(read, has_beaten) {
+                hearing.engine.forgive_until(arrival.at.min(hearing.now), self.task);
+            }
+            let notification = Notification::parse(&buffer[..arrival.datagram.length]);
+            has_beaten |= self.take(hearing, &arrival, notification, lease);
+            read += 1;
+            if arrival.at > until {
+                return true;
+            }
+        }
+        if was_full(read, has_beaten) {
+            hearing.engine.forgive_until(hearing.now, self.task);
+        }
+        false
+    }
+
+    /// Tells whether it was a beat. A descriptor that came with it is closed afterwards, which is all
+    /// that `BARRIER=1` asks for.
+    fn take(
+        &self,
+        hearing: &mut Hearing,
+        arrival: &Arrival,
+        said: Notification,
+        lease: &mut Option<Lease>,
+    ) -> bool {
+        let Some((process, _)) =
+            arrival.datagram.sender.filter(|&(_, user)| self.socket.admits(user))
+        else {
+            return false;
+        };
+        let Hearing { engine, effects, relay, .. } = hearing;
+        said.status.into_iter().for_each(|text| self.socket.set_text(text));
+        // A program may ping as soon as it is ready, which must not count as too early.
+        let pulse = said.pulse(engine.plan()[self.task].earliest.is_zero());
+        if pulse.is_some() {
+            self.socket.process.store(process, Relaxed);
+        }
+        if let Some((onward, (relay, pulse))) = self.onward.as_ref().zip(relay.as_mut().zip(pulse))
+        {
+            relay.pass(onward, arrival.at, pulse);
+            return false;
+        }
+        if let Some((after, file)) = said
+            .after
+            .filter(|&after| after <= arrival.at)
+            .zip(arrival.datagram.descriptor.as_ref())
+        {
+            Lease::adopt(lease, file.as_fd());
+            engine.vouch(self.task, Run { until: after, ..Run::default() });
+        }
+        said.phase
+            .into_iter()
+            .for_each(|phase| engine.claim(arrival.at, self.task, None, phase, *effects));
+        pulse
+            .inspect(|pulse| {
+                engine.beat(
+                    arrival.at,
+                    self.task,
+                    Beat { stamp: None, sign: pulse.sign, priority: 0 },
+                    *effects,
+                )
+            })
+            .is_some()
+    }
 }

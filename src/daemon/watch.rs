@@ -11,11 +11,12 @@ use nix::sys::signalfd::SignalFd;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
 use super::arrival::Arrivals;
-use super::feeder::Feeder;
+use super::feeder::Feeders;
 use super::hands::Hands;
 use super::lanes::{Answer, Order};
 use super::links::Links;
-use super::task_sockets::TaskSockets;
+use super::relay::Relay;
+use super::task_sockets::{Hearing, TaskSockets};
 use crate::engine::Engine;
 use crate::sys::clock;
 use crate::time::Time;
@@ -44,6 +45,8 @@ pub struct Sources {
     arrivals: Arrivals,
     links: Links,
     tasks: TaskSockets,
+    /// Absent on a single machine.
+    pub relay: Option<Relay>,
 }
 
 impl Sources {
@@ -75,6 +78,7 @@ impl Sources {
             alarm: Time::NEVER,
             _signals: signals,
             slept: clock::slept(),
+            relay: None,
             arrivals,
             links,
             tasks,
@@ -84,6 +88,25 @@ impl Sources {
     /// With room for the waker too, one poll always tells of every source that is ready.
     pub fn room_for(tasks: &TaskSockets) -> Events {
         Events::with_capacity(1 + FIRST_TASK + tasks.most())
+    }
+
+    fn hear_tasks(
+        &mut self,
+        now: Time,
+        engine: &mut Engine,
+        effects: &mut Hands,
+        how: fn(&mut TaskSockets, &mut Hearing),
+    ) {
+        how(
+            &mut self.tasks,
+            &mut Hearing {
+                now,
+                arrivals: &self.arrivals,
+                engine,
+                effects,
+                relay: self.relay.as_mut(),
+            },
+        );
     }
 
     /// Notes which sockets are readable, and tells whether the daemon has been asked to stop.
@@ -126,7 +149,7 @@ pub struct Watch {
     /// Absent on a single machine.
     pub endpoint: Option<Endpoint>,
     pub hands: Hands,
-    pub feeder: Feeder,
+    pub feeder: Feeders,
 }
 
 impl Watch {
@@ -149,6 +172,7 @@ impl Watch {
             .min(announcement)
             .min(self.feeder.next_due())
             .min(self.hands.next_due())
+            .min(self.sources.tasks.next_due())
     }
 
     fn turn(&mut self, wait: bool) -> Time {
@@ -170,7 +194,7 @@ impl Watch {
         sources.slept = slept;
         hands.heed_guardian(now, engine);
 
-        sources.tasks.drain(&sources.arrivals, now, engine, hands);
+        sources.hear_tasks(now, engine, hands, TaskSockets::drain);
         if let Some(endpoint) = endpoint {
             let take =
                 |arrival, datagram: &[u8]| endpoint.receive(arrival, datagram, engine, hands);
@@ -194,9 +218,7 @@ impl Watch {
         if hands.reboot_ordered {
             feeder.feed_until(now + engine.plan().node.reboot_within);
         }
-        if let Some(fed) = feeder.feed(now) {
-            hands.vitals.feed_failure = fed.err();
-        }
+        hands.vitals.feed_failure = feeder.feed(now);
         hands.remember(now, engine.memory());
         if let Some(answer) = answer {
             hands.has_mail |= hands.lanes.answers.push(answer).is_ok();
@@ -210,6 +232,7 @@ impl Watch {
         let mut result = Ok(());
         match order {
             Order::Observe(mut snapshot) => {
+                sources.hear_tasks(now, engine, hands, TaskSockets::read_pages);
                 engine.fill(&mut snapshot.engine, now);
                 (snapshot.now, snapshot.vitals) = (now, hands.vitals);
                 if let Some(endpoint) = endpoint {

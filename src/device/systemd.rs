@@ -16,6 +16,15 @@ pub struct Notifier {
     manager: UnixAddr,
 }
 
+/// What a `NOTIFY_SOCKET` names, if it is an absolute path or an `@abstract` name.
+pub fn manager_address(address: &OsStr) -> Option<UnixAddr> {
+    match address.as_bytes() {
+        [b'@', name @ ..] => UnixAddr::new_abstract(name).ok(),
+        [b'/', ..] => UnixAddr::new(address).ok(),
+        _ => None,
+    }
+}
+
 impl Notifier {
     /// Absent unless `NOTIFY_SOCKET` holds an absolute path or an `@abstract` name.
     pub fn from_environment() -> Option<Notifier> {
@@ -23,11 +32,7 @@ impl Notifier {
     }
 
     pub(super) fn to(address: &OsStr) -> Option<Notifier> {
-        let manager = match address.as_bytes() {
-            [b'@', name @ ..] => UnixAddr::new_abstract(name).ok()?,
-            [b'/', ..] => UnixAddr::new(address).ok()?,
-            _ => return None,
-        };
+        let manager = manager_address(address)?;
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
         let socket = socket(AddressFamily::Unix, SockType::Datagram, flags, None).ok()?;
         Some(Notifier { socket, manager })

@@ -10,10 +10,10 @@ use super::message::{Report, Tidings};
 use super::note::Note;
 use super::phase::Phase;
 use super::replica::{Duty, Replica};
-use super::timers::Timers;
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
 use crate::time::Time;
+use crate::timers::Timers;
 use crate::worklist::Worklist;
 
 #[derive(Debug)]

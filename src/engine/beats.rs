@@ -1,9 +1,11 @@
 //! What the engine hears from tasks.
 
+use std::time::Duration;
+
 use super::Engine;
 use super::effect::{Effects, Event, Miss, Step};
 use super::expiry::Stamp;
-use super::message::{Beat, Sign};
+use super::message::{Beat, Run, Sign};
 use super::note::Service;
 use super::phase::Phase;
 use super::replica::{Duty, Replica};
@@ -55,6 +57,23 @@ impl Engine {
                     .annotate(step.plan, task.into(), |note| note.hear_claim(stamp, phase));
             }
         });
+    }
+
+    pub fn vouch(&mut self, task: TaskId, run: Run) {
+        self.backbone.update_own(&self.plan, task, |replica, duty| replica.follow_run(duty, run));
+    }
+
+    /// If all this node's replicas are content with the task: when the first is due, and the
+    /// shortest of their deadlines.
+    pub fn in_good_standing(&self, task: TaskId) -> Option<(Time, Duration)> {
+        self.plan.own_replicas(task).try_fold(
+            (Time::NEVER, Duration::MAX),
+            |(due, deadline), id| {
+                let replica = &self.backbone[id];
+                (replica.phase == Phase::Ok)
+                    .then(|| (due.min(replica.due), deadline.min(self.plan[id].deadline)))
+            },
+        )
     }
 
     /// An authentic beat has come that may be a recording, and the task has been challenged.

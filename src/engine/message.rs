@@ -1,5 +1,7 @@
 //! What tasks and peers tell the engine, once the wire has found it authentic and fresh.
 
+use std::time::Duration;
+
 use arrayvec::ArrayVec;
 
 use super::drill::DrillWord;
@@ -10,6 +12,8 @@ use super::phase::{Phase, State};
 use super::trip::Trip;
 use crate::id::{NodeId, Tag};
 use crate::plan::MAX_NODES;
+pub use crate::pulse::Sign;
+use crate::time::Time;
 
 pub type Nodes = ArrayVec<NodeId, MAX_NODES>;
 
@@ -22,14 +26,12 @@ pub struct Beat {
     pub priority: u8,
 }
 
-/// What a beat says of its task.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sign {
-    Alive,
-    /// It is ending on purpose.
-    Off,
-    /// It has found itself at fault.
-    Error,
+/// Beats that a task has stored in its page, all of them in time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Run {
+    pub until: Time,
+    pub worst_gap: Duration,
+    pub near_misses: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

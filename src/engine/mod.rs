@@ -25,7 +25,6 @@ mod note;
 mod peers;
 mod phase;
 mod replica;
-mod timers;
 
 // Rules and their actions.
 mod actions;
@@ -72,7 +71,7 @@ pub use effect::{
 };
 pub use expiry::{Expiry, Stamp};
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Report, Sign, Stance, Tidings, Vote};
+pub use message::{Announcement, Beat, Report, Run, Sign, Stance, Tidings, Vote};
 pub use note::{Claim, Pause, Service, Treatment};
 pub use operator::{Refusal, Released};
 pub use phase::{Phase, State};

@@ -35,6 +35,10 @@ pub struct ReplicaPicture {
 pub struct TaskPicture {
     /// Of the thread that last beat.
     pub priority: u8,
+    /// These three are of this node's replica, if it has one.
+    pub left: Option<Duration>,
+    pub worst_gap: Option<Duration>,
+    pub near_misses: u32,
     pub service: Service,
     pub own_phase: i32,
     pub paused_for: Option<Duration>,
@@ -74,7 +78,13 @@ impl Engine {
         }));
         picture.tasks.extend(self.plan.task_ids().map(|task| {
             let (note, recovery) = (self.backbone.note(task.into()), self.recoveries.of(task));
+            let own = self.plan.own_replicas(task).next().map(|id| &self.backbone[id]);
             TaskPicture {
+                left: own
+                    .filter(|own| matches!(own.phase, Phase::Ok | Phase::Waiting))
+                    .map(|own| own.due - now),
+                worst_gap: own.map(|own| own.worst_gap),
+                near_misses: own.map_or(0, |own| own.near_misses),
                 priority: self
                     .plan
                     .own_replicas(task)

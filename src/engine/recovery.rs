@@ -4,10 +4,10 @@
 //! command or of its machine. Only the task's own node makes tries and keeps the budget.
 
 use super::effect::{Deed, Event, Memory, Step, Verb};
-use super::timers::Timers;
 use crate::id::{Tag, TaskId};
 use crate::plan::{Plan, Restart};
 use crate::time::Time;
+use crate::timers::Timers;
 
 #[derive(Debug)]
 pub struct Recoveries {

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use super::alpha::Score;
 use super::expiry::{Expiry, Stamp};
-use super::message::{Beat, Sign, Vote};
+use super::message::{Beat, Run, Sign, Vote};
 use super::phase::Phase;
 use crate::id::Tag;
 use crate::plan::AlphaCount;
+use crate::pulse::is_near_miss;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +25,9 @@ pub struct Replica {
     pub due: Time,
     /// The last beat, and when it was heard.
     pub last: Option<(Time, Beat)>,
+    /// The longest gap between two beats, and how many took most of the deadline.
+    pub worst_gap: Duration,
+    pub near_misses: u32,
     /// While it waits, it does not expire before then.
     grace: Time,
     score: Score,
@@ -67,6 +71,8 @@ impl Replica {
             errors: 0,
             due,
             last: None,
+            worst_gap: Duration::ZERO,
+            near_misses: 0,
             grace: if phase == Phase::Waiting { due } else { Time::ZERO },
             score: Score::default(),
             reported_since: None,
@@ -122,6 +128,13 @@ impl Replica {
         while heard > self.due {
             self.time_up(duty);
         }
+        if let Some((last, _)) =
+            self.last.filter(|_| matches!(self.phase, Phase::Ok | Phase::Expired))
+        {
+            self.worst_gap = self.worst_gap.max(heard - last);
+            self.near_misses =
+                self.near_misses.saturating_add(is_near_miss(heard - last, duty.deadline).into());
+        }
         let early = self.gap_to(heard, beat).is_some_and(|gap| gap < duty.earliest);
         (self.last, self.grace) = (Some((heard, beat)), Time::ZERO);
         match beat.sign {
@@ -133,6 +146,17 @@ impl Replica {
                 self.go_on(duty, heard, beat.stamp, (Phase::Off, Time::NEVER))
             }
             Sign::Alive | Sign::Off | Sign::Error => self.fail(duty, heard),
+        }
+    }
+
+    /// Stored beats only keep a replica content. It takes a datagram to make it so.
+    pub fn follow_run(&mut self, duty: &Duty, run: Run) {
+        self.worst_gap = self.worst_gap.max(run.worst_gap);
+        self.near_misses = self.near_misses.saturating_add(run.near_misses);
+        if let Some((heard, _)) =
+            self.last.as_mut().filter(|(heard, _)| self.phase == Phase::Ok && *heard < run.until)
+        {
+            (*heard, self.due) = (run.until, self.due.max(run.until + duty.deadline));
         }
     }
 

@@ -1,12 +1,12 @@
 //! The program as a whole: runs, in order, the rules that a change touches.
 
 use super::rule::{Order, RuleState, Starting, would_exclude};
-use super::timers::Timers;
 use super::view::{Lens, View};
 use crate::id::{RuleId, TaskId};
 use crate::plan::Plan;
 use crate::rcode::{Action, Condition, Entity, Instruction, Rule};
 use crate::time::Time;
+use crate::timers::Timers;
 use crate::worklist::Worklist;
 
 #[derive(Debug)]

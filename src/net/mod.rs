@@ -7,13 +7,26 @@ mod interface;
 mod listener;
 mod outlet;
 
+use std::collections::BTreeMap;
+use std::net::SocketAddrV4;
+
 use socket2::{Domain, Socket, Type};
 
 pub use interface::Interface;
 pub use listener::Listener;
 pub use outlet::Outlet;
 
-use crate::plan::Network;
+use crate::id::NodeId;
+
+/// Where datagrams go. With no group, every node has an entry in `peers`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Network {
+    pub group: Option<SocketAddrV4>,
+    /// The group is used on all of these at once; with none, where the routing table says.
+    pub interfaces: Vec<String>,
+    /// A node listens on each of its addresses.
+    pub peers: BTreeMap<NodeId, Vec<SocketAddrV4>>,
+}
 
 fn udp_socket() -> std::io::Result<Socket> {
     Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)
@@ -29,7 +42,7 @@ pub fn group_links(network: &Network) -> Vec<GroupLink> {
 
 #[derive(Clone, Debug)]
 pub struct GroupLink {
-    pub group: std::net::SocketAddrV4,
+    pub group: SocketAddrV4,
     pub interface: Option<String>,
 }
 

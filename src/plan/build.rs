@@ -17,6 +17,7 @@ impl Plan {
         Plan {
             node,
             hardware,
+            more_chips: Vec::new(),
             cluster: None,
             tasks: Vec::new(),
             replicas: Vec::new(),
@@ -124,6 +125,7 @@ impl Task {
             aliases: Vec::new(),
             node,
             mailbox: false,
+            user: None,
             deadline: Duration::ZERO,
             start_grace: Duration::from_secs(60),
             earliest: Duration::ZERO,

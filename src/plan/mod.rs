@@ -19,19 +19,20 @@ use crate::id::{
 };
 use crate::rcode::{DecodeError, Entity, Program, Tables};
 
+pub use crate::id::MAX_NODES;
+pub use crate::net::Network;
 pub use bound::{Bound, Limit, Memo};
 pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
 pub use listing::Listing;
 pub use output::{
     Bias, Does, Feedback, GpioChip, Input, Lamp, Level, Line, Output, OutputSet, Pin, Shows,
 };
-pub use site::{AfterCrash, Cluster, Hardware, Network, Node, Rejoin, StatePlace, WatchdogDevice};
+pub use site::{AfterCrash, Cluster, Hardware, Node, Rejoin, StatePlace, WatchdogDevice};
 pub use task::{
     AlphaCount, Call, Command, Control, Logical, Needs, Replica, Restart, Task, Watchdog,
 };
 pub use vote::{OnLost, Then, Vote};
 
-pub const MAX_NODES: usize = 32;
 pub const MAX_TASKS: usize = 10_000;
 pub const MAX_REPLICATED_TASKS: usize = 1_000;
 /// Replicas of one task: a trip carries all their votes in one datagram.
@@ -47,6 +48,8 @@ pub const MAX_NETWORKS: usize = 4;
 pub struct Plan {
     pub node: Node,
     pub hardware: Hardware,
+    /// Fed beside the first. They are all real, or all simulated.
+    pub more_chips: Vec<Hardware>,
     /// Absent on a single machine, which opens no network socket.
     pub cluster: Option<Cluster>,
     pub tasks: Vec<Task>,
@@ -76,6 +79,10 @@ impl Plan {
     /// A single machine with no outputs has nothing that a latch could hold.
     pub fn latches(&self) -> bool {
         self.cluster.is_some() || !self.outputs.is_empty()
+    }
+
+    pub fn chips(&self) -> impl Iterator<Item = &Hardware> {
+        [&self.hardware].into_iter().chain(&self.more_chips)
     }
 
     pub fn task_ids(&self) -> impl Iterator<Item = TaskId> + use<> {

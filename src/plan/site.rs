@@ -1,11 +1,11 @@
 //! The machine, its chip and its network.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddrV4;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::id::{Name, NodeId};
+use crate::net::Network;
+use crate::places;
 
 /// The machine that this plan is for.
 #[derive(Clone, Debug, PartialEq)]
@@ -79,16 +79,6 @@ pub struct Cluster {
     pub rejoin: Rejoin,
 }
 
-/// Where datagrams go. With no group, every node has an entry in `peers`.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Network {
-    pub group: Option<SocketAddrV4>,
-    /// The group is used on all of these at once; with none, where the routing table says.
-    pub interfaces: Vec<String>,
-    /// A node listens on each of its addresses.
-    pub peers: BTreeMap<NodeId, Vec<SocketAddrV4>>,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejoin {
     Reset,
@@ -97,10 +87,10 @@ pub enum Rejoin {
 
 impl Node {
     pub fn control_socket(&self) -> PathBuf {
-        self.run_dir.join("control.sock")
+        places::control_socket(&self.run_dir)
     }
 
     pub fn task_socket(&self, task: Name) -> PathBuf {
-        self.run_dir.join(format!("tasks/{task}.sock"))
+        places::task_socket(&self.run_dir, task)
     }
 }

@@ -22,6 +22,8 @@ pub struct Task {
     pub earliest: Duration,
     /// Supervised only from a beat, or a rule's START, until it signs off.
     pub optional: bool,
+    /// Who may beat on its socket beside root, by name or number, in place of the daemon's user.
+    pub user: Option<String>,
     /// Empty if nothing watches it.
     pub replicas: Vec<ReplicaId>,
     /// Over all its replicas. This decides whether a guard finds the task itself faulty.

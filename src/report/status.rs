@@ -26,6 +26,8 @@ pub struct Status {
     pub outputs: Vec<OutputStatus>,
     /// Absent while no chip is being fed.
     pub hardware: Option<ChipStatus>,
+    /// That one, and any others.
+    pub chips: Vec<ChipStatus>,
     pub last_trip: Option<TripStatus>,
     pub last_ending: Option<Ending>,
     pub processes: Processes,
@@ -65,6 +67,14 @@ pub struct TaskStatus {
     pub deadline_seconds: f64,
     pub vote: String,
     pub replicas: Vec<ReplicaStatus>,
+    /// Until this node's replica expires. These three are absent or 0 with none here.
+    pub left_seconds: Option<f64>,
+    /// Between two beats, since the daemon started.
+    pub worst_gap_seconds: Option<f64>,
+    /// Gaps of more than three quarters of the deadline that were still in time.
+    pub near_misses: u32,
+    /// What it last said with `STATUS=`. It may hold any character.
+    pub text: Option<String>,
     pub service: Service,
     /// The phase that it has set for itself, or 0.
     pub own_phase: i32,

@@ -56,14 +56,16 @@ impl Reach {
                 StatePlace::Memory { .. } => {}
             }
         }
-        match &plan.hardware.device {
-            // A simulated reboot is written to it.
-            WatchdogDevice::Simulated(path) if !awaits_chip => reach.add(Use::Device, path),
-            _ if !awaits_chip => {}
-            WatchdogDevice::Simulated(path) => reach.add_around(Use::Files, path),
-            WatchdogDevice::Path(path) => reach.add_around(Use::Device, path),
-            WatchdogDevice::Identity(_) => reach.add(Use::Device, Path::new(DEVICES)),
-            WatchdogDevice::Systemd | WatchdogDevice::None => {}
+        for chip in plan.chips() {
+            match &chip.device {
+                // A simulated reboot is written to it.
+                WatchdogDevice::Simulated(path) if !awaits_chip => reach.add(Use::Device, path),
+                _ if !awaits_chip => {}
+                WatchdogDevice::Simulated(path) => reach.add_around(Use::Files, path),
+                WatchdogDevice::Path(path) => reach.add_around(Use::Device, path),
+                WatchdogDevice::Identity(_) => reach.add(Use::Device, Path::new(DEVICES)),
+                WatchdogDevice::Systemd | WatchdogDevice::None => {}
+            }
         }
         reach
     }

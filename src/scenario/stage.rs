@@ -10,9 +10,9 @@ use crate::daemon::explain;
 use crate::engine::{Deed, Effects, Engine, Sign, Verb};
 use crate::id::{NodeId, Remark, TaskId};
 use crate::plan::{Control, Plan};
+use crate::pulse::Pulse;
 use crate::sim::{Effect, Network, Party, World};
 use crate::time::{Pretty, Time};
-use crate::wire::Pulse;
 
 /// Some seconds of computing, and hours of a small plant.
 const MOST_WORK: u64 = 10_000_000;

@@ -17,8 +17,9 @@ pub use node::{Effect, Node};
 
 use crate::id::{Name, NodeId};
 use crate::plan::Plan;
+use crate::pulse::Pulse;
 use crate::time::Time;
-use crate::wire::{Beater, Pulse, Secret};
+use crate::wire::{Beater, Secret};
 
 const SECRET: Secret = Secret([7; 32]);
 /// Going through so many tasks or instructions is about as much work as one datagram.

@@ -6,8 +6,9 @@ use super::{SECRET, clock_of};
 use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past};
 use crate::id::Name;
 use crate::plan::{OutputSet, Plan};
+use crate::pulse::Pulse;
 use crate::time::Time;
-use crate::wire::{Endpoint, Keys, Pulse};
+use crate::wire::{Endpoint, Keys};
 
 pub struct Node {
     pub plan: Arc<Plan>,

@@ -1,13 +1,26 @@
 //! System calls that nix lacks, behind safe functions. This is the only unsafe code.
 #![allow(unsafe_code)]
 
-pub mod child;
 pub mod clock;
-pub mod loopback;
-pub mod mapping;
-pub mod peer;
-pub mod privilege;
-pub mod process;
+pub mod datagram;
+pub mod page;
 pub mod realtime;
+
+#[cfg(feature = "daemon")]
+pub mod access;
+#[cfg(feature = "daemon")]
+pub mod child;
+#[cfg(feature = "daemon")]
+pub mod loopback;
+#[cfg(feature = "daemon")]
+pub mod mapping;
+#[cfg(feature = "daemon")]
+pub mod peer;
+#[cfg(feature = "daemon")]
+pub mod privilege;
+#[cfg(feature = "daemon")]
+pub mod process;
+#[cfg(feature = "daemon")]
 pub mod rights;
+#[cfg(feature = "daemon")]
 pub mod watchdog;

@@ -1,8 +1,8 @@
 //! A node's announcement as datagrams. Each is whole by itself: the node's word, and as many
 //! reports as fit.
 
-use super::codes::{FAILINGS, PHASES, STANCES, STATES, code, coded};
-use super::frame::{Kind, Reader, Writer};
+use super::codes::{FAILINGS, PHASES, STANCES, STATES};
+use super::frame::{Kind, Reader, Writer, code, coded};
 use super::report::{read_vote, write_vote};
 use super::ticket::Echoes;
 use crate::engine::{Announcement, Ballot, Cause, DrillWord, Ledger, Mark, Tally, Trip};

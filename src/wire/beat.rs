@@ -1,24 +1,18 @@
 //! A heartbeat and a daemon's reply to it, both sealed with the task's key.
 
-use super::codes::{SIGNS, code, coded};
-use super::frame::{Datagram, Kind, Reader, Writer};
+use std::time::Duration;
+
+use super::frame::{Datagram, Kind, Reader, Writer, code, coded};
 use super::key::Key;
 use super::ticket::{Echoes, Ticket};
-use crate::engine::Sign;
 use crate::id::{NodeId, Tag};
+use crate::pulse::{Pulse, Sign};
 use crate::time::Time;
 
-/// What a task has to say.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pulse {
-    pub sign: Sign,
-    /// It sets its own phase to this.
-    pub phase: Option<i32>,
-}
-
-impl Pulse {
-    pub const ALIVE: Pulse = Pulse { sign: Sign::Alive, phase: None };
-}
+/// A task may read a challenge only at its next beat. This is for the trips there and back.
+pub const ANSWER_SLACK: Duration = Duration::from_millis(20);
+/// On the wire, each is its place here.
+const SIGNS: [Sign; 3] = [Sign::Alive, Sign::Off, Sign::Error];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BeatFrame {

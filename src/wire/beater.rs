@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::beat::{BeatFrame, Pulse, Reply};
+use super::beat::{ANSWER_SLACK, BeatFrame, Reply};
 use super::frame::{Datagram, Frame, Kind};
 use super::key::{Key, Secret};
-use super::task_gate::ANSWER_SLACK;
 use super::ticket::Echoes;
 use crate::id::{Name, NodeId, Tag};
+use crate::pulse::Pulse;
 use crate::time::Time;
 
 /// A former key is given up once daemons have answered for so long, and none under that key.

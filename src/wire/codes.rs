@@ -1,7 +1,6 @@
 //! On the wire, each of these is one byte: its place in its table.
 
-use super::frame::Reader;
-use crate::engine::{Failing, Phase, Service, Sign, Stance, State};
+use crate::engine::{Failing, Phase, Service, Stance, State};
 
 pub const STATES: [State; 5] =
     [State::Starting, State::Running, State::Excluded, State::Stopping, State::Recovering];
@@ -23,12 +22,3 @@ pub const FAILINGS: [Failing; 5] = [
     Failing::BeatEarly,
     Failing::Unrecovered,
 ];
-pub const SIGNS: [Sign; 3] = [Sign::Alive, Sign::Off, Sign::Error];
-
-pub fn code<T: PartialEq>(table: &[T], value: T) -> u8 {
-    table.iter().position(|known| *known == value).expect("each table is complete") as u8
-}
-
-pub fn coded<T: Copy>(table: &[T], reader: &mut Reader) -> Option<T> {
-    table.get(usize::from(reader.u8()?)).copied()
-}

@@ -6,12 +6,12 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::announcement::{self, Header};
-use super::beat::{BeatFrame, Reply};
+use super::beat::{ANSWER_SLACK, BeatFrame, Reply};
 use super::frame::{Datagram, Foreign, Frame, Kind};
 use super::key::{Keys, Ring, Secret};
 use super::peer_gate::{self, PeerGate};
 use super::report::{self, REPORT_LIMIT};
-use super::task_gate::{self, ANSWER_SLACK, TaskGate};
+use super::task_gate::{self, TaskGate};
 use super::ticket::{Echoes, Ticket};
 use super::usage::{self, KeyUses, Sealed, Sender};
 use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};

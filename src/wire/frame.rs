@@ -183,3 +183,12 @@ impl<'a> Reader<'a> {
         self.0.split_off(..length).map(Reader)
     }
 }
+
+/// A value travels as its place in its table.
+pub fn code<T: PartialEq>(table: &[T], value: T) -> u8 {
+    table.iter().position(|known| *known == value).expect("each table is complete") as u8
+}
+
+pub fn coded<T: Copy>(table: &[T], reader: &mut Reader) -> Option<T> {
+    table.get(usize::from(reader.u8()?)).copied()
+}

@@ -4,22 +4,30 @@
 //! Like the engine this is pure: time comes in as an argument, bytes go out through a closure, and
 //! nothing is allocated after start-up.
 
+#[cfg(feature = "daemon")]
 mod announcement;
 mod beat;
 mod beater;
+#[cfg(feature = "daemon")]
 mod codes;
+#[cfg(feature = "daemon")]
 mod endpoint;
 mod frame;
 mod key;
+#[cfg(feature = "daemon")]
 mod peer_gate;
+#[cfg(feature = "daemon")]
 mod report;
+#[cfg(feature = "daemon")]
 mod task_gate;
 mod ticket;
+#[cfg(feature = "daemon")]
 mod usage;
 
-pub use beat::Pulse;
 pub use beater::Beater;
+#[cfg(feature = "daemon")]
 pub use endpoint::{Endpoint, Health};
 pub use frame::DATAGRAM_LIMIT;
 pub use key::{Keys, Secret};
+#[cfg(feature = "daemon")]
 pub use usage::{KeyUse, KeyUses, Sender};

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use super::codes::{PHASES, SERVICES, code, coded};
-use super::frame::{Reader, Writer};
+use super::codes::{PHASES, SERVICES};
+use super::frame::{Reader, Writer, code, coded};
 use crate::engine::{Claim, Expiry, Mark, Pause, Phase, Report, Stamp, Tidings, Treatment, Vote};
 use crate::id::Tag;
 use crate::time::{Time, nanos};

@@ -10,8 +10,6 @@ use super::beat::BeatFrame;
 use crate::engine::Sign;
 use crate::time::{Time, nanos};
 
-/// A task may read a challenge only at its next beat. This is for the trips there and back.
-pub const ANSWER_SLACK: Duration = Duration::from_millis(20);
 /// Two crystals drift apart by about a millisecond in this time.
 const RENEW_AFTER: Duration = Duration::from_secs(10);
 /// Limits how much drift someone who withholds all challenges can save up.

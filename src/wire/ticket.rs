@@ -9,8 +9,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::frame::{Reader, Writer};
-use crate::id::NodeId;
-use crate::plan::MAX_NODES;
+use crate::id::{MAX_NODES, NodeId};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

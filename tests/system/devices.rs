@@ -27,6 +27,17 @@ fn an_output_that_is_safe_when_high_is_never_low_before_the_task_is_heard() {
 }
 
 #[test]
+fn each_of_several_chips_is_armed_fed_and_disarmed() {
+    let (node, _task) = Node::running(&Config::single().set("hardware.device", ["sim:a", "sim:b"]));
+    assert_eq!(node.status()["chips"].as_array().unwrap().len(), 2);
+    node.stop();
+    for chip in ["a", "b"] {
+        assert!(node.trace(chip).feeds() > 0);
+        assert!(node.lines(chip).last().unwrap().contains("disarm"));
+    }
+}
+
+#[test]
 fn a_daemon_that_is_killed_leaves_the_chip_armed() {
     let (node, _task) = Node::running(&Config::single());
     node.kill();

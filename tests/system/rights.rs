@@ -49,12 +49,26 @@ fn another_user_may_read_but_not_act() {
         run(action).fails(1, "permission denied");
     }
     as_nobody(&node, [STRANGERS; 2], "listen control").await_stderr("listening for task control");
-    run("beat control --sign-off").fails(1, "Permission denied");
+    run("beat control --sign-off").fails(1, "this user may not beat");
     node.assert_never_tripped();
 
     node.run("trip").succeeds();
     run("reset").fails(1, "permission denied");
     node.assert_is("excluded", &[0, 1, 0]);
+}
+
+#[test]
+fn only_the_tasks_own_user_may_beat_for_it() {
+    let config = Config::single().task("other").set("task.control.user", NOBODY.to_string());
+    let node = Node::new(&config);
+    if !can_change_user(&node) {
+        return;
+    }
+    node.start();
+    let run = |arguments| as_nobody(&node, [STRANGERS; 2], arguments).await_end();
+    run("beat other").fails(1, "this user may not beat");
+    let _task = as_nobody(&node, [STRANGERS; 2], "beat control --every 100ms");
+    assert_eq!(node.await_phases(&["ok"]).phases("other"), ["waiting"]);
 }
 
 #[test]

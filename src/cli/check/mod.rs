@@ -104,8 +104,10 @@ pub fn run(context: &Context) -> Outcome {
     }
     warnings.extend(commands::missing_programs(&plan));
     let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty());
-    let hardware =
-        watchdog::probe(&plan.hardware).map_err(|error| warnings.push(error.to_string())).ok();
+    let chips = plan.chips().filter_map(|chip| {
+        watchdog::probe(chip).map_err(|error| warnings.push(error.to_string())).ok()
+    });
+    let hardware = chips.reduce(|all, next| format!("{all}; {next}"));
     let (outputs, others): (Vec<_>, Vec<_>) = (gpio::probe(&plan).into_iter())
         .map(|(owner, found)| (owner, found.map_err(|error| warnings.push(error.to_string())).ok()))
         .partition(|(owner, _)| matches!(owner, Owner::Output(_)));

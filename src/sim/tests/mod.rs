@@ -23,8 +23,8 @@ use crate::engine::State::{Excluded, Running, Starting};
 use crate::engine::{Deed, Engine, Event, Refusal, Released, State};
 use crate::id::{Name, NodeId, Remark};
 use crate::plan::{OutputSet, Plan};
+use crate::pulse::Pulse;
 use crate::time::Time;
-use crate::wire::Pulse;
 
 const DEADLINE: u64 = 100;
 const PERIOD: u64 = 20;

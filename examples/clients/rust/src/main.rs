@@ -1,0 +1,11 @@
+use std::time::Duration;
+
+fn main() -> std::io::Result<()> {
+    let mut task = plantwd::Task::open("control")?;
+    loop {
+        // Read the sensors, compute, and write the actuators.
+        std::thread::sleep(Duration::from_millis(10));
+        // A daemon that is away is no reason to stop controlling.
+        let _ = task.beat();
+    }
+}

@@ -1,0 +1,230 @@
+//! How a command beats for a task: on its socket, or straight to the group.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use super::context::{Context, find_task, plant_key, warn};
+use super::failure::Failure;
+use crate::client::key_file::KeyError;
+use crate::client::{Credentials, Local, PlantKey, Remote, watch_key};
+use crate::id::Name;
+use crate::pulse::Pulse;
+use crate::source::Quoted;
+use crate::sys::clock;
+use crate::time::Time;
+use crate::wire::Secret;
+
+/// How long a beat waits for any daemon to confirm it.
+const PATIENCE: Duration = Duration::from_secs(1);
+const ASK_EVERY: Duration = Duration::from_secs(5);
+const UNCONFIRMED: &str = "no daemon confirmed the beat: check that one runs, that it has the same key, \
+                           and that the firewall lets its replies in";
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The task's name
+    pub task: String,
+    /// A file from `keygen --task`, which stands in for the configuration and the plant's key
+    #[arg(long, value_name = "FILE", env = "PLANTWD_KEY")]
+    key: Option<PathBuf>,
+}
+
+pub struct Way {
+    /// Unknown while the configuration is broken.
+    pub deadline: Option<Duration>,
+    pub earliest: Duration,
+    route: Route,
+    /// The last of a run of beats failed, and that has been said.
+    failing: bool,
+}
+
+enum Route {
+    Local(Local, PathBuf),
+    Remote(Box<Afar>),
+}
+
+struct Afar {
+    remote: Remote,
+    secret: Secret,
+    file: KeyFile,
+    keys: Option<Receiver<Result<Secret, KeyError>>>,
+    /// Since when a receipt has been asked for, and when the next is.
+    asking: Option<Time>,
+    next_ask: Time,
+}
+
+/// Where a task's key came from.
+#[derive(Clone)]
+enum KeyFile {
+    Task(PathBuf),
+    Plant(PathBuf, Name),
+}
+
+impl KeyFile {
+    fn read(&self) -> Result<Secret, KeyError> {
+        match self {
+            KeyFile::Task(path) => Ok(Credentials::read(path)?.secret),
+            KeyFile::Plant(path, task) => Ok(PlantKey::read(path)?.keys().sealing.for_task(*task)),
+        }
+    }
+}
+
+impl Way {
+    pub fn find(context: &Context, Target { task: name, key }: &Target) -> Result<Way, Failure> {
+        if let Some(path) = key {
+            let credentials = Credentials::read(path).map_err(Failure::bad_input)?;
+            if credentials.task.as_str() != name {
+                return Err(Failure::bad_input(format!(
+                    "{} is the key of task {}, not of {}",
+                    path.display(),
+                    credentials.task,
+                    Quoted(name)
+                )));
+            }
+            return Way::remote(credentials, KeyFile::Task(path.clone()));
+        }
+        let plan = match context.plan() {
+            Ok(plan) => plan,
+            // A script that beats must not trip the plant because someone is editing the file.
+            Err(error) => return Way::local(context.task_socket(name).ok_or(error)?),
+        };
+        let id = find_task(&plan, name)?;
+        let task = &plan[id];
+        let way = match plan.cluster.as_ref().filter(|_| plan.is_replicated(id)) {
+            _ if task.replicas.is_empty() => {
+                return Err(Failure::bad_input(format!(
+                    "nothing watches task {name}, so it has no one to beat to"
+                )));
+            }
+            Some(cluster) => {
+                let credentials =
+                    Credentials::derive(&plan, &cluster.network, &plant_key(cluster)?, id);
+                Way::remote(credentials, KeyFile::Plant(cluster.key_file.clone(), task.name))?
+            }
+            None if task.node == plan.node.id => Way::local(plan.node.task_socket(task.name))?,
+            None => {
+                return Err(Failure::bad_input(format!(
+                    "task {name} can beat only on node {}, where it is watched",
+                    task.node
+                )));
+            }
+        };
+        Ok(Way { deadline: Some(task.deadline), earliest: task.earliest, ..way })
+    }
+
+    fn local(path: PathBuf) -> Result<Way, Failure> {
+        let route = Route::Local(Local::new(&path).map_err(Failure::failed)?, path);
+        Ok(Way { deadline: None, earliest: Duration::ZERO, route, failing: false })
+    }
+
+    fn remote(credentials: Credentials, file: KeyFile) -> Result<Way, Failure> {
+        let remote = Remote::new(&credentials).map_err(Failure::failed)?;
+        let afar = Afar {
+            remote,
+            secret: credentials.secret,
+            file,
+            keys: None,
+            asking: None,
+            next_ask: Time::ZERO,
+        };
+        Ok(Way {
+            deadline: Some(credentials.deadline),
+            earliest: Duration::ZERO,
+            route: Route::Remote(Box::new(afar)),
+            failing: false,
+        })
+    }
+
+    /// For a process that goes on beating: it takes up a changed key by itself.
+    pub fn follow_key(&mut self) -> Result<(), Failure> {
+        if let Route::Remote(afar) = &mut self.route {
+            let file = afar.file.clone();
+            afar.keys = Some(
+                watch_key(afar.secret.clone(), move || file.read(), || true)
+                    .map_err(Failure::failed)?,
+            );
+        }
+        Ok(())
+    }
+
+    /// A process that ends at once could answer no challenge, so this stays for the receipts.
+    pub fn deliver(&mut self, pulse: Pulse) -> Result<(), String> {
+        match &mut self.route {
+            Route::Local(local, path) => local.beat(pulse).map_err(|error| unreached(path, &error)),
+            Route::Remote(afar) => {
+                afar.remote.deliver(pulse, PATIENCE).map_err(|error| unsent(&error))
+            }
+        }
+    }
+
+    /// One of many. A daemon or a network that is away may come back, so a failure is reported once
+    /// and is no reason to stop.
+    pub fn beat(&mut self, pulse: Pulse) {
+        let failure = match &mut self.route {
+            Route::Local(..) => self.deliver(pulse).err(),
+            Route::Remote(afar) => afar.beat(pulse).err(),
+        };
+        failure.iter().filter(|_| !self.failing).for_each(|failure| warn(failure));
+        self.failing = failure.is_some();
+    }
+
+    /// Gives the daemon a program's `STATUS=`. The network does not carry one.
+    pub fn tell(&self, text: &str) {
+        if let Route::Local(local, _) = &self.route {
+            // The next beat reports a daemon that is away.
+            let _ = local.send(format!("STATUS={text}").as_bytes());
+        }
+    }
+
+    /// Answers the daemons' challenges until then.
+    pub fn wait(&mut self, until: Time) {
+        while clock::now() < until {
+            match &mut self.route {
+                Route::Local(..) => std::thread::sleep(until - clock::now()),
+                Route::Remote(afar) => afar.remote.attend(until),
+            }
+        }
+    }
+}
+
+impl Afar {
+    fn beat(&mut self, pulse: Pulse) -> Result<(), String> {
+        match self.keys.as_ref().and_then(|keys| keys.try_recv().ok()) {
+            Some(Ok(secret)) => self.remote.change_key(&secret),
+            Some(Err(error)) => warn(&format!("{error}; beating on with the key as it was")),
+            None => {}
+        }
+        let now = clock::now();
+        self.asking = self.asking.or((now >= self.next_ask).then_some(now));
+        self.remote.beat(pulse, self.asking.is_some()).map_err(|error| unsent(&error))?;
+        if self.asking.take_if(|since| self.remote.confirmed() >= *since).is_some() {
+            self.next_ask = now + ASK_EVERY;
+        }
+        self.asking
+            .is_none_or(|since| now < since + PATIENCE)
+            .then_some(())
+            .ok_or(UNCONFIRMED.into())
+    }
+}
+
+fn unreached(path: &std::path::Path, error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            format!("no daemon is running: nothing listens on {}", path.display())
+        }
+        io::ErrorKind::WouldBlock => format!("the daemon is not reading {}", path.display()),
+        io::ErrorKind::PermissionDenied => {
+            format!("this user may not beat on {}: name it in the task's `user`", path.display())
+        }
+        _ => format!("cannot beat on {}: {error}", path.display()),
+    }
+}
+
+fn unsent(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::TimedOut => UNCONFIRMED.into(),
+        _ => format!("cannot send the beat: {error}"),
+    }
+}

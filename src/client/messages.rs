@@ -1,0 +1,145 @@
+//! The public way to get what rules send to a task.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::{control_socket, name_of, run_dir};
+use crate::id::Name;
+use crate::sys::clock;
+
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+const RETRY_EVERY: Duration = Duration::from_millis(100);
+
+/// What a rule has for a task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Message {
+    /// From `SEND`.
+    Number(i32),
+    /// From `WARN`.
+    Warning,
+}
+
+/// The messages for a task of this machine, or for a mailbox, from the moment of opening.
+///
+/// It finds a restarted daemon by itself. What is sent in between is missed.
+#[derive(Debug)]
+pub struct Messages {
+    socket: PathBuf,
+    task: Name,
+    stream: Option<UnixStream>,
+    unread: Vec<u8>,
+}
+
+impl Messages {
+    /// From the daemon in `PLANTWD_RUN_DIR`, or else `/run/plantwd`.
+    pub fn open(name: &str) -> io::Result<Messages> {
+        Messages::in_run_dir(name, run_dir())
+    }
+
+    /// Fails if no daemon runs there, or it has no such task.
+    pub fn in_run_dir(name: &str, run_dir: impl AsRef<Path>) -> io::Result<Messages> {
+        let mut messages = Messages {
+            socket: control_socket(run_dir.as_ref()),
+            task: name_of(name)?,
+            stream: None,
+            unread: Vec::new(),
+        };
+        messages.connect()?;
+        match messages.line(ANSWER_WITHIN)? {
+            Some(line) if line.starts_with(r#"{"listening""#) => Ok(messages),
+            Some(line) => Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                format!("the daemon answers {line}"),
+            )),
+            None => Err(io::ErrorKind::TimedOut.into()),
+        }
+    }
+
+    /// Waits at most that long for the next one. With no time at all, it only looks.
+    pub fn receive(&mut self, within: Duration) -> Option<Message> {
+        let until = clock::now() + within;
+        loop {
+            match self.line(until - clock::now()) {
+                Ok(Some(line)) => match parse(&line) {
+                    Some(message) => return Some(message),
+                    None => continue,
+                },
+                Ok(None) => {}
+                Err(_) => {
+                    // A daemon that hangs up at once must not be asked without a pause.
+                    std::thread::sleep(RETRY_EVERY.min(until - clock::now()));
+                    let _ = self.connect();
+                }
+            }
+            if clock::now() >= until {
+                return None;
+            }
+        }
+    }
+
+    fn connect(&mut self) -> io::Result<()> {
+        self.stream = None;
+        self.unread.clear();
+        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        socket.connect(&SockAddr::unix(&self.socket)?)?;
+        // A name needs no escaping, and the daemon must not kill the caller with SIGPIPE.
+        let mut request = Vec::new();
+        writeln!(request, r#"{{"command":"listen","task":"{}"}}"#, self.task)?;
+        socket.send_with_flags(&request, libc::MSG_NOSIGNAL)?;
+        self.stream = Some(socket.into());
+        Ok(())
+    }
+
+    /// Gives nothing if no whole line has come in that time.
+    fn line(&mut self, within: Duration) -> io::Result<Option<String>> {
+        if !self.unread.contains(&b'\n') {
+            let stream = self.stream.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+            stream.set_nonblocking(within.is_zero())?;
+            stream.set_read_timeout(Some(
+                within.clamp(Duration::from_micros(1), Duration::from_secs(3600)),
+            ))?;
+            let mut part = [0; 1024];
+            match stream.read(&mut part) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(length) => self.unread.extend_from_slice(&part[..length]),
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                    ) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let end = self.unread.iter().position(|&byte| byte == b'\n');
+        Ok(end.map(|end| {
+            String::from_utf8_lossy(self.unread.drain(..=end).as_slice()).trim_end().to_owned()
+        }))
+    }
+}
+
+/// The daemon writes these two in just this way, which spares every client a JSON parser.
+fn parse(line: &str) -> Option<Message> {
+    let delivery = line.strip_prefix(r#"{"delivery":{"kind":"#)?;
+    match delivery.strip_prefix(r#""message","number":"#) {
+        Some(rest) => rest.split([',', '}']).next()?.parse().ok().map(Message::Number),
+        None => delivery.starts_with(r#""warning""#).then_some(Message::Warning),
+    }
+}
+
+#[cfg(all(test, feature = "daemon"))]
+mod tests {
+    use super::*;
+    use crate::control::{Delivery, Response};
+
+    #[test]
+    fn deliveries_read_as_the_daemon_writes_them() {
+        let read = |delivery| parse(&serde_json::to_string(&Response::Delivery(delivery)).unwrap());
+        assert_eq!(read(Delivery::Message { number: -7 }), Some(Message::Number(-7)));
+        assert_eq!(read(Delivery::Warning { about: None }), Some(Message::Warning));
+    }
+}

@@ -1,0 +1,125 @@
+//! The public way to be supervised.
+
+use std::io;
+use std::path::Path;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use super::key_file::KeyError;
+use super::{Credentials, Local, Remote, name_of, run_dir, watch_key};
+use crate::pulse::{Pulse, Sign};
+use crate::sys::clock;
+use crate::time::Time;
+use crate::wire::Secret;
+
+/// A beat that asks for receipts also tells the daemons the thread's priority.
+const ASK_EVERY: Duration = Duration::from_secs(5);
+/// For a word that no later beat would make up for. A live daemon answers in a millisecond.
+const CONFIRM_WITHIN: Duration = Duration::from_millis(200);
+
+/// A supervised task's link to its watchdogs.
+///
+/// It works on through restarts of the daemon, and may be opened before one runs. Dropping it does
+/// not sign off: to the watchdogs, that is a task which has fallen silent.
+///
+/// ```no_run
+/// # fn control_step() {}
+/// let mut task = plantwd::Task::open("control")?;
+/// loop {
+///     control_step();
+///     // A daemon that is away is no reason to stop controlling.
+///     let _ = task.beat();
+/// }
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Task(Way);
+
+enum Way {
+    Local(Local),
+    Remote { remote: Box<Remote>, keys: Receiver<Result<Secret, KeyError>>, next_ask: Time },
+}
+
+impl Task {
+    /// Uses the key file that `PLANTWD_KEY` names, if that is set. Otherwise the task beats to this
+    /// machine's daemon, in `PLANTWD_RUN_DIR` or else `/run/plantwd`.
+    pub fn open(name: &str) -> io::Result<Task> {
+        match std::env::var_os("PLANTWD_KEY").filter(|path| !path.is_empty()) {
+            Some(path) => Task::with_key(name, path),
+            None => Task::in_run_dir(name, run_dir()),
+        }
+    }
+
+    /// Beats to the daemon whose `node.run_dir` this is.
+    pub fn in_run_dir(name: &str, run_dir: impl AsRef<Path>) -> io::Result<Task> {
+        let socket = super::task_socket(run_dir.as_ref(), name_of(name)?);
+        Ok(Task(Way::Local(Local::new(&socket)?.with_page()?)))
+    }
+
+    /// Beats straight to the replicas, with a file from `plantwd keygen --task`. This starts one
+    /// thread, which follows changes of that file's key and of the network interfaces.
+    pub fn with_key(name: &str, key_file: impl AsRef<Path>) -> io::Result<Task> {
+        let path = std::path::absolute(key_file)?;
+        let credentials = Credentials::read(&path).map_err(KeyError::into_io)?;
+        if credentials.task != name_of(name)? {
+            let message = format!(
+                "{} is the key of task {}, not of {name}",
+                path.display(),
+                credentials.task
+            );
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        let mut remote = Box::new(Remote::new(&credentials)?);
+        let read = move || Ok(Credentials::read(&path)?.secret);
+        let keys = watch_key(credentials.secret, read, remote.delegate_aiming())?;
+        Ok(Task(Way::Remote { remote, keys, next_ask: Time::ZERO }))
+    }
+
+    /// Says that the task is alive. This never blocks or allocates.
+    ///
+    /// It fails if the beat could not be handed on, as when no daemon runs or the network is down.
+    /// Success does not promise that anyone has heard it.
+    pub fn beat(&mut self) -> io::Result<()> {
+        match &mut self.0 {
+            Way::Local(local) => local.beat(Pulse::ALIVE),
+            Way::Remote { remote, keys, next_ask } => {
+                if let Ok(Ok(secret)) = keys.try_recv() {
+                    remote.change_key(&secret);
+                }
+                let now = clock::now();
+                let asks = now >= *next_ask;
+                *next_ask = if asks { now + ASK_EVERY } else { *next_ask };
+                remote.beat(Pulse::ALIVE, asks)
+            }
+        }
+    }
+
+    /// Beats, and sets the phase that rules read with `PHASE`.
+    ///
+    /// Across a network this and the next two wait for the daemons to confirm, for at most 200 ms.
+    pub fn set_phase(&mut self, phase: i32) -> io::Result<()> {
+        self.say(Pulse { sign: Sign::Alive, phase: Some(phase) })
+    }
+
+    /// Says that the task has found itself at fault. It counts as failed until its next beat.
+    pub fn raise_error(&mut self) -> io::Result<()> {
+        self.say(Pulse { sign: Sign::Error, phase: None })
+    }
+
+    /// Says that the task is ending on purpose. Unless it is `optional`, that is a failure too.
+    pub fn sign_off(mut self) -> io::Result<()> {
+        self.say(Pulse { sign: Sign::Off, phase: None })
+    }
+
+    fn say(&mut self, pulse: Pulse) -> io::Result<()> {
+        match &mut self.0 {
+            Way::Local(local) => local.beat(pulse),
+            Way::Remote { remote, .. } => remote.deliver(pulse, CONFIRM_WITHIN),
+        }
+    }
+}
+
+impl std::fmt::Debug for Task {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Task").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,61 @@
+//! The daemon's side of a beat page. `client::local` explains the two together.
+
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
+
+use crate::engine::{Engine, Run};
+use crate::id::TaskId;
+use crate::sys::clock;
+use crate::sys::page::Page;
+use crate::time::{Time, nanos};
+
+pub struct Lease {
+    page: Page,
+    /// What the page held when it was last read.
+    detours: u64,
+    near_misses: u64,
+}
+
+impl Lease {
+    /// Keeps the page in hand if `file` is that one. A task has one page, that of its last process.
+    pub fn adopt(lease: &mut Option<Lease>, file: BorrowedFd) {
+        if lease.as_ref().is_some_and(|lease| lease.page.is_of(file)) {
+            return;
+        }
+        lease.take().into_iter().for_each(|ended| ended.page.lease.store(0, Release));
+        *lease = Page::map(file).ok().map(|page| Lease {
+            detours: 0,
+            near_misses: page.near_misses.load(Relaxed),
+            page,
+        });
+    }
+
+    /// The beats that have been stored, and whether a datagram may have to be read before them.
+    pub fn read(&mut self) -> (Run, bool) {
+        let (until, detours) =
+            (Time(self.page.last_beat.load(Acquire)), self.page.detours.load(Acquire));
+        let counted = std::mem::replace(&mut self.near_misses, self.page.near_misses.load(Relaxed));
+        let run = Run {
+            // One stray write must not keep a dead task alive for ever (S1).
+            until: if until <= clock::now() { until } else { Time::ZERO },
+            worst_gap: Duration::from_nanos(self.page.worst_gap.load(Relaxed)),
+            near_misses: self.near_misses.wrapping_sub(counted) as u32,
+        };
+        (run, std::mem::replace(&mut self.detours, detours) != detours)
+    }
+
+    /// Lets the task go on storing, if all is well with it. Tells when to read the page next.
+    pub fn renew(&self, now: Time, task: TaskId, engine: &Engine) -> Time {
+        let Some((due, deadline)) = engine.in_good_standing(task).filter(|&(due, _)| due > now)
+        else {
+            self.page.lease.store(0, Release);
+            return Time::NEVER;
+        };
+        self.page.deadline.store(nanos(deadline), Relaxed);
+        self.page.earliest.store(nanos(engine.plan()[task].earliest), Relaxed);
+        // It is renewed at `due`, so it must last a little longer.
+        self.page.lease.store((due + deadline / 2).0, Release);
+        due
+    }
+}

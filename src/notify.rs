@@ -1,0 +1,96 @@
+//! The sd_notify protocol, as far as it means something to a watchdog: lines of `KEY=value`.
+//!
+//! A message cannot change a deadline, so `WATCHDOG_USEC` and `EXTEND_TIMEOUT_USEC` are passed over (S1).
+
+use std::fmt::Write;
+
+use arrayvec::ArrayString;
+
+use crate::pulse::{Pulse, Sign};
+use crate::time::Time;
+
+/// The longest message that systemd takes.
+pub const MESSAGE_LIMIT: usize = 4096;
+
+/// The gravest first.
+const SIGNS: [(&str, Sign); 3] =
+    [("WATCHDOG=trigger", Sign::Error), ("STOPPING=1", Sign::Off), ("WATCHDOG=1", Sign::Alive)];
+const PHASE: &str = "X_PLANTWD_PHASE=";
+const AFTER: &str = "X_PLANTWD_AFTER=";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Notification<'a> {
+    pub sign: Option<Sign>,
+    pub ready: bool,
+    pub phase: Option<i32>,
+    /// The sender keeps a beat page, and was on time in it until then.
+    pub after: Option<Time>,
+    pub status: Option<&'a str>,
+}
+
+impl Notification<'_> {
+    /// As systemd does, this takes one NUL at the end and refuses a message with any other.
+    pub fn parse(message: &[u8]) -> Notification<'_> {
+        let message = message.strip_suffix(b"\0").unwrap_or(message);
+        if message.contains(&0) {
+            return Notification::default();
+        }
+        let lines =
+            || message.split(|&byte| byte == b'\n').filter_map(|line| str::from_utf8(line).ok());
+        let value = |key| lines().find_map(|line| line.strip_prefix(key));
+        Notification {
+            sign: SIGNS
+                .into_iter()
+                .find(|&(text, _)| lines().any(|line| line == text))
+                .map(|(_, sign)| sign),
+            ready: value("READY=") == Some("1"),
+            phase: value(PHASE).and_then(|phase| phase.parse().ok()),
+            after: value(AFTER).and_then(|after| after.parse().ok()).map(Time),
+            status: value("STATUS="),
+        }
+    }
+
+    /// A program's deadline begins when it is ready, so that is its first sign of life.
+    pub fn pulse(&self, ready_is_beat: bool) -> Option<Pulse> {
+        let sign = self.sign.or((self.ready && ready_is_beat).then_some(Sign::Alive))?;
+        Some(Pulse { sign, phase: self.phase })
+    }
+}
+
+pub fn message(pulse: Pulse, after: Option<Time>) -> ArrayString<96> {
+    let mut message = ArrayString::new();
+    SIGNS
+        .iter()
+        .filter(|(_, sign)| *sign == pulse.sign)
+        .for_each(|(text, _)| message.push_str(text));
+    let phase = pulse.phase.map_or(Ok(()), |phase| write!(message, "\n{PHASE}{phase}"));
+    let after = after.map_or(Ok(()), |after| write!(message, "\n{AFTER}{}", after.0));
+    phase.and(after).expect("the longest message fits");
+    message
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_message_reads_back() {
+        let pulse = Pulse { sign: Sign::Error, phase: Some(i32::MIN) };
+        let text = message(pulse, Some(Time::NEVER));
+        let read = Notification::parse(text.as_bytes());
+        assert_eq!((read.pulse(false), read.after), (Some(pulse), Some(Time::NEVER)));
+    }
+
+    #[test]
+    fn only_whole_lines_count_and_the_gravest_wins() {
+        let sign =
+            |message: &[u8]| Notification::parse(message).pulse(true).map(|pulse| pulse.sign);
+        assert_eq!(sign(b"READY=1\nSTATUS=\xff\n"), Some(Sign::Alive));
+        assert_eq!(sign(b"WATCHDOG=1\nSTOPPING=1\0"), Some(Sign::Off));
+        for nothing in
+            [&b"STATUS=WATCHDOG=1"[..], b"WATCHDOG=10", b"WATCHDOG=1\0\n", b"WATCHDOG_USEC=0", b""]
+        {
+            assert_eq!(sign(nothing), None);
+        }
+    }
+}

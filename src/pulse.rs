@@ -1,0 +1,27 @@
+//! What a task can say of itself, by whichever way it beats.
+
+/// What a beat says of its task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sign {
+    Alive,
+    /// It is ending on purpose.
+    Off,
+    /// It has found itself at fault.
+    Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pulse {
+    pub sign: Sign,
+    /// It sets its own phase to this.
+    pub phase: Option<i32>,
+}
+
+impl Pulse {
+    pub const ALIVE: Pulse = Pulse { sign: Sign::Alive, phase: None };
+}
+
+/// A gap that takes more than three quarters of the deadline is a near miss.
+pub fn is_near_miss(gap: std::time::Duration, deadline: std::time::Duration) -> bool {
+    gap <= deadline && gap > deadline - deadline / 4
+}

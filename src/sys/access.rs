@@ -1,0 +1,41 @@
+//! Letting one more user write a file.
+
+use std::path::Path;
+
+use nix::NixPath;
+use nix::errno::Errno;
+use nix::unistd::Uid;
+
+/// The owner may read and write, `user` may write, and nobody else may do either. Unlike giving
+/// the file away, an access control list takes no privilege.
+pub fn admit_writer(path: &Path, user: Uid) -> Result<(), Errno> {
+    // The kernel's posix_acl_xattr: a version, then a tag, rights and an id for each entry.
+    const NOBODY: u32 = u32::MAX;
+    let (owner, named_user, group, mask, others) = (0x01u16, 0x02, 0x04, 0x10, 0x20);
+    let entries = [
+        (owner, 6u16, NOBODY),
+        (named_user, 2, user.as_raw()),
+        (group, 0, NOBODY),
+        (mask, 2, NOBODY),
+        (others, 0, NOBODY),
+    ];
+    let mut list = 2u32.to_le_bytes().to_vec();
+    for (tag, rights, id) in entries {
+        list.extend(
+            tag.to_le_bytes().into_iter().chain(rights.to_le_bytes()).chain(id.to_le_bytes()),
+        );
+    }
+    let result = path.with_nix_path(|path| {
+        // SAFETY: both strings end in NUL, and the kernel reads only `list.len()` bytes of `list`.
+        unsafe {
+            libc::setxattr(
+                path.as_ptr(),
+                c"system.posix_acl_access".as_ptr(),
+                list.as_ptr().cast(),
+                list.len(),
+                0,
+            )
+        }
+    })?;
+    Errno::result(result).map(drop)
+}

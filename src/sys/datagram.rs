@@ -1,0 +1,116 @@
+//! Datagrams with what the kernel attaches to them. Unlike nix's calls, these never allocate.
+
+use std::mem::zeroed;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::socket::{SockaddrLike, UnixAddr, cmsg_space};
+
+const ATTACHMENTS: usize =
+    cmsg_space::<libc::timespec>() + cmsg_space::<libc::ucred>() + cmsg_space::<RawFd>();
+
+#[repr(align(8))]
+struct Control([u8; ATTACHMENTS]);
+
+#[derive(Debug, Default)]
+pub struct Datagram {
+    /// Zero if it did not fit.
+    pub length: usize,
+    pub source: Option<SocketAddrV4>,
+    /// On the wall clock, with SO_TIMESTAMPNS.
+    pub stamp: Option<Duration>,
+    /// The sender's process and user, with SO_PASSCRED.
+    pub sender: Option<(libc::pid_t, libc::uid_t)>,
+    /// The first that was sent along. All others are closed.
+    pub descriptor: Option<OwnedFd>,
+}
+
+/// Never waits.
+pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> Result<Datagram, Errno> {
+    let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    // SAFETY: both are plain C structures, for which zeros are valid.
+    let (mut header, mut source): (libc::msghdr, libc::sockaddr_in) =
+        unsafe { (zeroed(), zeroed()) };
+    let mut control = Control([0; _]);
+    (header.msg_name, header.msg_namelen) = ((&raw mut source).cast(), size_of_val(&source) as _);
+    (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
+    (header.msg_control, header.msg_controllen) = (control.0.as_mut_ptr().cast(), ATTACHMENTS as _);
+    let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
+    // SAFETY: each pointer in `header` is to a live buffer of the length given beside it.
+    let length = Errno::result(unsafe { libc::recvmsg(socket.as_raw_fd(), &mut header, flags) })?;
+    let mut datagram = Datagram {
+        length: if header.msg_flags & libc::MSG_TRUNC == 0 { length as usize } else { 0 },
+        source: (i32::from(source.sin_family) == libc::AF_INET).then(|| {
+            SocketAddrV4::new(
+                Ipv4Addr::from(u32::from_be(source.sin_addr.s_addr)),
+                u16::from_be(source.sin_port),
+            )
+        }),
+        ..Datagram::default()
+    };
+    // SAFETY: the kernel has filled `control` with messages, and these macros stay within the length
+    // that it set. The stamp and the credentials come first and always fit, and each descriptor
+    // listed has just been opened for this call, so nothing else owns it.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(&header);
+        while let Some(message) = next.as_ref() {
+            let data = libc::CMSG_DATA(next);
+            match (message.cmsg_level, message.cmsg_type) {
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
+                    let stamp = data.cast::<libc::timespec>().read_unaligned();
+                    datagram.stamp = Some(Duration::new(stamp.tv_sec as u64, stamp.tv_nsec as u32));
+                }
+                (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) => {
+                    let sender = data.cast::<libc::ucred>().read_unaligned();
+                    datagram.sender = Some((sender.pid, sender.uid));
+                }
+                (libc::SOL_SOCKET, libc::SCM_RIGHTS) => {
+                    let count = (message.cmsg_len as usize - libc::CMSG_LEN(0) as usize)
+                        / size_of::<RawFd>();
+                    for place in (0..count).rev() {
+                        datagram.descriptor = Some(OwnedFd::from_raw_fd(
+                            data.cast::<RawFd>().add(place).read_unaligned(),
+                        ));
+                    }
+                }
+                _ => {}
+            }
+            next = libc::CMSG_NXTHDR(&header, next);
+        }
+    }
+    Ok(datagram)
+}
+
+/// Never waits.
+pub fn send(
+    socket: BorrowedFd,
+    to: &UnixAddr,
+    message: &[u8],
+    attached: Option<BorrowedFd>,
+) -> Result<(), Errno> {
+    let mut part =
+        libc::iovec { iov_base: message.as_ptr().cast_mut().cast(), iov_len: message.len() };
+    // SAFETY: a plain C structure, for which zeros are valid.
+    let mut header: libc::msghdr = unsafe { zeroed() };
+    let mut control = Control([0; _]);
+    (header.msg_name, header.msg_namelen) = (to.as_ptr().cast_mut().cast(), to.len());
+    (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
+    if let Some(attached) = attached {
+        (header.msg_control, header.msg_controllen) =
+            (control.0.as_mut_ptr().cast(), cmsg_space::<RawFd>() as _);
+        // SAFETY: `control` is aligned, and has room for a header and one descriptor.
+        unsafe {
+            let first = libc::CMSG_FIRSTHDR(&header);
+            ((*first).cmsg_level, (*first).cmsg_type) = (libc::SOL_SOCKET, libc::SCM_RIGHTS);
+            (*first).cmsg_len = libc::CMSG_LEN(size_of::<RawFd>() as u32) as _;
+            libc::CMSG_DATA(first).cast::<RawFd>().write_unaligned(attached.as_raw_fd());
+        }
+    }
+    // SAFETY: each pointer in `header` is to a live buffer of the length given, which is only read.
+    Errno::result(unsafe {
+        libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL)
+    })
+    .map(drop)
+}

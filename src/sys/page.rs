@@ -1,0 +1,132 @@
+//! The beat page: a few words of memory that a local task and its daemon share.
+//!
+//! The task makes it, so one page serves any number of daemons in turn. It is sealed against
+//! shrinking, which alone could turn a read of it into SIGBUS. Every field is an atomic for which
+//! any value is valid, so whatever one side writes can mislead the other only about that task.
+
+use std::ffi::c_void;
+use std::num::NonZeroUsize;
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU64;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::stat::fstat;
+use nix::unistd::ftruncate;
+
+/// Times are nanoseconds of CLOCK_MONOTONIC. docs/clients.md specifies the fields.
+#[repr(C)]
+pub struct Words {
+    // The task writes these.
+    pub last_beat: AtomicU64,
+    pub detours: AtomicU64,
+    pub worst_gap: AtomicU64,
+    pub near_misses: AtomicU64,
+    // The daemon writes these.
+    pub lease: AtomicU64,
+    pub deadline: AtomicU64,
+    pub earliest: AtomicU64,
+}
+
+/// Also keeps out huge pages, whose faults can fail.
+const SIZE: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
+pub struct Page {
+    address: NonNull<c_void>,
+    inode: libc::ino_t,
+}
+
+// SAFETY: the mapping belongs to no thread, and is reached only through atomics.
+unsafe impl Send for Page {}
+
+impl Page {
+    pub fn create() -> Result<(Page, OwnedFd), Errno> {
+        let file = memfd_create(c"plantwd", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?;
+        ftruncate(&file, SIZE.get() as libc::off_t)?;
+        fcntl(
+            &file,
+            FcntlArg::F_ADD_SEALS(
+                SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL,
+            ),
+        )?;
+        Ok((Page::map(file.as_fd())?, file))
+    }
+
+    /// Refuses any file that could later lose its page.
+    pub fn map(file: BorrowedFd) -> Result<Page, Errno> {
+        let seals = SealFlag::from_bits_truncate(fcntl(file, FcntlArg::F_GET_SEALS)?);
+        let found = fstat(file)?;
+        if !seals.contains(SealFlag::F_SEAL_SHRINK) || found.st_size != SIZE.get() as libc::off_t {
+            return Err(Errno::EINVAL);
+        }
+        let map = |flags| {
+            // SAFETY: a new mapping at an address of the kernel's choosing aliases nothing of ours.
+            unsafe {
+                mmap(
+                    None,
+                    SIZE,
+                    ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
+                    MapFlags::MAP_SHARED | flags,
+                    file,
+                    0,
+                )
+            }
+        };
+        let address = map(MapFlags::MAP_LOCKED).or_else(|_| map(MapFlags::MAP_POPULATE))?;
+        Ok(Page { address, inode: found.st_ino })
+    }
+
+    pub fn is_of(&self, file: BorrowedFd) -> bool {
+        // Asking for the seals first keeps `fstat` away from file systems that can make it wait.
+        fcntl(file, FcntlArg::F_GET_SEALS)
+            .and_then(|_| fstat(file))
+            .is_ok_and(|found| found.st_ino == self.inode)
+    }
+}
+
+impl Deref for Page {
+    type Target = Words;
+
+    fn deref(&self) -> &Words {
+        const { assert!(size_of::<Words>() <= SIZE.get()) };
+        // SAFETY: the mapping is page-aligned, large enough and sealed so, and lasts as long as
+        // `self`. `Words` holds only atomics, which others may change at any time.
+        unsafe { self.address.cast().as_ref() }
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole mapping, and no reference into it outlives `self`.
+        let _ = unsafe { munmap(self.address, SIZE.get()) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+
+    #[test]
+    fn a_page_is_shared_and_cannot_be_taken_from_under_its_reader() {
+        let (page, file) = Page::create().unwrap();
+        let reader = Page::map(file.as_fd()).unwrap();
+        page.last_beat.store(7, Relaxed);
+        assert_eq!(ftruncate(&file, 0), Err(Errno::EPERM));
+        assert_eq!((reader.last_beat.load(Relaxed), reader.is_of(file.as_fd())), (7, true));
+    }
+
+    #[test]
+    fn a_file_that_could_shrink_is_refused() {
+        let unsealed = memfd_create(c"test", MFdFlags::MFD_ALLOW_SEALING).unwrap();
+        for file in [unsealed, tempfile::tempfile().unwrap().into()] {
+            ftruncate(&file, SIZE.get() as libc::off_t).unwrap();
+            assert!(Page::map(file.as_fd()).is_err());
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The client library, for a task on its own node.
+
+use std::fs;
+use std::time::Duration;
+
+use plantwd::{Message, Messages, Task};
+
+use crate::harness::{Config, DEADLINE, Node, eventually, now, outlast_the_deadline};
+
+const SOCKET: &str = "run/tasks/control.sock";
+/// These tests beat from their own thread, between commands that a busy machine can hold up.
+const ROOMY: Duration = Duration::from_millis(1500);
+
+fn running(config: Config) -> (Node, Task) {
+    let node =
+        Node::new(&config.set("task.control.deadline", "1500ms").set("node.stall_limit", "10s"));
+    let mut task = Task::in_run_dir("control", node.path("run")).unwrap();
+    assert!(task.beat().is_err(), "no daemon runs yet");
+    node.start();
+    task.beat().unwrap();
+    node.await_running();
+    beat_for(&mut task, DEADLINE);
+    (node, task)
+}
+
+#[track_caller]
+fn beat_for(task: &mut Task, duration: Duration) {
+    let end = now() + duration;
+    while now() < end {
+        task.beat().unwrap();
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// S1: the page keeps a task alive only while it stores.
+#[test]
+fn beats_need_no_socket_once_the_daemon_has_the_page_and_their_end_trips() {
+    let (node, mut task) = running(Config::single());
+    fs::remove_file(node.path(SOCKET)).unwrap();
+    beat_for(&mut task, ROOMY * 2);
+    node.assert_never_tripped();
+    assert!(node.status().task("control")["worst_gap_seconds"].as_f64().unwrap() >= 0.01);
+    assert_eq!(node.await_trip()["cause"], "task control fell silent");
+}
+
+/// S2: a frozen daemon invents no miss, and overlooks none.
+#[test]
+fn a_gap_counts_and_stored_beats_do_while_the_daemon_is_not_looking() {
+    let (node, mut task) = running(Config::single());
+    node.daemon().freeze();
+    beat_for(&mut task, ROOMY + DEADLINE / 2);
+    node.daemon().thaw();
+    beat_for(&mut task, DEADLINE);
+    node.assert_never_tripped();
+
+    node.daemon().freeze();
+    std::thread::sleep(ROOMY + DEADLINE / 5);
+    task.beat().unwrap();
+    node.daemon().thaw();
+    beat_for(&mut task, DEADLINE);
+    node.assert_is("excluded", &[0, 1, 0]);
+}
+
+#[test]
+fn a_task_and_a_listener_outlive_their_daemon() {
+    let rules =
+        r#"IF [ PHASE (TASK "control") == 4 ] THEN SEND -9 TASK "control" WARN TASK "control" FI"#;
+    let (node, mut task) = running(Config::single().rules(rules));
+    let mut messages = Messages::in_run_dir("control", node.path("run")).unwrap();
+    node.restart();
+    eventually(|| {
+        assert_eq!(messages.receive(Duration::from_millis(150)), None);
+        task.beat().map_err(|error| error.to_string())?;
+        (node.status()["state"] == "running").then_some(()).ok_or("running".into())
+    });
+    task.set_phase(4).unwrap();
+    let received = [(); 2].map(|()| messages.receive(Duration::from_secs(20)));
+    assert_eq!(received, [Some(Message::Number(-9)), Some(Message::Warning)]);
+}
+
+#[test]
+fn an_error_trips_and_the_next_beat_ends_it() {
+    let (node, mut task) = running(Config::single());
+    task.raise_error().unwrap();
+    assert_eq!(node.await_trip()["cause"], "task control raised an error");
+    beat_for(&mut task, DEADLINE / 5);
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+#[test]
+fn an_optional_task_that_signs_off_is_not_missed() {
+    let (node, task) = running(Config::single().set("task.control.optional", true));
+    task.sign_off().unwrap();
+    node.await_phases(&["off"]);
+    std::thread::sleep(ROOMY);
+    outlast_the_deadline();
+    node.assert_never_tripped();
+}
+
+#[test]
+fn names_that_cannot_be_a_tasks_are_refused() {
+    let node = Node::new(&Config::single());
+    node.start();
+    assert!(Task::in_run_dir("../control", node.path("run")).is_err());
+    let refusal = Messages::in_run_dir("contrl", node.path("run")).unwrap_err().to_string();
+    assert!(refusal.contains("did you mean control?"), "{refusal}");
+}

@@ -1,0 +1,159 @@
+//! Programs that speak sd_notify, on a task's socket and under `exec`.
+
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{Config, Node, Plant, Process, outlast_the_deadline, skip};
+
+const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/clients");
+
+fn exec(node: &Node, program: &[&str]) -> Command {
+    let mut command = node.command(&[Node::PLANTWD, "exec", "control", "--"]);
+    command.args(program).env("TMPDIR", node.path(""));
+    command
+}
+
+fn has(node: &Node, program: &str) -> bool {
+    let found = node.command(&[program, "--version"]).output().is_ok();
+    if !found {
+        skip(format_args!("{program} is not installed"));
+    }
+    found
+}
+
+/// No silence can be the cause of a trip.
+fn patient() -> Node {
+    let node = Node::new(&Config::single().set("task.control.deadline", "10min"));
+    node.start();
+    node
+}
+
+#[test]
+fn systemd_notify_beats_on_the_socket_and_its_barrier_is_lifted() {
+    let node = patient();
+    if !has(&node, "systemd-notify") {
+        return;
+    }
+    let mut notify = node.command(&["systemd-notify", "--ready", "--status=warming up"]);
+    notify.env("NOTIFY_SOCKET", node.path("run/tasks/control.sock"));
+    Process::spawn(&mut notify).await_end().succeeds();
+    assert_eq!(node.await_running().task("control")["text"], "warming up");
+}
+
+#[test]
+fn exec_passes_notifications_on_and_gives_the_shorter_deadline() {
+    let node = patient();
+    if !has(&node, "systemd-notify") {
+        return;
+    }
+    let manager = UnixDatagram::bind(node.path("manager")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let script = r#"test $WATCHDOG_PID = $$; systemd-notify --ready --pid; echo $WATCHDOG_USEC; exec sleep 60"#;
+    let mut command = exec(&node, &["sh", "-ec", script]);
+    command.env("NOTIFY_SOCKET", node.path("manager")).env("WATCHDOG_USEC", "7000000");
+    let program = Process::spawn(&mut command);
+    let heard = [(); 2].map(|()| {
+        let mut message = [0; 100];
+        let length = manager.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length]).into_owned()
+    });
+    assert_eq!(heard, ["READY=1", "BARRIER=1"]);
+    program.await_lines(&["7000000"]);
+    node.await_running();
+}
+
+#[test]
+fn exec_ends_as_its_program_did_and_tells_the_daemon_how() {
+    let node = patient();
+    let end = |program: &[&str]| Process::spawn(&mut exec(&node, program)).await_end();
+    assert_eq!(end(&["sh", "-c", "exit 7"]).code, Some(7));
+    assert_eq!(node.await_trip()["cause"], "task control raised an error");
+    assert_eq!(end(&["sh", "-c", "kill -KILL $$"]).code, Some(137));
+    end(&["no-such-program"]).fails(127, "cannot run no-such-program");
+}
+
+#[test]
+fn exec_forwards_a_stop_and_signs_off() {
+    let node = patient();
+    let script = "trap 'echo stopped; exit 0' TERM; echo up; while sleep 0.05; do :; done";
+    let program = Process::spawn(&mut exec(&node, &["sh", "-c", script]));
+    program.await_lines(&["up"]);
+    program.signal(Signal::SIGTERM);
+    assert_eq!(program.await_end().succeeds(), "up\nstopped\n");
+    assert_eq!(node.await_trip()["cause"], "task control signed off");
+}
+
+#[test]
+fn a_status_text_stays_text_and_no_message_lengthens_the_deadline() {
+    let (node, task) = Node::running(&Config::single());
+    let socket = node.task_socket("control");
+    socket.send(b"STATUS=\"a\" \x1b[2J\r$(b)\nWATCHDOG_USEC=900000000").unwrap();
+    node.await_status("the text", |status| status.task("control")["text"] == "\"a\" \x1b[2J\r$(b)");
+    assert!(!node.run("status").stdout.contains(['\x1b', '\r']));
+    drop(task);
+    node.await_trip();
+}
+
+/// S9: under `exec` a replicated task does not depend on its own node's daemon.
+#[test]
+fn the_python_example_outlives_its_nodes_daemon_and_trips_when_it_hangs() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let [one, others @ ..] = &plant.nodes;
+    if !has(one, "python3") {
+        return;
+    }
+    plant.start();
+    let program = Process::spawn(&mut exec(one, &["python3", &format!("{EXAMPLES}/control.py")]));
+    plant.await_running();
+    one.kill();
+    outlast_the_deadline();
+    others.iter().for_each(Node::assert_never_tripped);
+    program.freeze();
+    others.iter().for_each(|node| drop(node.await_trip()));
+}
+
+#[test]
+fn the_shell_example_keeps_a_node_running() {
+    let node = patient();
+    std::os::unix::fs::symlink(Node::PLANTWD, node.path("plantwd")).unwrap();
+    let script = format!("PATH=$PWD:$PATH exec sh {EXAMPLES}/control.sh");
+    let _program = Process::spawn(&mut node.command(&["sh", "-c", &script]));
+    node.await_running();
+}
+
+/// S10: a replicated task that depends on one daemon shows in status.
+#[test]
+fn a_replicated_tasks_socket_is_passed_on_to_every_watcher() {
+    let Some(plant) = Plant::new(&Config::cluster().set("task.control.deadline", "10min")) else {
+        return;
+    };
+    plant.start();
+    let socket = plant.nodes[0].task_socket("control");
+    plant.nodes[2].await_status("beats everywhere", |status| {
+        socket.send(b"WATCHDOG=1").unwrap();
+        status.phases("control") == ["ok"; 3]
+    });
+    assert!(plant.nodes[0].status().mentions("notes", "has beaten through this daemon"));
+    socket.send(b"WATCHDOG=trigger").unwrap();
+    plant.await_trip("vote");
+}
+
+/// S2: beats that a full queue turned away are no miss, whatever else filled it.
+#[test]
+fn a_queue_full_of_status_texts_and_beats_makes_no_miss_while_the_daemon_is_frozen() {
+    let (node, task) = Node::running(&Config::single().set("node.stall_limit", "10s"));
+    let socket = node.task_socket("control");
+    socket.set_nonblocking(true).unwrap();
+    node.daemon().freeze();
+    socket.send(b"WATCHDOG=1").unwrap();
+    while socket.send(b"STATUS=busy").is_ok() {}
+    outlast_the_deadline();
+    node.daemon().thaw();
+    outlast_the_deadline();
+    node.assert_never_tripped();
+    drop(task);
+    node.await_trip();
+}
