@@ -3,6 +3,7 @@
 //! A message cannot change a deadline, so `WATCHDOG_USEC` and `EXTEND_TIMEOUT_USEC` are passed over (S1).
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use arrayvec::ArrayString;
 
@@ -17,6 +18,7 @@ const SIGNS: [(&str, Sign); 3] =
     [("WATCHDOG=trigger", Sign::Error), ("STOPPING=1", Sign::Off), ("WATCHDOG=1", Sign::Alive)];
 const PHASE: &str = "X_PLANTWD_PHASE=";
 const AFTER: &str = "X_PLANTWD_AFTER=";
+const AGE: &str = "X_PLANTWD_AGE=";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Notification<'a> {
@@ -25,6 +27,8 @@ pub struct Notification<'a> {
     pub phase: Option<i32>,
     /// The sender keeps a beat page, and was on time in it until then.
     pub after: Option<Time>,
+    /// For how long a go-between has held it.
+    pub age: Duration,
     pub status: Option<&'a str>,
 }
 
@@ -46,6 +50,7 @@ impl Notification<'_> {
             ready: value("READY=") == Some("1"),
             phase: value(PHASE).and_then(|phase| phase.parse().ok()),
             after: value(AFTER).and_then(|after| after.parse().ok()).map(Time),
+            age: Duration::from_nanos(value(AGE).and_then(|age| age.parse().ok()).unwrap_or(0)),
             status: value("STATUS="),
         }
     }
@@ -67,6 +72,10 @@ pub fn message(pulse: Pulse, after: Option<Time>) -> ArrayString<96> {
     let after = after.map_or(Ok(()), |after| write!(message, "\n{AFTER}{}", after.0));
     phase.and(after).expect("the longest message fits");
     message
+}
+
+pub fn held_message(pulse: Pulse, age: Duration) -> String {
+    format!("{}\n{AGE}{}", message(pulse, None), age.as_nanos())
 }
 
 #[cfg(test)]

@@ -58,7 +58,7 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
         next = Some(next + period)
             .filter(|&next| next > clock::now())
             .unwrap_or(clock::now() + period);
-        way.beat(Pulse::ALIVE);
+        way.beat(clock::now(), Pulse::ALIVE);
         way.wait(next);
     }
 }

@@ -11,19 +11,19 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitCode, ExitStatus};
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal, kill, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
+use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg, setsockopt, sockopt};
 use nix::unistd::Pid;
 
 use super::context::{Context, warn};
 use super::failure::{Failure, Outcome};
 use super::way::{Target, Way};
+use crate::daemon::Arrivals;
 use crate::device::systemd::manager_address;
 use crate::notify::{MESSAGE_LIMIT, Notification};
 use crate::pulse::{Pulse, Sign};
-use crate::sys::rights;
+use crate::time::Pretty;
 
 /// The hidden command that calls [`become_program`].
 pub const BECOME: &str = "become";
@@ -50,6 +50,13 @@ pub fn run(context: &Context, Arguments { target, command }: Arguments) -> Outco
             .err()
             .unwrap_or(Failure::failed("the configuration has just changed")));
     };
+    let interval = shorter_deadline(deadline);
+    if !way.earliest.is_zero() && interval / 2 <= way.earliest {
+        warn(&format!(
+            "programs usually beat every {}, half of their deadline, and that is too early for this task: lower its `earliest`",
+            Pretty(interval / 2)
+        ));
+    }
     let signals = SigSet::from_iter(FORWARDED.into_iter().chain([Signal::SIGCHLD]));
     let ended = (|| {
         signals.thread_block()?;
@@ -57,7 +64,8 @@ pub fn run(context: &Context, Arguments { target, command }: Arguments) -> Outco
             SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
         let inbox = Inbox::open()?;
         way.follow_key().map_err(|failure| io::Error::other(failure.to_string()))?;
-        supervise(start(&command, &inbox, deadline)?, &inbox, &signals, &mut way)
+        let arrivals = Arrivals::new();
+        supervise(start(&command, &inbox, interval)?, (&inbox, arrivals), &signals, &mut way)
     })();
     let status =
         ended.map_err(|error| Failure::failed(format!("cannot run the program: {error}")))?;
@@ -102,6 +110,7 @@ impl Inbox {
             .map_err(named)
             .inspect_err(|_| drop(fs::remove_dir(&directory)))?;
         socket.set_nonblocking(true)?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         Ok(Inbox { socket, directory })
     }
 }
@@ -113,16 +122,16 @@ impl Drop for Inbox {
 }
 
 /// Pings that are often enough for the shorter of the two deadlines serve both watchdogs.
+fn shorter_deadline(own: Duration) -> Duration {
+    let managers = std::env::var("WATCHDOG_USEC").ok().and_then(|text| text.parse().ok());
+    managers.filter(|&time| time > 0).map_or(own, |time| own.min(Duration::from_micros(time)))
+}
+
 fn start(command: &[OsString], inbox: &Inbox, deadline: Duration) -> io::Result<Child> {
-    let managers = std::env::var("WATCHDOG_USEC")
-        .ok()
-        .and_then(|text| text.parse::<u128>().ok())
-        .filter(|&time| time > 0);
     let mut program = Command::new("/proc/self/exe");
     program.arg0("plantwd").args([BECOME, "--"]).args(command);
     program.env("NOTIFY_SOCKET", inbox.directory.join("notify"));
-    program
-        .env("WATCHDOG_USEC", deadline.as_micros().min(managers.unwrap_or(u128::MAX)).to_string());
+    program.env("WATCHDOG_USEC", deadline.as_micros().to_string());
     program.spawn()
 }
 
@@ -145,18 +154,15 @@ pub fn become_program(command: &[OsString]) -> Outcome {
 
 fn supervise(
     mut child: Child,
-    inbox: &Inbox,
+    (inbox, mut arrivals): (&Inbox, Arrivals),
     signals: &SignalFd,
     way: &mut Way,
 ) -> io::Result<ExitStatus> {
     let manager = std::env::var_os("NOTIFY_SOCKET").and_then(|address| manager_address(&address));
+    let (mut buffer, mut has_beaten) = ([0; MESSAGE_LIMIT], false);
     loop {
-        // An interrupted wait is only a shorter one.
-        let _ = poll(
-            &mut [inbox.socket.as_fd(), signals.as_fd()]
-                .map(|source| PollFd::new(source, PollFlags::POLLIN)),
-            PollTimeout::NONE,
-        );
+        way.wait_for([inbox.socket.as_fd(), signals.as_fd()]);
+        arrivals.begin_turn();
         while let Some(signal) = signals.read_signal()? {
             // What a terminal sends has reached the program already.
             let forwarded = FORWARDED.into_iter().find(|&known| {
@@ -167,21 +173,20 @@ fn supervise(
         // Asked first, so that a program's last words are read before it counts as gone.
         let ended = child.try_wait()?;
         for _ in 0..QUEUE {
-            let Ok((message, descriptors)) =
-                rights::receive(inbox.socket.as_fd(), MESSAGE_LIMIT + 1)
-            else {
-                break;
-            };
-            if message.len() > MESSAGE_LIMIT {
-                continue;
+            let Some(arrival) = arrivals.receive(&inbox.socket, &mut buffer) else { break };
+            let message = &buffer[..arrival.datagram.length];
+            let said = Notification::parse(message);
+            if let Some(pulse) = said.pulse(!has_beaten && way.earliest.is_zero()) {
+                // It counts from when the program made it, however long this process was held up (S1).
+                way.beat(arrival.at, pulse);
+                has_beaten = true;
             }
-            let said = Notification::parse(&message);
-            said.pulse(way.earliest.is_zero()).into_iter().for_each(|pulse| way.beat(pulse));
             said.status.into_iter().for_each(|text| way.tell(text));
-            let descriptors: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+            let descriptors: Vec<_> =
+                arrival.datagram.descriptors.iter().map(AsRawFd::as_raw_fd).collect();
             manager
                 .iter()
-                .for_each(|manager| pass_on(&inbox.socket, manager, &message, &descriptors));
+                .for_each(|manager| pass_on(&inbox.socket, manager, message, &descriptors));
         }
         if let Some(status) = ended {
             return Ok(status);

@@ -35,7 +35,10 @@ pub fn run(context: &Context) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-fn drive_safe(plan: &Plan) -> Result<(), Failure> {
+pub fn drive_safe(plan: &Plan) -> Result<(), Failure> {
+    if plan.outputs.is_empty() {
+        return Ok(());
+    }
     let failures: Vec<_> = gpio::put_safe(plan).iter().map(ToString::to_string).collect();
     if !failures.is_empty() {
         return Err(Failure::failed(failures.join("; ")));

@@ -19,7 +19,8 @@ pub fn run(context: &Context) -> Outcome {
     match control::call(&context.control_socket()?, &Request::Suspend) {
         Ok(Response::Done) => await_safe(context)?,
         Ok(other) => return Err(refusal(other)),
-        Err(CallError::Absent(_)) => {}
+        // A daemon that has died may have left an output at run.
+        Err(CallError::Absent(_)) => super::safe::drive_safe(&context.plan()?)?,
         Err(error) => return Err(Failure::failed(error)),
     }
     context.report(&json!({ "safe": true }), || {

@@ -1,16 +1,20 @@
 //! How a command beats for a task: on its socket, or straight to the group.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::context::{Context, find_task, plant_key, warn};
 use super::failure::Failure;
 use crate::client::key_file::KeyError;
 use crate::client::{Credentials, Local, PlantKey, Remote, watch_key};
 use crate::id::Name;
-use crate::pulse::Pulse;
+use crate::notify;
+use crate::pulse::{Pulse, Sign};
 use crate::source::Quoted;
 use crate::sys::clock;
 use crate::time::Time;
@@ -131,7 +135,7 @@ impl Way {
         };
         Ok(Way {
             deadline: Some(credentials.deadline),
-            earliest: Duration::ZERO,
+            earliest: credentials.earliest,
             route: Route::Remote(Box::new(afar)),
             failing: false,
         })
@@ -159,12 +163,22 @@ impl Way {
         }
     }
 
-    /// One of many. A daemon or a network that is away may come back, so a failure is reported once
+    /// One of many, made at that time. A daemon or a network that is away may come back, so a failure is reported once
     /// and is no reason to stop.
-    pub fn beat(&mut self, pulse: Pulse) {
+    pub fn beat(&mut self, made: Time, pulse: Pulse) {
         let failure = match &mut self.route {
-            Route::Local(..) => self.deliver(pulse).err(),
-            Route::Remote(afar) => afar.beat(pulse).err(),
+            // As the watchers of a replicated task have it, this is no sign of life any more.
+            Route::Local(..)
+                if pulse.sign == Sign::Alive
+                    && self.deadline.is_some_and(|deadline| clock::now() - made > deadline) =>
+            {
+                None
+            }
+            Route::Local(local, path) => {
+                let message = notify::held_message(pulse, clock::now() - made);
+                local.send(message.as_bytes()).err().map(|error| unreached(path, &error))
+            }
+            Route::Remote(afar) => afar.beat(made, pulse).err(),
         };
         failure.iter().filter(|_| !self.failing).for_each(|failure| warn(failure));
         self.failing = failure.is_some();
@@ -183,14 +197,28 @@ impl Way {
         while clock::now() < until {
             match &mut self.route {
                 Route::Local(..) => std::thread::sleep(until - clock::now()),
-                Route::Remote(afar) => afar.remote.attend(until),
+                Route::Remote(afar) => afar.remote.attend(until, &[]),
+            }
+        }
+    }
+
+    /// Answers them until one of these is readable, or sooner.
+    pub fn wait_for(&mut self, sources: [BorrowedFd; 2]) {
+        match &mut self.route {
+            Route::Local(..) => {
+                let mut sources = sources.map(|source| PollFd::new(source, PollFlags::POLLIN));
+                // An interrupted wait is only a shorter one.
+                let _ = poll(&mut sources, PollTimeout::NONE);
+            }
+            Route::Remote(afar) => {
+                afar.remote.attend(clock::now() + Duration::from_secs(3600), &sources)
             }
         }
     }
 }
 
 impl Afar {
-    fn beat(&mut self, pulse: Pulse) -> Result<(), String> {
+    fn beat(&mut self, made: Time, pulse: Pulse) -> Result<(), String> {
         match self.keys.as_ref().and_then(|keys| keys.try_recv().ok()) {
             Some(Ok(secret)) => self.remote.change_key(&secret),
             Some(Err(error)) => warn(&format!("{error}; beating on with the key as it was")),
@@ -198,7 +226,9 @@ impl Afar {
         }
         let now = clock::now();
         self.asking = self.asking.or((now >= self.next_ask).then_some(now));
-        self.remote.beat(pulse, self.asking.is_some()).map_err(|error| unsent(&error))?;
+        self.remote
+            .pass_on((made, pulse), self.asking.is_some())
+            .map_err(|error| unsent(&error))?;
         if self.asking.take_if(|since| self.remote.confirmed() >= *since).is_some() {
             self.next_ask = now + ASK_EVERY;
         }

@@ -17,6 +17,7 @@ pub struct Credentials {
     /// The task's key, not the plant's.
     pub secret: Secret,
     pub deadline: Duration,
+    pub earliest: Duration,
     /// The nodes that hold its replicas, ascending.
     pub watchers: Vec<NodeId>,
     /// Its peers are among the watchers.
@@ -33,7 +34,14 @@ impl Credentials {
         let mut network = network.clone();
         network.peers.retain(|node, _| watchers.contains(node));
         let secret = plant.for_task(task.name);
-        Credentials { task: task.name, secret, deadline: task.deadline, watchers, network }
+        Credentials {
+            task: task.name,
+            secret,
+            deadline: task.deadline,
+            earliest: task.earliest,
+            watchers,
+            network,
+        }
     }
 
     pub fn read(path: &Path) -> Result<Credentials, KeyError> {
@@ -65,6 +73,10 @@ impl Credentials {
             task: fields.one("task", "a task's name", |text| Name::new(text).ok())?,
             secret: fields.secret()?,
             deadline: fields.one("deadline", "a duration", |text| parse_duration(text).ok())?,
+            earliest: fields
+                .all("earliest", "a duration", |text| parse_duration(text).ok())?
+                .pop()
+                .unwrap_or_default(),
             watchers: fields.all("watcher", "a node's id", node)?,
             network,
         };
@@ -79,6 +91,9 @@ impl Credentials {
             format!("key = {}", self.secret.to_hex()),
             format!("deadline = {}", Pretty(self.deadline)),
         ];
+        lines.extend(
+            (!self.earliest.is_zero()).then(|| format!("earliest = {}", Pretty(self.earliest))),
+        );
         lines.extend(self.watchers.iter().map(|node| format!("watcher = {node}")));
         lines.extend(group.iter().map(|group| format!("group = {group}")));
         lines.extend(interfaces.iter().map(|interface| format!("interface = {interface}")));

@@ -1,7 +1,7 @@
 //! Beats straight to the replicas, with no daemon in between (S9).
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,7 +44,7 @@ struct Route {
 
 impl Remote {
     pub fn new(credentials: &Credentials) -> io::Result<Remote> {
-        let Credentials { task, secret, deadline, network, watchers } = credentials;
+        let Credentials { task, secret, deadline, network, watchers, .. } = credentials;
         let groups = group_links(network).into_iter().map(|link| (link.group, Some(link)));
         let peers = network.peers.values().flatten().map(|&address| (address, None));
         let route = |(address, link)| {
@@ -62,6 +62,11 @@ impl Remote {
 
     /// Fails only if the beat could be sent nowhere.
     pub fn beat(&mut self, pulse: Pulse, wants_receipts: bool) -> io::Result<()> {
+        self.pass_on((clock::now(), pulse), wants_receipts)
+    }
+
+    /// Likewise for a beat that the task made at that time.
+    pub fn pass_on(&mut self, beat: (Time, Pulse), wants_receipts: bool) -> io::Result<()> {
         self.read_replies();
         self.receipts.clear();
         self.answers = 0;
@@ -69,7 +74,7 @@ impl Remote {
         if wants_receipts {
             self.beater.set_priority(realtime::priority_of(Pid::from_raw(0)));
         }
-        let datagram = self.beater.beat(clock::now(), pulse, wants_receipts);
+        let datagram = self.beater.pass_on(clock::now(), beat, wants_receipts);
         self.send(&datagram)
     }
 
@@ -95,7 +100,7 @@ impl Remote {
                 repeat = clock::now() + REPEAT_EVERY;
                 self.repeat()?;
             }
-            self.attend(until.min(repeat));
+            self.attend(until.min(repeat), &[]);
             if !self.receipts.is_empty() {
                 until = until.min(clock::now() + linger);
             }
@@ -131,10 +136,12 @@ impl Remote {
         self.beater.confirmed()
     }
 
-    /// Waits for replies, at most until then, and answers the challenges among them.
-    pub fn attend(&mut self, until: Time) {
-        let readable = |route| PollFd::new(Route::socket_fd(route), PollFlags::POLLIN);
-        let mut sockets: Vec<_> = self.routes.iter().map(readable).collect();
+    /// Waits for replies, at most until then or until one of the `others` is readable, and answers
+    /// the challenges among them.
+    pub fn attend(&mut self, until: Time, others: &[BorrowedFd]) {
+        let sockets = self.routes.iter().map(Route::socket_fd).chain(others.iter().copied());
+        let mut sockets: Vec<_> =
+            sockets.map(|socket| PollFd::new(socket, PollFlags::POLLIN)).collect();
         // An interrupted wait is only a shorter one.
         let _ = ppoll(&mut sockets, Some((until - clock::now()).into()), None);
         self.read_replies();
@@ -167,7 +174,7 @@ impl Remote {
 }
 
 impl Route {
-    fn socket_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+    fn socket_fd(&self) -> BorrowedFd<'_> {
         self.outlet.socket().as_fd()
     }
 

@@ -179,6 +179,9 @@ impl Effects for Hands {
     }
 
     fn record(&mut self, event: Event) {
+        if matches!(event, Event::Tripped { .. }) {
+            self.panel.spoil_presses();
+        }
         self.has_mail = true;
         self.vitals.dropped_events +=
             u64::from(self.lanes.events.push((clock::now(), event)).is_err());

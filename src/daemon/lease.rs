@@ -23,7 +23,7 @@ impl Lease {
         if lease.as_ref().is_some_and(|lease| lease.page.is_of(file)) {
             return;
         }
-        lease.take().into_iter().for_each(|ended| ended.page.lease.store(0, Release));
+        lease.take().into_iter().for_each(|ended| ended.end());
         *lease = Page::map(file).ok().map(|page| Lease {
             detours: 0,
             near_misses: page.near_misses.load(Relaxed),
@@ -45,11 +45,16 @@ impl Lease {
         (run, std::mem::replace(&mut self.detours, detours) != detours)
     }
 
+    /// The task's next beat is a datagram.
+    pub fn end(&self) {
+        self.page.lease.store(0, Release);
+    }
+
     /// Lets the task go on storing, if all is well with it. Tells when to read the page next.
     pub fn renew(&self, now: Time, task: TaskId, engine: &Engine) -> Time {
         let Some((due, deadline)) = engine.in_good_standing(task).filter(|&(due, _)| due > now)
         else {
-            self.page.lease.store(0, Release);
+            self.end();
             return Time::NEVER;
         };
         self.page.deadline.store(nanos(deadline), Relaxed);

@@ -7,6 +7,7 @@
 
 mod arrival;
 mod caller;
+mod closer;
 mod errands;
 mod error;
 mod feeder;
@@ -60,7 +61,6 @@ use crate::guardian::Link;
 use crate::sandbox::{self, Reach};
 use crate::store::Store;
 use crate::sys::{clock, realtime};
-use arrival::Arrivals;
 use errands::Errands;
 use feeder::Feeders;
 use hands::Hands;
@@ -80,6 +80,7 @@ use task_sockets::TaskSockets;
 use warden::Warden;
 use watch::{Sources, WAKE, Watch};
 
+pub use arrival::Arrivals;
 pub use error::{StartError, StopError};
 pub use journal::record_without_daemon;
 pub use narration::narrate;

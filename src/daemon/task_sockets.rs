@@ -10,6 +10,7 @@ use mio::Registry;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::arrival::{Arrival, Arrivals};
+use super::closer::Closer;
 use super::error::StartError;
 use super::lease::Lease;
 use super::relay::{Onward, Relay};
@@ -50,6 +51,7 @@ pub struct Hearing<'a> {
     pub engine: &'a mut Engine,
     pub effects: &'a mut dyn Effects,
     pub relay: Option<&'a mut Relay>,
+    pub closer: &'a mut Closer,
 }
 
 impl TaskSockets {
@@ -131,6 +133,13 @@ impl TaskSockets {
         (0..self.most()).for_each(|descriptor| self.read_page(descriptor, hearing));
     }
 
+    /// So that the next daemon hears every task at its next beat.
+    pub fn end_leases(&self) {
+        for entry in self.by_descriptor.iter().flatten() {
+            entry.socket.lease.lock().iter().flat_map(|lease| &**lease).for_each(Lease::end);
+        }
+    }
+
     fn read_page(&mut self, descriptor: usize, hearing: &mut Hearing) {
         let Some(entry) = &self.by_descriptor[descriptor] else { return };
         let (has_more, next) = entry.attend(hearing, false, self.queue_length);
@@ -153,8 +162,9 @@ impl Entry {
         // The page is read first, so that the socket then holds every datagram that came before it.
         let (run, detoured) = lease.as_mut().map_or((Run::default(), false), Lease::read);
         let until = hearing.now.max(run.until);
-        let has_more =
-            (is_readable || detoured) && self.read_socket(hearing, until, &mut lease, queue_length);
+        let unbroken = if detoured { Time::ZERO } else { run.until };
+        let has_more = (is_readable || detoured)
+            && self.read_socket(hearing, (until, unbroken), &mut lease, queue_length);
         hearing.engine.vouch(self.task, run);
         (
             has_more,
@@ -164,10 +174,11 @@ impl Entry {
         )
     }
 
+    /// Reads what came `until` then. The page has shown good beats up to `unbroken`.
     fn read_socket(
         &self,
         hearing: &mut Hearing,
-        until: Time,
+        (until, unbroken): (Time, Time),
         lease: &mut Option<Lease>,
         queue_length: usize,
     ) -> bool {
@@ -180,7 +191,11 @@ impl Entry {
                 hearing.engine.forgive_until(arrival.at.min(hearing.now), self.task);
             }
             let notification = Notification::parse(&buffer[..arrival.datagram.length]);
+            hearing
+                .engine
+                .vouch(self.task, Run { until: unbroken.min(arrival.at), ..Run::default() });
             has_beaten |= self.take(hearing, &arrival, notification, lease);
+            arrival.datagram.descriptors.into_iter().for_each(|sent| hearing.closer.close(sent));
             read += 1;
             if arrival.at > until {
                 return true;
@@ -209,19 +224,21 @@ impl Entry {
         let Hearing { engine, effects, relay, .. } = hearing;
         said.status.into_iter().for_each(|text| self.socket.set_text(text));
         // A program may ping as soon as it is ready, which must not count as too early.
-        let pulse = said.pulse(engine.plan()[self.task].earliest.is_zero());
+        let is_new = self.socket.process.load(Relaxed) != process;
+        let pulse = said.pulse(is_new && engine.plan()[self.task].earliest.is_zero());
+        let made = arrival.at - said.age;
         if pulse.is_some() {
             self.socket.process.store(process, Relaxed);
         }
         if let Some((onward, (relay, pulse))) = self.onward.as_ref().zip(relay.as_mut().zip(pulse))
         {
-            relay.pass(onward, arrival.at, pulse);
+            relay.pass(onward, made, pulse);
             return false;
         }
         if let Some((after, file)) = said
             .after
             .filter(|&after| after <= arrival.at)
-            .zip(arrival.datagram.descriptor.as_ref())
+            .zip(arrival.datagram.descriptors.first())
         {
             Lease::adopt(lease, file.as_fd());
             engine.vouch(self.task, Run { until: after, ..Run::default() });
@@ -232,7 +249,7 @@ impl Entry {
         pulse
             .inspect(|pulse| {
                 engine.beat(
-                    arrival.at,
+                    made,
                     self.task,
                     Beat { stamp: None, sign: pulse.sign, priority: 0 },
                     *effects,

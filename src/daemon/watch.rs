@@ -11,6 +11,7 @@ use nix::sys::signalfd::SignalFd;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
 use super::arrival::Arrivals;
+use super::closer::Closer;
 use super::feeder::Feeders;
 use super::hands::Hands;
 use super::lanes::{Answer, Order};
@@ -47,6 +48,7 @@ pub struct Sources {
     tasks: TaskSockets,
     /// Absent on a single machine.
     pub relay: Option<Relay>,
+    closer: Closer,
 }
 
 impl Sources {
@@ -79,6 +81,7 @@ impl Sources {
             _signals: signals,
             slept: clock::slept(),
             relay: None,
+            closer: Closer::start()?,
             arrivals,
             links,
             tasks,
@@ -105,6 +108,7 @@ impl Sources {
                 engine,
                 effects,
                 relay: self.relay.as_mut(),
+                closer: &mut self.closer,
             },
         );
     }
@@ -163,6 +167,7 @@ impl Watch {
             wait =
                 due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
         }
+        self.sources.tasks.end_leases();
     }
 
     fn next_due(&self) -> Time {

@@ -99,6 +99,8 @@ pub struct Engine {
     unsettled: Time,
     /// The plant has been seen running, which ends the start grace.
     hurried: bool,
+    /// The last daemon did not end in order, so a local task may still be beating to its page.
+    leases_outlast: bool,
     /// What is wrong with the node now, and the trip input that is active now.
     fault: Option<Fault>,
     input: Option<Name>,
@@ -118,7 +120,11 @@ impl Engine {
         now: Time,
         effects: &mut dyn Effects,
     ) -> Engine {
-        let mut engine = Engine { incarnation, ..Engine::idle(plan.clone()) };
+        let mut engine = Engine {
+            incarnation,
+            leases_outlast: past != Past::Clean,
+            ..Engine::idle(plan.clone())
+        };
         engine.backbone.begin(&plan, now);
         engine.peers.begin(&plan, now);
         engine.recoveries.recall(&plan, &mut memory);
@@ -149,6 +155,7 @@ impl Engine {
             settled: State::Starting,
             unsettled: Time::NEVER,
             hurried: false,
+            leases_outlast: false,
             fault: None,
             input: None,
             audit: Audit::new(&plan),

@@ -170,8 +170,10 @@ impl Engine {
         for task in plan.task_ids().filter(|&task| self.rules.can_exclude_for(plan, task)) {
             // One that was started by a rule, or that a guard can do without, is not depended on yet.
             if !plan[task].optional && (self.view().is_heard(task) || self.rules.waits_for(task)) {
+                // A lease lasts at most one and a half deadlines.
+                let halves = if self.leases_outlast && !plan.is_replicated(task) { 5 } else { 2 };
                 self.backbone.update_own(plan, task, |replica, duty| {
-                    replica.hurry(step.now + duty.deadline)
+                    replica.hurry(step.now + duty.deadline * halves / 2)
                 });
             }
         }

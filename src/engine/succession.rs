@@ -50,6 +50,7 @@ impl Successor {
         engine.step(now, effects, |engine, step| {
             let plan = step.plan;
             (engine.incarnation, engine.hurried) = (old.incarnation, old.hurried);
+            engine.leases_outlast = old.leases_outlast;
             (engine.fault, engine.input) = (old.fault, old.input);
             engine.drill.take_over(&old.drill, step);
             (engine.settled, engine.reboot) = (old.settled, old.reboot);

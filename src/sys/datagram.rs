@@ -5,11 +5,15 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use nix::errno::Errno;
 use nix::sys::socket::{SockaddrLike, UnixAddr, cmsg_space};
 
-const ATTACHMENTS: usize =
-    cmsg_space::<libc::timespec>() + cmsg_space::<libc::ucred>() + cmsg_space::<RawFd>();
+/// The kernel's `SCM_MAX_FD`. It closes what finds no room, on the caller's time.
+pub const MOST_DESCRIPTORS: usize = 253;
+const ATTACHMENTS: usize = cmsg_space::<libc::timespec>()
+    + cmsg_space::<libc::ucred>()
+    + cmsg_space::<[RawFd; MOST_DESCRIPTORS]>();
 
 #[repr(align(8))]
 struct Control([u8; ATTACHMENTS]);
@@ -23,8 +27,8 @@ pub struct Datagram {
     pub stamp: Option<Duration>,
     /// The sender's process and user, with SO_PASSCRED.
     pub sender: Option<(libc::pid_t, libc::uid_t)>,
-    /// The first that was sent along. All others are closed.
-    pub descriptor: Option<OwnedFd>,
+    /// Closing one can block for as long as its sender likes.
+    pub descriptors: ArrayVec<OwnedFd, MOST_DESCRIPTORS>,
 }
 
 /// Never waits.
@@ -69,11 +73,9 @@ pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> Result<Datagram, Errno>
                 (libc::SOL_SOCKET, libc::SCM_RIGHTS) => {
                     let count = (message.cmsg_len as usize - libc::CMSG_LEN(0) as usize)
                         / size_of::<RawFd>();
-                    for place in (0..count).rev() {
-                        datagram.descriptor = Some(OwnedFd::from_raw_fd(
-                            data.cast::<RawFd>().add(place).read_unaligned(),
-                        ));
-                    }
+                    let numbers =
+                        (0..count).map(|place| data.cast::<RawFd>().add(place).read_unaligned());
+                    datagram.descriptors.extend(numbers.map(|number| OwnedFd::from_raw_fd(number)));
                 }
                 _ => {}
             }

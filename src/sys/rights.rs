@@ -6,8 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
-/// The kernel's `SCM_MAX_FD`.
-const MOST_DESCRIPTORS: usize = 253;
+use super::datagram::MOST_DESCRIPTORS;
 
 /// Waits for one packet of at most `longest` bytes, and gives it with the descriptors that it holds.
 pub fn receive(socket: BorrowedFd, longest: usize) -> Result<(Vec<u8>, Vec<OwnedFd>), Errno> {

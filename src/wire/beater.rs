@@ -55,9 +55,20 @@ impl Beater {
     }
 
     pub fn beat(&mut self, now: Time, pulse: Pulse, wants_receipt: bool) -> Datagram {
+        self.pass_on(now, (self.after_last(now), pulse), wants_receipt)
+    }
+
+    /// A beat that the task made earlier. It counts from then.
+    pub fn pass_on(
+        &mut self,
+        now: Time,
+        (made, pulse): (Time, Pulse),
+        wants_receipt: bool,
+    ) -> Datagram {
         self.former.take_if(|(_, needed)| self.confirmed > *needed + TRIAL);
         self.frame.wants_receipt = wants_receipt || self.former.is_some();
-        (self.frame.made, self.frame.pulse) = (self.after_last(now), pulse);
+        self.frame.made = made.max(self.frame.made + Duration::from_nanos(1));
+        self.frame.pulse = pulse;
         self.repeat(now)
     }
 

@@ -106,3 +106,26 @@ fn names_that_cannot_be_a_tasks_are_refused() {
     let refusal = Messages::in_run_dir("contrl", node.path("run")).unwrap_err().to_string();
     assert!(refusal.contains("did you mean control?"), "{refusal}");
 }
+
+#[test]
+fn a_daemon_that_stops_ends_the_lease_at_once() {
+    let (node, mut task) = running(Config::single().set("task.control.optional", true));
+    node.stop();
+    assert!(task.beat().is_err(), "the beat went to a page that nobody reads");
+}
+
+/// S2: stored beats count before a datagram that came after them.
+#[test]
+fn a_message_from_another_process_hides_no_stored_beats() {
+    let (node, mut task) = running(Config::single());
+    let other = node.task_socket("control");
+    // This has the page read and its lease renewed, for one and a half deadlines.
+    other.send(b"STATUS=").unwrap();
+    beat_for(&mut task, DEADLINE / 10);
+    node.daemon().freeze();
+    beat_for(&mut task, ROOMY + DEADLINE / 5);
+    other.send(b"WATCHDOG=1").unwrap();
+    node.daemon().thaw();
+    beat_for(&mut task, DEADLINE);
+    node.assert_never_tripped();
+}

@@ -1,12 +1,15 @@
 //! Programs that speak sd_notify, on a task's socket and under `exec`.
 
+use std::io::{IoSlice, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 
-use crate::harness::{Config, Node, Plant, Process, outlast_the_deadline, skip};
+use crate::harness::{Config, Node, PERMIT, Plant, Process, now, outlast_the_deadline, skip};
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/clients");
 
@@ -156,4 +159,67 @@ fn a_queue_full_of_status_texts_and_beats_makes_no_miss_while_the_daemon_is_froz
     node.assert_never_tripped();
     drop(task);
     node.await_trip();
+}
+
+/// S1: a descriptor that takes long to close holds up no deadline.
+#[test]
+fn a_lingering_socket_that_a_task_attaches_does_not_stall_the_loop() {
+    let (node, _task) = Node::running(&Config::single());
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut unread = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    unread.set_nonblocking(true).unwrap();
+    while unread.write(&[0; 1 << 16]).is_ok() {}
+    socket2::SockRef::from(&unread).set_linger(Some(Duration::from_secs(10))).unwrap();
+
+    node.daemon().freeze();
+    let attached = [ControlMessage::ScmRights(&[unread.as_raw_fd(); 5])];
+    let (socket, message) = (node.task_socket("control"), [IoSlice::new(b"FDSTORE=1")]);
+    sendmsg::<()>(socket.as_raw_fd(), &message, &attached, MsgFlags::empty(), None).unwrap();
+    drop(unread);
+    node.daemon().thaw();
+    outlast_the_deadline();
+    node.assert_never_tripped();
+}
+
+/// S1: a beat counts from when the program made it, and not from when `exec` passed it on.
+#[test]
+fn a_beat_that_waited_in_exec_buys_no_time() {
+    let node = Node::new(
+        &Config::single().set("task.control.deadline", "4s").set("task.control.optional", true),
+    );
+    node.start();
+    let program =
+        Process::spawn(&mut exec(&node, &["sh", "-c", "echo $NOTIFY_SOCKET; exec sleep 60"]));
+    program.await_stdout("notify\n");
+    program.freeze();
+    UnixDatagram::unbound().unwrap().send_to(b"WATCHDOG=1", &program.lines()[0]).unwrap();
+    std::thread::sleep(Duration::from_secs(3));
+    let passed_on = now();
+    program.thaw();
+    node.await_trip();
+    assert!(node.devices().last_change(PERMIT) < passed_on + Duration::from_secs(4));
+}
+
+/// S1: a replicated task's only beat is challenged, and the answer does not wait for another.
+#[track_caller]
+fn assert_one_beat_begins_supervision(beat_once: impl FnOnce(&Node) -> Option<Process>) {
+    let Some(plant) = Plant::new(&Config::cluster().set("task.control.optional", true)) else {
+        return;
+    };
+    plant.start();
+    let _program = beat_once(&plant.nodes[0]);
+    plant.await_trip("vote");
+}
+
+crate::harness::cases! {
+    one_beat_under_exec_begins_supervision => assert_one_beat_begins_supervision(|node| {
+        let program = Process::spawn(&mut exec(node, &["sh", "-c", "echo $NOTIFY_SOCKET; exec sleep 60"]));
+        program.await_stdout("notify\n");
+        UnixDatagram::unbound().unwrap().send_to(b"READY=1", &program.lines()[0]).unwrap();
+        Some(program)
+    });
+    one_beat_that_is_passed_on_begins_supervision => assert_one_beat_begins_supervision(|node| {
+        node.task_socket("control").send(b"READY=1").unwrap();
+        None
+    });
 }

@@ -139,6 +139,26 @@ fn the_button_resets_on_release_and_not_while_the_cause_stands() {
     assert!(node.run("events").succeeds().contains("input button"));
 }
 
+/// S4: a press that began before a trip does not clear it.
+#[test]
+fn a_button_that_was_down_before_the_trip_resets_nothing() {
+    let (node, _task) = Node::running(&Config::single().input("button", "reset", BUTTON));
+    node.set_level(BUTTON, 1);
+    crate::harness::outlast_the_deadline();
+    node.run("trip").succeeds();
+    node.set_level(BUTTON, 0);
+    crate::harness::outlast_the_deadline();
+    node.assert_is("excluded", &[0, 1, 0]);
+}
+
+/// S7: the machine does not sleep with an output that a dead daemon left at run.
+#[test]
+fn suspend_with_no_daemon_puts_the_outputs_safe() {
+    let node = Node::new(&Config::single());
+    node.run("suspend").succeeds();
+    assert_eq!(node.devices().levels(PERMIT), [0]);
+}
+
 #[test]
 fn the_lamps_show_an_exclusion_and_a_fault() {
     let config =

@@ -137,6 +137,14 @@ impl Panel {
     }
 
     /// Whether every write that was ordered has been done or has failed, as of the last `tend`.
+    /// A press that began before a trip was not meant for it (S4).
+    pub fn spoil_presses(&mut self) {
+        self.sections
+            .iter_mut()
+            .flat_map(|section| &mut section.switches)
+            .for_each(Switch::spoil_press);
+    }
+
     pub fn is_settled(&self) -> bool {
         self.sections.iter().all(|section| section.bank.is_settled())
     }

@@ -59,6 +59,10 @@ impl Switch {
         }
     }
 
+    pub fn spoil_press(&mut self) {
+        (self.pressed, self.was_released) = (None, false);
+    }
+
     pub fn trips(&self) -> bool {
         self.does == Does::Trip && self.is_active == Some(true)
     }
