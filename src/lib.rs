@@ -44,7 +44,11 @@ mod engine;
 #[cfg(feature = "daemon")]
 mod guardian;
 #[cfg(feature = "daemon")]
+mod import;
+#[cfg(feature = "daemon")]
 mod plan;
+#[cfg(feature = "daemon")]
+mod probe;
 #[cfg(feature = "daemon")]
 mod rcode;
 #[cfg(feature = "daemon")]

@@ -3,6 +3,7 @@
 Pins and resets are judged from outside, by QEMU, and never by what plantwd says of them.
 """
 
+import shlex
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -221,6 +222,38 @@ def safe_works_after_a_kill(virt: Virt) -> None:
     await_reset("the chip is still armed, and resets the guest", virt)
 
 
+def an_imported_file_check_resets_the_guest(virt: Virt) -> None:
+    guest, node = virt.guest, Node(virt.guest)
+    guest.run("modprobe i6300esb; ip link set lo up")
+    draft = guest.run("plantwd init --stdout")
+    check_says("`init` finds both chips", draft, f'device = "{WATCHDOG_IDENTITY}"', GPIO_LABEL)
+    check("`init` arms nothing", not armed(virt), chip_says(virt, "state"))
+
+    old = ["watchdog-device = /dev/watchdog", f"watchdog-timeout = {TIMEOUT}", "retry-timeout = 3"]
+    old += ["file = /var/samples", "change = 5", "ping = 127.0.0.1"]
+    guest.run(f'printf "%s\\n" {shlex.join(old)} >/var/watchdog.conf')
+    # The guest's first process ignores `reboot`, so the chip has to finish it.
+    limits = ["[node]", f'state = "{STATE_FILE}"', 'stall_limit = "2s"', 'reboot_within = "3s"']
+    guest.run(
+        'plantwd import /var/watchdog.conf >"$PLANTWD_CONFIG" && '
+        f'printf "%s\\n" {shlex.join(limits)} >>"$PLANTWD_CONFIG" && sync'
+    )
+    node.spawn("writer", "sh -c 'while touch /var/samples; do sleep 0.5; done'")
+    node.start()
+    eventually(
+        "every check passes, ping through a raw socket",
+        lambda: [task["phase"] for task in node.status()["tasks"]] == ["ok"] * 3,
+    )
+    guest.run("echo 0 0 >/proc/sys/net/ipv4/ping_group_range")
+    check_no_reset("no reset comes while the file changes and a datagram socket pings", virt)
+    tasks = node.status()["tasks"]
+    check("no check has failed", all(task["misses"] == 0 for task in tasks), tasks)
+    node.end("writer", "KILL")
+    await_reset("the file goes stale, and the guest is reset", virt)
+    events = guest.run("plantwd events")
+    check_says("the record names the check and the reboot", events, "file-samples", "reboot")
+
+
 SCENARIOS: list[Callable[[Virt], None]] = [
     watchdog_reset_with_state_on_disk,
     watchdog_reset_with_state_in_ram,
@@ -232,4 +265,5 @@ SCENARIOS: list[Callable[[Virt], None]] = [
     a_clean_stop_disarms,
     nowayout_is_reported,
     safe_works_after_a_kill,
+    an_imported_file_check_resets_the_guest,
 ]

@@ -10,6 +10,8 @@ mod demo;
 mod events;
 mod exec;
 mod failure;
+mod import;
+mod init;
 mod keygen;
 mod listen;
 mod pause;
@@ -54,6 +56,10 @@ struct Arguments {
 enum Command {
     /// Take a simulated three-node plant through a crash, a hang and a reset
     Demo(demo::Arguments),
+    /// Write a first configuration for the hardware found, arming nothing
+    Init(init::Arguments),
+    /// Convert the watchdog.conf of Debian's watchdog, to stdout
+    Import(import::Arguments),
     /// Make the plant's key, or a client's file for one task
     Keygen(keygen::Arguments),
     /// Validate the configuration and explain it, arming nothing
@@ -120,6 +126,8 @@ pub fn main() -> ExitCode {
     let context = &Context { config, json };
     let outcome = match command {
         Command::Demo(arguments) => demo::run(context, arguments),
+        Command::Init(arguments) => init::run(context, arguments),
+        Command::Import(arguments) => import::run(context, arguments),
         Command::Keygen(arguments) => keygen::run(context, arguments),
         Command::Check => check::run(context),
         Command::Run => run::run(context),

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::document::{Document, Table};
 use crate::id::{CallId, NodeId, TaskId};
-use crate::plan::{AfterCrash, OnLost, Plan, Rejoin, StatePlace, Task, Then, WatchdogDevice};
+use crate::plan::{AfterCrash, OnLost, Plan, Rejoin, StatePlace, Then, WatchdogDevice};
 use crate::rcode::{Action, Entity};
 
 /// Where in the text it applies, and a sentence.
@@ -17,7 +17,7 @@ const VOLATILE_DIRECTORIES: [&str; 3] = ["/run", "/var/run", "/dev/shm"];
 /// How many tasks a warning names before it only counts them.
 const MOST_NAMED: usize = 5;
 
-/// In the file's order. `tasks` holds the task of each `[[task]]`.
+/// In the file's order. `tasks` holds the task of each `[[task]]`, and then of each `[[check]]`.
 pub fn warnings(
     plan: &Plan,
     document: &Document,
@@ -147,8 +147,8 @@ impl Advice<'_> {
     /// A task that only the program declares is told of at `[rules]`.
     fn on_tasks(&mut self, tasks: &[TaskId]) {
         let plan = self.plan;
-        let tables: HashMap<_, _> =
-            tasks.iter().zip(self.document.tasks.iter().flatten()).collect();
+        let tables = self.document.tasks.iter().chain(&self.document.checks).flatten();
+        let tables: HashMap<_, _> = tasks.iter().zip(tables).collect();
         let controlled = plan.actions().filter_map(|action| match action {
             Action::Restart(entity) | Action::Start(entity) | Action::Stop(entity) => Some(entity),
             _ => None,
@@ -162,7 +162,7 @@ impl Advice<'_> {
                 (&plan[id], tables.get(&id).copied().unwrap_or(&self.document.rules));
             let is_idle = task.restart.is_some() && !controlled.contains(&Entity::Task(id));
             let idle = is_idle.then_some(Weakness::NeverRestarted);
-            let Some(weakness) = idle.or_else(|| Weakness::of(task, plan)) else { continue };
+            let Some(weakness) = idle.or_else(|| Weakness::of(id, plan)) else { continue };
             match kinds.iter_mut().find(|(kind, ..)| *kind == weakness) {
                 Some((.., names)) => names.push(task.name.as_str()),
                 None => kinds.push((weakness, table, vec![task.name.as_str()])),
@@ -193,8 +193,10 @@ enum Weakness {
 }
 
 impl Weakness {
-    fn of(task: &Task, plan: &Plan) -> Option<Weakness> {
-        if plan.cluster.is_none() || task.replicas.is_empty() {
+    fn of(id: TaskId, plan: &Plan) -> Option<Weakness> {
+        // Only its own node can probe for a check, so there is no better way to advise.
+        let (task, is_check) = (&plan[id], plan.checks.iter().any(|check| check.task == id));
+        if plan.cluster.is_none() || task.replicas.is_empty() || is_check {
             let in_vain = task.then == Some(Then::Exclude) && !plan.latches();
             return in_vain.then_some(Weakness::NothingToExclude);
         }

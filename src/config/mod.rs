@@ -7,6 +7,7 @@
 
 mod advice;
 mod call;
+mod check;
 mod cluster;
 mod command;
 mod context;
@@ -18,6 +19,7 @@ mod node;
 mod output;
 mod pin;
 mod plant;
+mod probe;
 mod restart;
 mod rules;
 mod schema;
@@ -71,6 +73,11 @@ struct Overrides {
 
 pub fn load(path: &Path) -> Result<Loaded, ConfigError> {
     load_with(path, Overrides::default())
+}
+
+/// For a text that plantwd has made, as if it lay in `directory`.
+pub fn load_text(text: &str, directory: &Path) -> Result<Loaded, ConfigError> {
+    parse(&Source::new("plantwd.toml", text.as_bytes())?, directory, Overrides::default())
 }
 
 /// The same file as another node would read it.
@@ -158,7 +165,8 @@ fn parse(source: &Source, directory: &Path, overrides: Overrides) -> Result<Load
     Ok(Loaded { rule_files, ..Loaded::new(plan, warnings, source)? })
 }
 
-/// Completes a plan that holds the program's declarations. Gives the task of each `[[task]]`.
+/// Completes a plan that holds the program's declarations. Gives the task of each `[[task]]`, and
+/// then of each `[[check]]`.
 fn lower(
     document: &Document,
     id: Checked<NodeId>,
@@ -174,11 +182,14 @@ fn lower(
     let calls = call::read(&document.calls, &plant).map(|calls| plan.calls = calls);
     let program = known(compiler).and_then(|compiler| compiler.as_ref().map(sound).transpose());
     let tasks = task::read(&document.tasks, &plant, program, plan);
+    let checks = check::read(&document.checks, &plant, program.ok().flatten(), plan);
+    let tasks = tasks.and_then(|tasks| Ok([tasks, checks?].concat()));
     let complete = document.complete.and(program).and(known(&tasks)).map(drop);
 
     plan.node.id = id.unwrap_or(plan.node.id);
     if let Ok(Some(compiler)) = compiler {
-        let has_tables = !document.tasks.as_ref().is_ok_and(Vec::is_empty);
+        let lists = [&document.tasks, &document.checks];
+        let has_tables = lists.iter().any(|tables| !tables.as_ref().is_ok_and(Vec::is_empty));
         compiler.generate(plan, complete.is_ok() || !has_tables);
     }
     let has_a_part = node::check_part(document, id, &nodes, complete.map(|()| &plan.tasks[..]));

@@ -17,7 +17,9 @@ pub struct Section {
 pub const TOP: Section = Section {
     name: "",
     repeats: false,
-    keys: &["node", "hardware", "cluster", "task", "output", "input", "lamp", "rules", "call"],
+    keys: &[
+        "node", "hardware", "cluster", "task", "check", "output", "input", "lamp", "rules", "call",
+    ],
 };
 
 pub const NODE: Section = Section {
@@ -75,6 +77,43 @@ pub const RESTART: Section = Section {
     keys: &["unit", "command", "start", "stop", "tries", "within", "healthy_for"],
 };
 
+pub const CHECK: Section = Section {
+    name: "check",
+    repeats: true,
+    keys: &[
+        "name",
+        "kind",
+        "node",
+        "every",
+        "deadline",
+        "fail_after",
+        "start_grace",
+        "restart",
+        "then",
+        "on_lost",
+        "path",
+        "max_age",
+        "command",
+        "timeout",
+        "watchdog_codes",
+        "max_1min",
+        "max_5min",
+        "max_15min",
+        "min_available",
+        "min_free",
+        "allocate",
+        "max_used",
+        "max_percent",
+        "max_celsius",
+        "required",
+        "interface",
+        "address",
+        "count",
+    ],
+};
+
+pub const CHECK_RESTART: Section = Section { name: "check.restart", ..RESTART };
+
 pub const OUTPUT: Section = Section {
     name: "output",
     repeats: true,
@@ -101,8 +140,10 @@ pub const RULES: Section = Section { name: "rules", repeats: false, keys: &["fil
 pub const CALL: Section =
     Section { name: "call", repeats: true, keys: &["number", "command", "node", "timeout"] };
 
-pub const SECTIONS: [&Section; 11] =
-    [&NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &OUTPUT, &FEEDBACK, &INPUT, &LAMP, &RULES, &CALL];
+pub const SECTIONS: [&Section; 12] = [
+    &NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &CHECK, &OUTPUT, &FEEDBACK, &INPUT, &LAMP, &RULES,
+    &CALL,
+];
 
 impl Section {
     pub fn is_top(&self) -> bool {

@@ -101,7 +101,7 @@ impl Reader<'_> {
         let restart = self.restart(table, node);
         let restarts = known(&restart).map(Option::is_some);
         let votes = id.and_then(|id| self.votes(table, watch?, id, restarts));
-        let then = self.then(table, node, votes, restarts);
+        let then = then(self.plant, table, node, votes, restarts);
 
         let base = declared?.cloned().unwrap_or(Task::new(name?, node?));
         let task = Task {
@@ -226,34 +226,34 @@ impl Reader<'_> {
         }
         Ok(false)
     }
+}
 
-    fn then(
-        &self,
-        table: &Table,
-        node: Checked<NodeId>,
-        votes: Checked<bool>,
-        restarts: Checked<bool>,
-    ) -> Checked<Option<Then>> {
-        let words = [("exclude", Then::Exclude), ("reboot", Then::Reboot), ("warn", Then::Warn)];
-        let then = match table.optional("then", |value| value.word(&words))? {
-            Some(then) => then,
-            None if !votes? && !restarts? => return Ok(None),
-            None if self.plant.clustered? || self.plant.has_outputs? => Then::Exclude,
-            None if restarts? => Then::Warn,
-            None => {
-                return Err(table.refuse(
-                    "then",
-                    "on a single machine with no outputs, nothing would follow from a failure",
-                    "add an [[output]] to put safe, a restart, then = \"reboot\", \
+pub fn then(
+    plant: &Plant,
+    table: &Table,
+    node: Checked<NodeId>,
+    votes: Checked<bool>,
+    restarts: Checked<bool>,
+) -> Checked<Option<Then>> {
+    let words = [("exclude", Then::Exclude), ("reboot", Then::Reboot), ("warn", Then::Warn)];
+    let then = match table.optional("then", |value| value.word(&words))? {
+        Some(then) => then,
+        None if !votes? && !restarts? => return Ok(None),
+        None if plant.clustered? || plant.has_outputs? => Then::Exclude,
+        None if restarts? => Then::Warn,
+        None => {
+            return Err(table.refuse(
+                "then",
+                "on a single machine with no outputs, nothing would follow from a failure",
+                "add an [[output]] to put safe, a restart, then = \"reboot\", \
                      or then = \"warn\" to record failures only",
-                ));
-            }
-        };
-        if then == Then::Reboot {
-            self.plant.acts_on(table, "then", node?, "reboot it")?;
+            ));
         }
-        Ok(Some(then))
+    };
+    if then == Then::Reboot {
+        plant.acts_on(table, "then", node?, "reboot it")?;
     }
+    Ok(Some(then))
 }
 
 fn watch(table: &Table, declared: Option<&Task>) -> Watch {

@@ -150,7 +150,11 @@ impl<'a> Value<'a> {
         if self.parsed()?.as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("never")) {
             return Ok(None);
         }
-        self.duration_between(Duration::from_secs(1), LONGEST_TIME * 365).map(Some)
+        self.up_to_a_year(Duration::from_secs(1)).map(Some)
+    }
+
+    pub fn up_to_a_year(self, shortest: Duration) -> Checked<Duration> {
+        self.duration_between(shortest, LONGEST_TIME * 365)
     }
 
     fn duration_between(self, shortest: Duration, longest: Duration) -> Checked<Duration> {

@@ -48,7 +48,7 @@ pub enum Done {
 impl Errands {
     pub fn start(crew: Crew, setup: &Setup, notices: Notices) -> io::Result<Errands> {
         let runner = Runner::start(crew, move |outcome| notices.post(Notice::Ran(outcome)))?;
-        if !commands::all(&setup.plan).is_empty() {
+        if !commands::all(&setup.plan).is_empty() || setup.plan.own_checks().next().is_some() {
             runner.load();
         }
         let (running, waiting) = Default::default();

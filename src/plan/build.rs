@@ -20,6 +20,7 @@ impl Plan {
             more_chips: Vec::new(),
             cluster: None,
             tasks: Vec::new(),
+            checks: Vec::new(),
             replicas: Vec::new(),
             watchdogs: Vec::new(),
             logicals: Vec::new(),

@@ -5,6 +5,7 @@
 
 mod bound;
 mod build;
+mod check;
 mod digest;
 mod listing;
 mod output;
@@ -23,6 +24,7 @@ pub use crate::id::MAX_NODES;
 pub use crate::net::Network;
 pub use bound::{Bound, Limit, Memo};
 pub use build::{LONGEST_TIME, SHORTEST_DEADLINE};
+pub use check::{Check, Probe};
 pub use listing::Listing;
 pub use output::{
     Bias, Does, Feedback, GpioChip, Input, Lamp, Level, Line, Output, OutputSet, Pin, Shows,
@@ -35,6 +37,8 @@ pub use vote::{OnLost, Then, Vote};
 
 pub const MAX_TASKS: usize = 10_000;
 pub const MAX_REPLICATED_TASKS: usize = 1_000;
+/// Each is a thread of the runner.
+pub const MAX_CHECKS: usize = 256;
 /// Replicas of one task: a trip carries all their votes in one datagram.
 pub const MAX_WATCHERS: usize = 32;
 /// The positions of all outputs fit one machine word.
@@ -53,6 +57,7 @@ pub struct Plan {
     /// Absent on a single machine, which opens no network socket.
     pub cluster: Option<Cluster>,
     pub tasks: Vec<Task>,
+    pub checks: Vec<Check>,
     pub replicas: Vec<Replica>,
     pub watchdogs: Vec<Watchdog>,
     pub logicals: Vec<Logical>,

@@ -34,6 +34,7 @@ use process::RunnerProcess;
 
 pub use accounts::{Accounts, LOOK_UP, group_number, look_up, user_name};
 pub use process::{SUBCOMMAND, main};
+pub use step::Step;
 
 /// Enough that hung commands do not hold up the others, and too few to swamp a small machine.
 const MAX_RUNNING: usize = 64;

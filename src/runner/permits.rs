@@ -11,6 +11,7 @@ use super::{Job, accounts, commands};
 use crate::config;
 use crate::daemon::Parting;
 use crate::plan::Command;
+use crate::probe::Probes;
 use crate::source::Quoted;
 use crate::sys::realtime;
 
@@ -20,13 +21,16 @@ pub trait Judge {
     /// Called once for each job, before [`Judge::verdict`].
     fn consider(&self, job: &Job);
     /// Gives nothing while the answer may be in a file that is being read.
-    fn verdict(&self, job: &Job) -> Option<Result<(), String>>;
+    /// It may fill in what only the runner knows.
+    fn verdict(&self, job: &mut Job) -> Option<Result<(), String>>;
 }
 
 #[derive(Clone)]
 pub struct Permits {
     config: PathBuf,
     known: Arc<Mutex<Known>>,
+    /// They follow each reading.
+    probes: Probes,
 }
 
 #[derive(Default)]
@@ -40,8 +44,8 @@ struct Known {
 }
 
 impl Permits {
-    pub fn new(config: PathBuf) -> Permits {
-        Permits { config, known: Arc::default() }
+    pub fn new(config: PathBuf, probes: Probes) -> Permits {
+        Permits { config, known: Arc::default(), probes }
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
@@ -50,8 +54,10 @@ impl Permits {
 
     fn read_while_due(&self) {
         while self.takes_a_turn() {
-            let jobs = config::load(&self.config).map(|loaded| commands::all(&loaded.plan));
-            let outcome = jobs.map(|jobs| self.known().jobs = jobs);
+            let outcome = config::load(&self.config).map(|loaded| {
+                self.probes.follow(&loaded.plan, &self.config);
+                self.known().jobs = commands::all(&loaded.plan);
+            });
             self.known().outcome = Some(outcome.map_err(|report| report.in_brief().0));
             realtime::release_free_heap();
         }
@@ -93,7 +99,7 @@ impl Judge for Permits {
         }
     }
 
-    fn verdict(&self, job: &Job) -> Option<Result<(), String>> {
+    fn verdict(&self, job: &mut Job) -> Option<Result<(), String>> {
         // Any other variable, such as PATH or LD_PRELOAD, could make a command into another.
         let is_foreign = |name: &&String| !name.starts_with("PLANTWD_") || name.contains('=');
         if let Some(name) = job.environment.iter().map(|(name, _)| name).find(is_foreign) {
@@ -101,7 +107,7 @@ impl Judge for Permits {
         }
         let (known, file) = (self.known(), self.config.display());
         match &known.outcome {
-            _ if known.allows(job) => Some(Ok(())),
+            _ if known.allows(job) => Some(self.probes.complete(job)),
             _ if known.is_reading => None,
             Some(Err(problem)) => Some(Err(format!(
                 "the command runner cannot load {file} ({problem}): mend it and run `plantwd reload`"

@@ -11,6 +11,7 @@ use nix::sys::signal::{SigSet, Signal};
 use super::permits::Permits;
 use super::service::serve;
 use crate::crew::{self, Crew, Role};
+use crate::probe::Probes;
 use crate::sys::process::become_ordinary;
 use crate::sys::realtime;
 
@@ -51,5 +52,8 @@ pub fn main(config: &Path) -> io::Result<()> {
     prctl::set_name(c"plantwd")?;
     realtime::share_one_heap();
     crew::serve(Role::Runner)?;
-    serve(socket, Permits::new(config.into()))
+    let probes = Probes::default();
+    let served = serve(socket, Permits::new(config.into(), probes.clone()));
+    probes.stop();
+    served
 }

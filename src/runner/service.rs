@@ -62,8 +62,8 @@ pub fn serve(socket: UnixStream, judge: impl Judge) -> io::Result<()> {
                 Order::Load => judge.load(),
             }
         }
-        for (job, until) in std::mem::take(&mut service.held) {
-            service.admit(judge.verdict(&job), job, until);
+        for (mut job, until) in std::mem::take(&mut service.held) {
+            service.admit(judge.verdict(&mut job), job, until);
         }
         std::mem::take(&mut service.runs).into_iter().for_each(|run| service.attend(run));
         service.dying.retain_mut(|step| step.end().is_none());

@@ -26,6 +26,7 @@ pub struct Step {
     /// Absent once nothing can write to it.
     pipe: Option<PipeReader>,
     tail: Vec<u8>,
+    code: Option<i32>,
 }
 
 impl Step {
@@ -38,7 +39,7 @@ impl Step {
         let descriptors =
             Descriptors { input: input.as_fd(), output: output.as_fd(), excuse: excuses.as_fd() };
         let process = spawn(&arguments, &environment, descriptors)?;
-        Ok(Step { program, process, excuse, pipe: Some(pipe), tail: Vec::new() })
+        Ok(Step { program, process, excuse, pipe: Some(pipe), tail: Vec::new(), code: None })
     }
 
     pub fn group(&self) -> Pid {
@@ -48,17 +49,30 @@ impl Step {
     /// Reaps it if it has ended. From then on its number may be another's, and must not be killed.
     pub fn end(&mut self) -> Option<Result<(), String>> {
         let failure = match waitpid(self.process, Some(WaitPidFlag::WNOHANG)) {
-            Ok(WaitStatus::Exited(_, 0)) => return Some(Ok(())),
-            Ok(WaitStatus::Exited(_, code)) => match self.excuse() {
-                Some(errno) => format!("could not be started: {}: {}", self.program, errno.desc()),
-                None => format!("exited with code {code}"),
-            },
+            Ok(WaitStatus::Exited(_, code)) => return Some(self.exited(code)),
             Ok(WaitStatus::Signaled(_, signal, _)) => format!("was ended by {signal}"),
             Ok(_) => return None,
             // It has been reaped, and nix has no name for the signal.
             Err(_) => "was ended by a signal".into(),
         };
         Some(Err(failure))
+    }
+
+    fn exited(&mut self, code: i32) -> Result<(), String> {
+        let excuse = self.excuse();
+        self.code = Some(excuse.map_or(code, |errno| errno as i32));
+        match (excuse, code) {
+            (Some(errno), _) => {
+                Err(format!("could not be started: {}: {}", self.program, errno.desc()))
+            }
+            (None, 0) => Ok(()),
+            (None, code) => Err(format!("exited with code {code}")),
+        }
+    }
+
+    /// Once it has exited: its code, or the errno for which it could not be started.
+    pub fn code(&self) -> Option<i32> {
+        self.code
     }
 
     fn excuse(&mut self) -> Option<Errno> {

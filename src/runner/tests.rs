@@ -54,7 +54,7 @@ impl Judge for Lenient {
 
     fn consider(&self, _: &Job) {}
 
-    fn verdict(&self, _: &Job) -> Option<Result<(), String>> {
+    fn verdict(&self, _: &mut Job) -> Option<Result<(), String>> {
         Some(Ok(()))
     }
 }
@@ -262,7 +262,7 @@ fn a_runner_that_cannot_start_is_a_fault_until_it_can() {
 /// A runner that judges by a configuration whose one command is `echo WORD`.
 fn judged_bench(config: &Path, word: &str) -> Bench {
     configure(config, word);
-    let permits = Permits::new(config.into());
+    let permits = Permits::new(config.into(), Default::default());
     Bench::with(move |socket| {
         let permits = permits.clone();
         Ok(thread::spawn(|| service::serve(socket, permits)))

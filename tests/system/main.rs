@@ -5,6 +5,7 @@
 //! A test that this machine cannot run prints `SKIPPED` and the reason, and fails if `CI=true`.
 
 mod beats;
+mod checks;
 mod commands;
 mod deadlines;
 mod devices;
@@ -13,6 +14,7 @@ mod explanations;
 mod guardian;
 mod hardening;
 mod harness;
+mod import;
 mod keys;
 mod latch;
 mod library;

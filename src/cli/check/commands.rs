@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::seconds;
 use crate::cli::table::section;
 use crate::id::{Name, NodeId};
-use crate::plan::{Command, Control, Plan};
+use crate::plan::{Command, Control, Plan, Probe};
 use crate::source::Quoted;
 
 #[derive(Serialize)]
@@ -108,6 +108,13 @@ pub fn missing_programs(plan: &Plan) -> Vec<String> {
     }
     for call in plan.calls.iter().filter(|call| call.node == plan.node.id) {
         purposes.entry(&call.command[0]).or_insert_with(|| format!("CALL {}", call.number));
+    }
+    for check in plan.own_checks() {
+        if let Probe::Command { command, .. } = &check.probe {
+            purposes
+                .entry(&command[0])
+                .or_insert_with(|| format!("check {}", plan[check.task].name));
+        }
     }
     let warning = |(program, purpose): (&str, String)| {
         let (lack, remedy) = lack(program)?;

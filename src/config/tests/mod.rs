@@ -2,6 +2,7 @@
 
 mod advice;
 mod any_text;
+mod checks;
 mod lines;
 mod mistakes;
 mod plans;

@@ -28,13 +28,16 @@ mod wire;
 use std::time::{Duration, Instant};
 
 use crate::plan::Plan;
-use kernel::{CONSUMER, ChipInfo};
+use kernel::CONSUMER;
 use resolve::{Place, resolve};
 use wire::{Role, Wire, wires};
 
 pub use driver::{Driver, Report, Wake};
 pub use error::GpioError;
 pub use findings::Findings;
+#[cfg(test)]
+pub use kernel::Contents;
+pub use kernel::{ChipInfo, survey};
 pub use lifeline::{Chart, Duty, Lifeline};
 pub use panel::Panel;
 pub use port::Levels;

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::machine::Holder;
 use crate::device::trace::TraceError;
 
-const SYSTEMD_REMEDIES: &str = "either set device = \"systemd\" under [hardware] to run beneath \
+pub const SYSTEMD_REMEDIES: &str = "either set device = \"systemd\" under [hardware] to run beneath \
     it, or take the chip from it: put RuntimeWatchdogSec=off under [Manager] in \
     /etc/systemd/system.conf.d/99-plantwd.conf and run `systemctl daemon-reexec`";
 

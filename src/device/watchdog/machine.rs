@@ -28,7 +28,7 @@ pub struct Machine {
 #[derive(Clone, Debug)]
 pub struct Entry {
     directory: PathBuf,
-    node: PathBuf,
+    pub node: PathBuf,
 }
 
 /// A device node that is known to be a watchdog.

@@ -8,6 +8,7 @@ mod driver;
 mod error;
 mod machine;
 mod supervised;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod timeout;
@@ -30,7 +31,8 @@ use driver::Driver;
 use machine::{Entry, Found, Machine};
 use supervised::Environment;
 
-pub use error::ChipError;
+pub use error::{ChipError, SYSTEMD_REMEDIES};
+pub use survey::{Availability, Candidate, survey};
 
 #[derive(Debug)]
 pub struct Chip {

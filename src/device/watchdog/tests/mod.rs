@@ -152,6 +152,20 @@ fn the_holder_is_named_through_either_door_of_the_first_chip() {
 }
 
 #[test]
+fn a_survey_tells_which_chips_are_taken() {
+    let tree = Tree::new();
+    tree.add("watchdog0", "first", "/dev/null");
+    tree.add("watchdog1", "second", "/dev/full");
+    let availabilities = || -> Vec<_> {
+        survey::survey_of(&tree.machine).into_iter().map(|chip| chip.availability).collect()
+    };
+    assert_eq!(availabilities(), [Availability::Free, Availability::Free]);
+    tree.run(1, "systemd", "/dev/null");
+    tree.set("watchdog1", "state", "active");
+    assert_eq!(availabilities(), [Availability::HeldBySystemd, Availability::HeldUnseen]);
+}
+
+#[test]
 fn systemd_as_the_holder_comes_with_both_remedies() {
     let tree = Tree::new();
     tree.add("watchdog0", "iTCO_wdt", "/dev/null");

@@ -1,0 +1,34 @@
+//! `plantwd import`
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::context::{Context, print, warn};
+use super::failure::{Failure, Outcome};
+use crate::config;
+use crate::import::{Note, import};
+use crate::source::Source;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The old daemon's file, usually /etc/watchdog.conf
+    file: PathBuf,
+}
+
+pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
+    let source = Source::read(&file)?;
+    let converted = import(&source);
+    for Note { line, message } in &converted.notes {
+        let line = line.map(|line| format!(":{line}")).unwrap_or_default();
+        warn(&format!("{}{line}: {message}", source.name()));
+    }
+    if let Err(report) = config::load_text(&converted.toml, Path::new("/")) {
+        let (name, (fault, _)) = (source.name(), report.in_brief());
+        return Err(Failure::bad_input(format!("{name} gives no valid configuration: {fault}")));
+    }
+    match context.json {
+        true => context.print_json(&converted)?,
+        false => print(&converted.toml)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,160 @@
+//! The text of a first configuration.
+//!
+//! Only the chip is chosen. A guessed line could drive anything, so outputs are left as comments.
+
+use crate::device::gpio::ChipInfo;
+use crate::device::watchdog::{Availability, Candidate, SYSTEMD_REMEDIES};
+use crate::source::{escape, is_invisible};
+
+const SOFTDOG: &str = "Software Watchdog";
+
+const EXAMPLES: &str = r#"
+# A program that must keep beating, with `plantwd beat control` or sd_notify.
+#[[task]]
+#name = "control"
+#deadline = "1s"                # the longest gap between two heartbeats
+#then = "warn"                  # with an output, "exclude" puts it safe
+
+# Something that plantwd tests by itself.
+#[[check]]
+#name = "disk"
+#kind = "storage"
+#path = "/var/lib"
+#then = "warn"
+"#;
+
+/// Where the sockets and the state go.
+#[derive(Clone, Copy)]
+pub enum Home {
+    System,
+    BesideTheFile,
+}
+
+#[derive(Default)]
+pub struct Draft {
+    pub toml: String,
+    /// The value of `hardware.device`.
+    pub device: String,
+    /// Each is a comment in the text too.
+    pub warnings: Vec<String>,
+}
+
+impl Draft {
+    pub fn new(home: Home, watchdogs: &[Candidate], chips: &[ChipInfo]) -> Draft {
+        let mut draft = Draft::default();
+        draft.comment("Written by `plantwd init`. `plantwd check` explains it, and arms nothing.");
+        draft.toml += match home {
+            Home::System => {
+                "\n[node]\n#run_dir = \"/run/plantwd\"\n#state = \"/var/lib/plantwd/state\"\n"
+            }
+            Home::BesideTheFile => {
+                "\n# Both are beside this file. Remove them to use /run and /var/lib, as root.\n\
+                 [node]\nrun_dir = \"run\"\nstate = \"state\"\n"
+            }
+        };
+        draft.hardware(watchdogs);
+        draft.toml += EXAMPLES;
+        draft.outputs(chips);
+        draft
+    }
+
+    fn hardware(&mut self, watchdogs: &[Candidate]) {
+        self.toml += "\n";
+        watchdogs.iter().for_each(|watchdog| self.describe(watchdog));
+        let free = watchdogs.iter().filter(|it| it.availability == Availability::Free);
+        let is_software = |watchdog: &&Candidate| watchdog.identity.as_deref() == Some(SOFTDOG);
+        let chosen = free.min_by_key(is_software);
+        let is_held = |watchdog: &Candidate| watchdog.availability != Availability::Forbidden;
+        match chosen {
+            Some(chosen) if is_software(&chosen) => {
+                self.warn("this watchdog is only a timer of the kernel, and hangs with the kernel")
+            }
+            Some(_) => {}
+            None if watchdogs.iter().any(is_held) => self
+                .warn("this file uses no watchdog, so nothing resets the machine if plantwd hangs"),
+            None => self.warn(
+                "no usable watchdog was found, so nothing is protected: nothing resets this \
+                 machine if it hangs. Load its driver, and name it as hardware.device",
+            ),
+        }
+        self.device = chosen.map_or("none".into(), |chosen| name(chosen, watchdogs));
+        self.toml += &format!("[hardware]\ndevice = {}\n", quoted(&self.device));
+        self.toml +=
+            "timeout = \"10s\"                 # unfed for this long, it resets the machine\n";
+    }
+
+    fn describe(&mut self, Candidate { path, identity, availability }: &Candidate) {
+        let chip = format!("{} ({})", path.display(), identity.as_deref().unwrap_or("no identity"));
+        match availability {
+            Availability::Free => self.comment(&format!("Found: {chip}")),
+            Availability::Forbidden => self.warn(&format!("{chip} needs root's rights")),
+            Availability::HeldBySystemd => {
+                self.warn(&format!("systemd holds {chip}: {SYSTEMD_REMEDIES}"))
+            }
+            Availability::HeldUnseen => self.warn(&format!(
+                "{chip} is armed, and only root can see by whom. If it is systemd, {SYSTEMD_REMEDIES}"
+            )),
+            Availability::HeldBy(holder) => self.warn(&format!(
+                "{holder} holds {chip}: stop that program, and name the chip as hardware.device"
+            )),
+        }
+    }
+
+    fn outputs(&mut self, chips: &[ChipInfo]) {
+        self.toml += "\n";
+        self.warn(
+            "there are no tasks or outputs yet, so no program is watched and no plant is protected",
+        );
+        for chip in chips {
+            let lines = chip.contents.as_ref().map(|it| format!(", with {} lines", it.lines.len()));
+            self.comment(&format!("Found: {chip}{}", lines.unwrap_or_default()));
+        }
+        if chips.is_empty() {
+            self.comment("No GPIO chip was found. A simulated one writes its levels to a file.");
+        }
+        // A label outlasts a kernel that numbers the chips anew.
+        let chip = chips.first().map_or("sim:gpio.log".into(), |chip| match &chip.contents {
+            Ok(contents) => contents.label.clone(),
+            Err(_) => chip.path.display().to_string(),
+        });
+        self.toml += &format!(
+            "#[[output]]\n#name = \"permit\"\n#chip = {}\n\
+             #line =                         # from your wiring: an offset, or a name in quotes\n\
+             #safe =                         # \"low\" or \"high\": the level that stops the plant\n",
+            escape(&quoted(&chip))
+        );
+    }
+
+    fn warn(&mut self, warning: &str) {
+        self.comment(&format!("Warning: {warning}."));
+        self.warnings.push(warning.into());
+    }
+
+    fn comment(&mut self, text: &str) {
+        const WIDTH: usize = 100;
+        let mut line = String::from("#");
+        for word in escape(text).split(' ') {
+            if line.len() + word.len() >= WIDTH {
+                self.toml += &(std::mem::replace(&mut line, "#".into()) + "\n");
+            }
+            line += &format!(" {word}");
+        }
+        self.toml += &(line + "\n");
+    }
+}
+
+/// Its identity where that is plain and its own, since numbers follow the order of loading.
+fn name(chosen: &Candidate, all: &[Candidate]) -> String {
+    let is_plain = |identity: &&String| {
+        identity.starts_with(char::is_alphanumeric)
+            && !identity.contains(|c| c == '\\' || c == ':' || is_invisible(c))
+    };
+    let is_unique = all.iter().filter(|other| other.identity == chosen.identity).count() == 1;
+    let identity = chosen.identity.as_ref().filter(is_plain).filter(|_| is_unique);
+    identity.cloned().unwrap_or_else(|| chosen.path.display().to_string())
+}
+
+/// Text is the same in JSON and in TOML.
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}

@@ -1,0 +1,74 @@
+//! `plantwd init`
+//!
+//! What it writes runs as it is, for the user who ran it. Nothing is armed, driven or replaced.
+
+mod draft;
+#[cfg(test)]
+mod tests;
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use nix::unistd::geteuid;
+use serde_json::json;
+
+use super::context::{Context, print, warn};
+use super::failure::{Failure, Outcome};
+use crate::config;
+use crate::device::{gpio, watchdog};
+use draft::{Draft, Home};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Print the configuration and write no file, as `--config -` does
+    #[arg(long)]
+    stdout: bool,
+}
+
+pub fn run(context: &Context, Arguments { stdout }: Arguments) -> Outcome {
+    let file = (!stdout && context.config != Path::new("-")).then_some(&context.config);
+    let file = file.map(std::path::absolute).transpose().map_err(Failure::bad_input)?;
+    let directory = file.as_deref().and_then(Path::parent);
+    let is_system = geteuid().is_root() && directory.is_none_or(|it| it.starts_with("/etc"));
+    let home = if is_system { Home::System } else { Home::BesideTheFile };
+    let Draft { toml, device, warnings } = Draft::new(home, &watchdog::survey(), &gpio::survey());
+    if let Err(report) = config::load_text(&toml, directory.unwrap_or(Path::new("/"))) {
+        let (fault, _) = report.in_brief();
+        let remedy = "name a file in another directory with --config";
+        return Err(Failure::bad_input(format!("a file there would not run: {fault}; {remedy}")));
+    }
+    if let Some(file) = &file {
+        create(file, &toml).map_err(|error| unwritten(file, &error))?;
+    }
+    warnings.iter().for_each(|warning| warn(warning));
+    let shown = file.map(|file| file.display().to_string());
+    let report = json!({ "file": shown, "device": device, "warnings": warnings, "toml": toml });
+    match shown {
+        None if !context.json => print(&toml)?,
+        shown => context.report(&report, || {
+            let next = "Add your tasks and outputs to it, then run `plantwd check`.";
+            let wrote = format!("wrote {}, with the watchdog {device}", shown.unwrap_or_default());
+            vec![wrote, next.into()]
+        })?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn create(path: &Path, text: &str) -> io::Result<()> {
+    path.parent().filter(|directory| !directory.exists()).map_or(Ok(()), fs::create_dir_all)?;
+    let mut file = File::create_new(path)?;
+    let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
+    // Half a file would stand in the way of the next try.
+    written.inspect_err(|_| _ = fs::remove_file(path))
+}
+
+fn unwritten(path: &Path, error: &io::Error) -> Failure {
+    let fault = match error.kind() {
+        ErrorKind::AlreadyExists => "it is there already, and is left as it is".into(),
+        _ => error.to_string(),
+    };
+    let remedy = "name another file with --config, or print it with --stdout";
+    Failure::failed(format!("cannot write {}: {fault}; {remedy}", path.display()))
+}

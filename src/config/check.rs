@@ -1,0 +1,117 @@
+//! `[[check]]`: a probe, and the task that stands for it.
+
+use std::time::Duration;
+
+use super::context::{Checked, all, known};
+use super::document::Table;
+use super::names::Names;
+use super::plant::Plant;
+use super::value::Value;
+use super::{probe, restart, schema, task};
+use crate::ariel::{Compiler, Meaning};
+use crate::id::{Name, NodeId, TaskId};
+use crate::plan::{Check, MAX_CHECKS, MAX_TASKS, OnLost, Plan, Probe, Task, Then, Vote};
+use crate::time::Pretty;
+
+const DEFAULT_DEADLINE: Duration = Duration::from_secs(60);
+/// Probes are not real-time, and some of them start a process.
+const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
+const LONGEST_DEFAULT_PERIOD: Duration = Duration::from_secs(10);
+
+struct Reader<'a> {
+    plant: &'a Plant,
+    program: Option<&'a Compiler<'a>>,
+    plan: &'a mut Plan,
+    names: Names,
+}
+
+/// Adds the checks, their tasks and their rules to a plan that has all its other tasks. Gives the
+/// task of each table.
+pub fn read(
+    tables: &Checked<Vec<Table>>,
+    plant: &Plant,
+    program: Option<&Compiler>,
+    plan: &mut Plan,
+) -> Checked<Vec<TaskId>> {
+    let tables = known(tables)?;
+    if let Some(table) = tables.get(MAX_CHECKS.min(MAX_TASKS.saturating_sub(plan.tasks.len()))) {
+        let message = format!("the limit is {MAX_CHECKS} checks, and {MAX_TASKS} with the tasks");
+        return Err(table.refuse("name", message, "have one command do the work of several"));
+    }
+    let mut reader = Reader { plant, program, plan, names: Names::default() };
+    all(tables.iter().map(|table| reader.check(table)))
+}
+
+impl Reader<'_> {
+    fn check(&mut self, table: &Table) -> Checked<TaskId> {
+        let name = table.required("name", "\"disk\"", |value| self.name(value));
+        let node = table.optional("node", |value| self.plant.daemon(value));
+        let node = node.and_then(|node| self.plant.or_only_node(table, node, "check"));
+        let deadline =
+            table.or("deadline", DEFAULT_DEADLINE, |value| value.duration(SHORTEST_PERIOD * 4));
+        let start_grace = table.optional("start_grace", |value| value.duration(SHORTEST_PERIOD));
+        let every = table.optional("every", |value| below(value, SHORTEST_PERIOD, deadline));
+        let fail_after =
+            table.optional("fail_after", |value| below(value, Duration::ZERO, deadline));
+        let probe = probe::read(table, deadline);
+        // That a node is lost says nothing of what it was probing.
+        let on_lost = table.or("on_lost", OnLost::Ignore, |value| {
+            value.word(&[("ignore", OnLost::Ignore), ("trip", OnLost::Trip)])
+        });
+        let example = "unit = \"logger.service\"";
+        let restart = restart::read(&table.inner("restart", &schema::CHECK_RESTART, example));
+        let then = self.then(table, node, known(&probe), known(&restart).map(Option::is_some));
+
+        let (base, deadline) = (Task::new(name?, node?), deadline?);
+        let every = every?.unwrap_or(LONGEST_DEFAULT_PERIOD.min(deadline / 4));
+        let (probe, fail_after) = (probe?, fail_after?);
+        let task = self.plan.add_task(Task {
+            start_grace: start_grace?.unwrap_or(base.start_grace.max(deadline)),
+            vote: Vote { on_lost: on_lost?, ..Vote::majority(1) },
+            then: then?,
+            restart: restart?,
+            ..base
+        });
+        let voters = self.plan.watch(task, &[node?], deadline);
+        self.plan.add_rules(task, Some(&voters));
+        self.plan.checks.push(Check { task, probe, every, fail_after });
+        Ok(task)
+    }
+
+    fn name(&mut self, value: Value) -> Checked<Name> {
+        let name = self.names.claim(value)?;
+        let is_namesake = |task: &Task| task.name.as_str().eq_ignore_ascii_case(name.as_str());
+        let meaning = self.program.map_or(Meaning::Nothing, |it| it.meaning(name.as_str()));
+        if matches!(meaning, Meaning::Nothing) && !self.plan.tasks.iter().any(is_namesake) {
+            return Ok(name);
+        }
+        let message = format!("a task or a watchdog is already called \"{name}\"");
+        Err(value.refuse(message, "rename one; a check is a task too"))
+    }
+
+    fn then(
+        &self,
+        table: &Table,
+        node: Checked<NodeId>,
+        probe: Checked<&Probe>,
+        restarts: Checked<bool>,
+    ) -> Checked<Option<Then>> {
+        // These fail on healthy machines too: in a busy hour, or while a switch restarts.
+        let is_fickle = |probe: &Probe| {
+            matches!(probe, Probe::Load { .. } | Probe::Interface { .. } | Probe::Ping { .. })
+        };
+        if !table.has("then") && is_fickle(probe?) {
+            return Ok(Some(Then::Warn));
+        }
+        task::then(self.plant, table, node, Ok(true), restarts)
+    }
+}
+
+fn below(value: Value, shortest: Duration, deadline: Checked<Duration>) -> Checked<Duration> {
+    let (time, deadline) = (value.duration(shortest)?, deadline?);
+    if time < deadline {
+        return Ok(time);
+    }
+    let remedy = format!("write a time below the deadline, {}, or raise that", Pretty(deadline));
+    Err(value.refuse("the deadline would pass first", remedy))
+}

@@ -1,0 +1,174 @@
+//! A check's `kind`, and the keys that belong to each kind.
+
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use toml::de::DeValue;
+
+use super::command;
+use super::context::{Checked, all};
+use super::document::Table;
+use super::value::Value;
+use crate::plan::Probe;
+use crate::probe::is_interface_name;
+use crate::source::{Quoted, alternatives};
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const LOADS: [&str; 3] = ["max_1min", "max_5min", "max_15min"];
+const MEMORY: [&str; 3] = ["min_available", "min_free", "allocate"];
+
+struct Kind {
+    word: &'static str,
+    keys: &'static [&'static str],
+    /// Is given the check's deadline.
+    read: fn(&Table, Checked<Duration>) -> Checked<Probe>,
+}
+
+static KINDS: [Kind; 11] = [
+    Kind { word: "file", keys: &["path", "max_age"], read: file },
+    Kind { word: "pid_file", keys: &["path"], read: pid_file },
+    Kind { word: "command", keys: &["command", "timeout", "watchdog_codes"], read: program },
+    Kind { word: "load", keys: &LOADS, read: load },
+    Kind { word: "memory", keys: &MEMORY, read: memory },
+    Kind { word: "swap", keys: &["max_used"], read: swap },
+    Kind { word: "file_table", keys: &["max_percent"], read: file_table },
+    Kind { word: "temperature", keys: &["path", "max_celsius", "required"], read: temperature },
+    Kind { word: "storage", keys: &["path"], read: storage },
+    Kind { word: "interface", keys: &["interface"], read: interface },
+    Kind { word: "ping", keys: &["address", "count"], read: ping },
+];
+
+pub fn read(table: &Table, deadline: Checked<Duration>) -> Checked<Probe> {
+    let words = KINDS.each_ref().map(|kind| (kind.word, kind));
+    let kind = table.required("kind", "\"file\"", |value| value.word(&words))?;
+    let mut foreign: Vec<_> = KINDS.iter().flat_map(|other| other.keys).collect();
+    foreign.retain(|key| !kind.keys.contains(key));
+    foreign.sort();
+    foreign.dedup();
+    let refuse = |value: Value| {
+        let message = format!("a check of kind \"{}\" has no {}", kind.word, value.key);
+        Err(value
+            .refuse(message, format!("remove it; this kind takes {}", alternatives(kind.keys))))
+    };
+    let absent = all(foreign.into_iter().map(|key| table.or(key, (), refuse)));
+    absent.and((kind.read)(table, deadline))
+}
+
+fn file(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    let path = table.required("path", "\"/var/log/plant.log\"", Value::path);
+    let max_age = table.optional("max_age", |value| value.up_to_a_year(MILLISECOND));
+    Ok(Probe::File { path: path?, max_age: max_age? })
+}
+
+fn pid_file(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    Ok(Probe::PidFile { path: table.required("path", "\"/run/logger.pid\"", Value::path)? })
+}
+
+fn program(table: &Table, deadline: Checked<Duration>) -> Checked<Probe> {
+    let command = table.required("command", "[\"/opt/plant/test\"]", command::read);
+    let timeout = table.optional("timeout", |value| value.duration(MILLISECOND));
+    let watchdog_codes = table.or("watchdog_codes", false, Value::flag);
+    Ok(Probe::Command {
+        command: command?,
+        timeout: timeout?.unwrap_or(deadline? / 2),
+        watchdog_codes: watchdog_codes?,
+    })
+}
+
+fn load(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    let limits = some_of(table, LOADS, "24", |value| decimal(value, 0.01..=1e10))?;
+    Ok(Probe::Load { limits })
+}
+
+fn memory(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    let [min_available, min_free, allocate] = some_of(table, MEMORY, "\"64MiB\"", size)?;
+    Ok(Probe::Memory { min_available, min_free, allocate })
+}
+
+fn swap(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    Ok(Probe::Swap { max_used: table.required("max_used", "\"512MiB\"", size)? })
+}
+
+fn file_table(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    Ok(Probe::FileTable { max_percent: table.or("max_percent", 90, |it| it.number(1..=100))? })
+}
+
+fn temperature(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    let path = table.required("path", "\"/sys/class/thermal/thermal_zone0/temp\"", Value::path);
+    // The range refuses a limit that was given in the sensor's thousandths.
+    let max_celsius = table.required("max_celsius", "85", |value| decimal(value, -273.0..=2000.0));
+    let required = table.or("required", true, Value::flag);
+    Ok(Probe::Temperature { path: path?, max_celsius: max_celsius?, required: required? })
+}
+
+fn storage(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    Ok(Probe::Storage { path: table.required("path", "\"/var/lib/plantwd\"", Value::path)? })
+}
+
+fn interface(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    table.required("interface", "\"eth0\"", |value| match value.text()? {
+        name if is_interface_name(name) => Ok(Probe::Interface { name: name.into() }),
+        name => {
+            let message = format!("{} cannot be the name of an interface", Quoted(name));
+            Err(value.refuse(message, "write it as `ip link` does, such as \"eth0\""))
+        }
+    })
+}
+
+fn ping(table: &Table, _: Checked<Duration>) -> Checked<Probe> {
+    let address = table.required("address", "\"192.0.2.1\"", |value| {
+        let text = value.text()?;
+        text.parse::<Ipv4Addr>().map_err(|_| {
+            let remedy = "write four numbers, such as \"192.0.2.1\"; host names are not looked up";
+            value.refuse(format!("{} is not an IPv4 address", Quoted(text)), remedy)
+        })
+    });
+    let count = table.or("count", 3, |value| value.number(1..=100));
+    Ok(Probe::Ping { address: address?, count: count? })
+}
+
+/// Three limits, of which at least one is stated.
+fn some_of<T>(
+    table: &Table,
+    keys: [&'static str; 3],
+    example: &str,
+    read: fn(Value) -> Checked<T>,
+) -> Checked<[Option<T>; 3]> {
+    let [first, second, third] = keys.map(|key| table.optional(key, read));
+    let limits = [first?, second?, third?];
+    if limits.iter().any(Option::is_some) {
+        return Ok(limits);
+    }
+    let remedy = format!("add {}, such as {} = {example}", alternatives(keys), keys[0]);
+    Err(table.refuse("kind", "this check has no limit", remedy))
+}
+
+fn decimal(value: Value, range: RangeInclusive<f64>) -> Checked<f64> {
+    let remedy =
+        format!("write a number from {} to {}, without quotes", range.start(), range.end());
+    let number = match value.raw.get_ref() {
+        DeValue::Integer(_) => value.number(i64::MIN..=i64::MAX)? as f64,
+        DeValue::Float(digits) => digits.as_str().parse().unwrap_or(f64::NAN),
+        _ => return Err(value.expected("a number", remedy)),
+    };
+    match range.contains(&number) {
+        true => Ok(number),
+        false => Err(value.refuse(format!("{number} is out of range"), remedy)),
+    }
+}
+
+/// In bytes. A unit is required, since other watchdogs count pages.
+fn size(value: Value) -> Checked<u64> {
+    let remedy = "write a whole number and KiB, MiB or GiB in quotes, such as \"64MiB\"";
+    let text = value.text_or(remedy)?;
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(0));
+    let scale = match unit.trim_start().to_lowercase().as_str() {
+        "k" | "kb" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gib" => Some(1 << 30),
+        _ => None,
+    };
+    let bytes = digits.parse::<u64>().ok().zip(scale).and_then(|(n, scale)| n.checked_mul(scale));
+    bytes.ok_or_else(|| value.refuse(format!("{} is not a size", Quoted(text)), remedy))
+}

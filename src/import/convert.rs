@@ -1,0 +1,124 @@
+//! The node, the chip, and the ladder that the old daemon put every failure through: it waited out
+//! `retry-timeout`, tried a repair, and rebooted.
+
+use super::checks;
+use super::settings::Settings;
+use super::sheet::{Sheet, quoted, seconds};
+use crate::plan::LONGEST_TIME;
+use crate::probe::CODE_ARGUMENT;
+
+const DAY: i64 = LONGEST_TIME.as_secs() as i64;
+/// A deadline is the sum of up to three of the file's times.
+const LONGEST_PART: i64 = DAY / 4;
+/// The old daemon's default for all its times but the interval.
+const MINUTE: i64 = 60;
+
+/// All times are in seconds.
+pub struct Converter<'a> {
+    pub settings: &'a mut Settings,
+    pub sheet: Sheet,
+    interval: i64,
+}
+
+pub fn convert(settings: &mut Settings) -> Sheet {
+    let interval = settings.within("interval", 1, 1..=LONGEST_PART);
+    let mut converter = Converter { settings, sheet: Sheet::default(), interval };
+    converter.node();
+    converter.hardware();
+    checks::add_all(&mut converter);
+    converter.sheet
+}
+
+impl Converter<'_> {
+    fn node(&mut self) {
+        match self.settings.flag("realtime") {
+            Some(true) => {
+                let priority = self.settings.within("priority", 1, 1..=99);
+                let about = "From realtime and priority. plantwd's own default is higher.";
+                self.sheet.table("[node]", about);
+                self.sheet.set("priority", priority);
+            }
+            Some(false) => {
+                self.settings.note_on("realtime", "not converted: plantwd always asks for it")
+            }
+            None => {}
+        }
+    }
+
+    fn hardware(&mut self) {
+        let entry = self.settings.single("watchdog-device").filter(|it| !it.text.is_empty());
+        let Some(device) = entry.and_then(|entry| self.settings.path(&entry)) else {
+            let remark = "there is none to convert, so nothing resets this machine if it hangs";
+            self.settings.note_on("watchdog-device", remark);
+            self.sheet.table("[hardware]", "There is no watchdog-device.");
+            return self.sheet.set("device", quoted("none"));
+        };
+        let timeout = if self.settings.number("watchdog-timeout").is_some_and(|it| it <= 0) {
+            let remark = "plantwd cannot keep the driver's own timeout, so this becomes 60";
+            self.settings.note_on("watchdog-timeout", remark);
+            MINUTE
+        } else {
+            self.settings.within("watchdog-timeout", MINUTE, 1..=DAY)
+        };
+        self.sheet.table("[hardware]", "From watchdog-device and watchdog-timeout.");
+        self.sheet.set("device", quoted(device));
+        self.sheet.set("timeout", seconds(timeout));
+    }
+
+    pub fn test_timeout(&mut self) -> i64 {
+        self.settings.within_or_most("test-timeout", MINUTE, LONGEST_PART)
+    }
+
+    fn retry(&mut self) -> i64 {
+        if self.settings.flag("softboot-option") != Some(true) {
+            return self.settings.within("retry-timeout", MINUTE, 0..=LONGEST_PART);
+        }
+        if self.settings.single("retry-timeout").is_some() {
+            self.settings.note_on("retry-timeout", "not converted: softboot-option makes it 0");
+        }
+        0
+    }
+
+    /// A failure counts after `retry`. The deadline is for a probe that does not answer in `limit`.
+    pub fn times(&mut self, retry: i64, limit: Option<i64>) {
+        self.sheet.set("every", seconds(self.interval));
+        self.sheet.set("fail_after", seconds(retry));
+        // A ping that fails takes a whole interval, as does the wait before any probe.
+        let deadline = (retry + limit.unwrap_or(0)).max(MINUTE) + 2 * self.interval;
+        self.sheet.set("deadline", seconds(deadline));
+    }
+
+    pub fn reboot_at_once(&mut self) {
+        self.times(0, None);
+        self.sheet.set("then", quoted("reboot"));
+    }
+
+    /// The whole ladder, with `repair-binary` if there is one. That is told the `object`.
+    pub fn ladder(&mut self, object: &str, limit: Option<i64>) {
+        let entry = self.settings.single("repair-binary").filter(|it| !it.text.is_empty());
+        let program = entry.and_then(|entry| checks::program(self.settings, &entry));
+        let repair = program.as_deref().map(|program| [program, CODE_ARGUMENT, object]);
+        self.ladder_with(repair.as_ref().map(|words| &words[..]), limit);
+    }
+
+    pub fn ladder_with(&mut self, repair: Option<&[&str]>, limit: Option<i64>) {
+        let retry = self.retry();
+        self.times(retry, limit);
+        if let Some(repair) = repair {
+            let tries = self.settings.within_or_most("repair-maximum", 1, 100);
+            let timeout = self.settings.within_or_most("repair-timeout", MINUTE, LONGEST_PART);
+            let within = (tries * (timeout + retry + 2 * self.interval)).min(DAY);
+            self.settings.note_on(
+                "repair-timeout",
+                format!(
+                    "a repair's exit code decides nothing in plantwd: unless the test passes \
+                     again, the reboot comes {within}s after the first repair, and no sooner"
+                ),
+            );
+            let (command, within) = (quoted(repair), seconds(within));
+            let budget = format!("tries = {tries}, within = {within}, healthy_for = \"1s\"");
+            self.sheet.set("restart", format!("{{ command = {command}, {budget} }}"));
+        }
+        self.sheet.set("then", quoted("reboot"));
+    }
+}

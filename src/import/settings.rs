@@ -1,0 +1,153 @@
+//! The lines that the old daemon took, which of them have been used, and the notes so far.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+
+use super::Note;
+use super::keys::{Form, Key};
+use crate::source::{Quoted, UNDECODED, is_invisible};
+
+#[derive(Clone)]
+pub struct Entry {
+    pub key: &'static Key,
+    pub line: usize,
+    /// A number is in plain digits, and a word in lower case.
+    pub text: String,
+}
+
+#[derive(Default)]
+pub struct Settings {
+    /// By key, each in the file's order. Only a list and `change` have more than one.
+    entries: BTreeMap<&'static str, Vec<Entry>>,
+    used: BTreeSet<usize>,
+    /// A setting that several checks use is told of once.
+    notes: BTreeSet<(Option<usize>, String)>,
+}
+
+impl Settings {
+    pub fn add(&mut self, entry: Entry) {
+        let last_file = self.entries.get("file").and_then(|files| files.last()).map(|it| it.line);
+        let (Key { name, form, .. }, line) = (entry.key, entry.line);
+        let entries = self.entries.entry(name).or_default();
+        let replaced = entries.pop_if(|earlier| match *name {
+            "change" => last_file < Some(earlier.line),
+            _ => *form != Form::List,
+        });
+        entries.push(entry);
+        if let Some(earlier) = replaced {
+            self.note(&earlier, format!("not converted: line {line} overrides it"));
+        }
+    }
+
+    pub fn remark(&mut self, line: Option<usize>, message: String) {
+        self.notes.insert((line, message));
+    }
+
+    pub fn note(&mut self, entry: &Entry, sentence: impl AsRef<str>) {
+        self.remark(Some(entry.line), format!("{}: {}", entry.key.name, sentence.as_ref()));
+    }
+
+    /// At the key's line, if it has one.
+    pub fn note_on(&mut self, key: &str, sentence: impl AsRef<str>) {
+        let line = self.entries.get(key).and_then(|entries| entries.last()).map(|it| it.line);
+        self.remark(line, format!("{key}: {}", sentence.as_ref()));
+    }
+
+    pub fn list(&mut self, key: &str) -> Vec<Entry> {
+        let entries = self.entries.get(key).cloned().unwrap_or_default();
+        self.used.extend(entries.iter().map(|entry| entry.line));
+        entries
+    }
+
+    pub fn single(&mut self, key: &str) -> Option<Entry> {
+        self.list(key).pop()
+    }
+
+    pub fn flag(&mut self, key: &str) -> Option<bool> {
+        self.single(key).map(|entry| entry.text == "yes")
+    }
+
+    pub fn number(&mut self, key: &str) -> Option<i64> {
+        self.single(key)?.text.parse().ok()
+    }
+
+    /// For a key whose test is off unless its number is above 0.
+    pub fn limit(&mut self, key: &str) -> Option<i64> {
+        let number = self.number(key)?;
+        if number <= 0 {
+            self.note_on(key, format!("{number} sets no limit of its own"));
+        }
+        (number > 0).then_some(number)
+    }
+
+    /// The nearest number that plantwd takes.
+    pub fn within(&mut self, key: &str, default: i64, range: RangeInclusive<i64>) -> i64 {
+        let stated = self.number(key).unwrap_or(default);
+        let taken = stated.clamp(*range.start(), *range.end());
+        if taken != stated {
+            self.note_on(key, format!("{stated} is out of range, and becomes {taken}"));
+        }
+        taken
+    }
+
+    /// Likewise from 1, for a key whose 0 meant that there is no limit.
+    pub fn within_or_most(&mut self, key: &str, default: i64, most: i64) -> i64 {
+        if self.number(key) != Some(0) {
+            return self.within(key, default, 1..=most);
+        }
+        self.note_on(key, format!("plantwd always has a limit, so 0 becomes {most}"));
+        most
+    }
+
+    /// The `change` that follows this `file`, before the next.
+    pub fn change_of(&mut self, file: &Entry) -> Option<Entry> {
+        let after = |key| {
+            let entries: &Vec<Entry> = self.entries.get(key)?;
+            entries.get(entries.partition_point(|entry| entry.line <= file.line))
+        };
+        let change = after("change")?.clone();
+        let is_its_own = after("file").is_none_or(|next| change.line < next.line);
+        self.used.extend(is_its_own.then_some(change.line));
+        is_its_own.then_some(change)
+    }
+
+    /// The entry's text, if a configuration can hold it.
+    pub fn text(&mut self, entry: &Entry) -> Option<String> {
+        let shown = Quoted(&entry.text);
+        if !is_writable(&entry.text) {
+            let fault = "has a backslash, an invisible character or a byte that is not UTF-8";
+            self.note(entry, format!("not converted: {shown} {fault}"));
+            return None;
+        }
+        if entry.text.contains(['#', '"', '\'', ' ']) {
+            let remark = "as one name, with its quotes, blanks and whatever follows a #";
+            self.note(entry, format!("the old daemon took {shown} {remark}, and so does this"));
+        }
+        Some(entry.text.clone())
+    }
+
+    /// The old daemon worked in `/`, while plantwd's paths start at its configuration.
+    pub fn path(&mut self, entry: &Entry) -> Option<String> {
+        let text = self.text(entry)?;
+        if text.starts_with('/') {
+            return Some(text);
+        }
+        let path = format!("/{text}");
+        self.note(entry, format!("the old daemon looked for this at {}", Quoted(&path)));
+        Some(path)
+    }
+
+    /// All the notes, with one for each line that nothing has used.
+    pub fn conclude(mut self) -> Vec<Note> {
+        for entry in std::mem::take(&mut self.entries).into_values().flatten() {
+            if !self.used.contains(&entry.line) {
+                self.note(&entry, format!("not converted: {}", entry.key.excuse));
+            }
+        }
+        self.notes.into_iter().map(|(line, message)| Note { line, message }).collect()
+    }
+}
+
+pub fn is_writable(text: &str) -> bool {
+    !text.contains(|c| c == '\\' || c == UNDECODED || is_invisible(c)) && text.trim() == text
+}

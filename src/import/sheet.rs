@@ -1,0 +1,83 @@
+//! The TOML that is being written. A user's text gets into it only quoted, or escaped in a comment.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+
+use serde::Serialize;
+
+use super::Note;
+use crate::id::Name;
+use crate::source::escape;
+
+/// A file that is no watchdog.conf has a note for every line.
+const MOST_NOTES_KEPT: usize = 200;
+
+#[derive(Default)]
+pub struct Sheet {
+    text: String,
+    /// Of the checks, in lower case.
+    names: BTreeSet<String>,
+}
+
+/// Texts and lists of them are the same in JSON and in TOML.
+pub fn quoted(value: impl Serialize) -> String {
+    serde_json::to_string(&value).expect("text is plain data")
+}
+
+pub fn seconds(seconds: i64) -> String {
+    format!("\"{seconds}s\"")
+}
+
+fn comment(text: &str) -> String {
+    format!("# {}\n", escape(text))
+}
+
+impl Sheet {
+    pub fn table(&mut self, header: &str, about: &str) {
+        self.text += &format!("\n{}{header}\n", comment(about));
+    }
+
+    pub fn set(&mut self, key: &str, value: impl Display) {
+        self.text += &format!("{key} = {value}\n");
+    }
+
+    pub fn checks(&self) -> usize {
+        self.names.len()
+    }
+
+    /// Opens a check, which is named after its kind and the last part of its `subject`.
+    pub fn check(&mut self, about: &str, kind: &str, subject: Option<&str>) {
+        /// Leaves room for a number.
+        const LONGEST_STEM: usize = Name::LIMIT - 4;
+        let part = subject.and_then(|subject| subject.rsplit('/').find(|part| !part.is_empty()));
+        let stem = part.map_or(kind.into(), |part| format!("{kind}-{part}"));
+        let plain = |c: char| if c.is_ascii_alphanumeric() || "-.".contains(c) { c } else { '_' };
+        let stem: String = stem.chars().map(plain).take(LONGEST_STEM).collect();
+        let mut name = stem.clone();
+        for number in 2.. {
+            if self.names.insert(name.to_lowercase()) {
+                break;
+            }
+            name = format!("{stem}-{number}");
+        }
+        self.table("[[check]]", about);
+        self.set("name", quoted(name));
+        self.set("kind", quoted(kind));
+    }
+
+    pub fn finish(self, file: &str, notes: &[Note]) -> String {
+        let mut head = comment(&format!("Converted from {file} by `plantwd import`."));
+        head += "# Read it and run `plantwd check` first: then = \"reboot\" really reboots.\n";
+        if !notes.is_empty() {
+            head += "#\n# What differs from that file:\n";
+        }
+        for Note { line, message } in notes.iter().take(MOST_NOTES_KEPT) {
+            let place = line.map(|line| format!("line {line}, ")).unwrap_or_default();
+            head += &comment(&format!("- {place}{message}"));
+        }
+        if notes.len() > MOST_NOTES_KEPT {
+            head += &comment(&format!("- and {} more", notes.len() - MOST_NOTES_KEPT));
+        }
+        head + &self.text
+    }
+}

@@ -1,0 +1,73 @@
+//! Tasks for which plantwd beats itself, as long as a probe of the machine passes.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Command, Plan};
+use crate::id::TaskId;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Check {
+    /// It has one replica, on its own node.
+    pub task: TaskId,
+    pub probe: Probe,
+    /// Below the task's deadline.
+    pub every: Duration,
+    /// Probes that have failed for this long fail the task, without waiting for its deadline.
+    pub fail_after: Option<Duration>,
+}
+
+/// Sizes are in bytes. Where every limit is optional, at least one is there.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Probe {
+    File {
+        path: PathBuf,
+        max_age: Option<Duration>,
+    },
+    PidFile {
+        path: PathBuf,
+    },
+    Command {
+        command: Command,
+        timeout: Duration,
+        watchdog_codes: bool,
+    },
+    /// For the averages over 1, 5 and 15 minutes.
+    Load {
+        limits: [Option<f64>; 3],
+    },
+    Memory {
+        min_available: Option<u64>,
+        min_free: Option<u64>,
+        allocate: Option<u64>,
+    },
+    Swap {
+        max_used: u64,
+    },
+    FileTable {
+        max_percent: u8,
+    },
+    Temperature {
+        path: PathBuf,
+        max_celsius: f64,
+        required: bool,
+    },
+    Storage {
+        path: PathBuf,
+    },
+    Interface {
+        name: String,
+    },
+    Ping {
+        address: Ipv4Addr,
+        count: u8,
+    },
+}
+
+impl Plan {
+    /// The checks that this node carries out.
+    pub fn own_checks(&self) -> impl Iterator<Item = &Check> {
+        self.checks.iter().filter(|check| self[check.task].node == self.node.id)
+    }
+}

@@ -1,0 +1,135 @@
+//! Probes of what a path leads to.
+//!
+//! None opens a character device or a pipe: a mistaken path could arm a watchdog.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+
+use super::finding::{Code, Finding, Probed, Verdict};
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+/// A file's time of modification, and since when it has been seen to be that.
+#[derive(Clone, Copy)]
+pub struct Sighting {
+    modified: (i64, i64),
+    since: Time,
+}
+
+/// The time of modification is only compared with itself, so no step of the wall clock ages a file.
+pub fn age(
+    path: &Path,
+    limit: Option<Duration>,
+    last: &mut Option<Sighting>,
+    now: impl Fn() -> Time,
+) -> Probed {
+    let shown = path.display();
+    let file = fs::metadata(path)
+        .map_err(|error| Finding::cannot(Verdict::Failed, format!("find {shown}"), error))?;
+    let Some(limit) = limit else {
+        return Ok(Finding::new(Verdict::Passed, format!("{shown} is there")));
+    };
+    let (modified, now) = ((file.mtime(), file.mtime_nsec()), now());
+    let since = last.filter(|last| last.modified == modified).map_or(now, |last| last.since);
+    *last = Some(Sighting { modified, since });
+    let (age, allowed) = (Pretty(to_milliseconds(now - since)), Pretty(limit));
+    let text = format!("{shown} has not changed for {age} (limit {allowed})");
+    Ok(Finding::failed_if(now - since > limit, Code::UNCHANGED, text))
+}
+
+pub fn process(path: &Path) -> Probed {
+    let shown = path.display();
+    let text = read_text(path)
+        .map_err(|error| Finding::cannot(Verdict::Failed, format!("read {shown}"), error))?;
+    // Zero and negative numbers stand for groups of processes, of which some always exist.
+    let id = text.split_whitespace().next().and_then(|word| word.parse::<i32>().ok());
+    let Some(id) = id.filter(|&id| id > 0) else {
+        let verdict = Verdict::Failed(Code::of(Errno::EINVAL));
+        return Err(Finding::new(verdict, format!("{shown} holds no process id")));
+    };
+    let has_gone = kill(Pid::from_raw(id), None) == Err(Errno::ESRCH) || is_zombie(id);
+    let fate = if has_gone { "has gone" } else { "is running" };
+    Ok(Finding::failed_if(has_gone, Code::of(Errno::ESRCH), format!("process {id} {fate}")))
+}
+
+/// A process whose first thread has ended shows as a zombie too, while its others run.
+fn is_zombie(id: i32) -> bool {
+    read_text(Path::new(&format!("/proc/{id}/status")))
+        .is_ok_and(|status| status.contains("\nState:\tZ") && status.contains("\nThreads:\t1\n"))
+}
+
+/// The start of a regular file, which those of /proc and /sys are too.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    /// Enough for /proc/net/dev with thousands of interfaces.
+    const LIMIT: u64 = 1 << 20;
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LIMIT).read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into())
+}
+
+/// As direct I/O needs it, for sectors of 512 or 4096 bytes.
+#[derive(PartialEq)]
+#[repr(align(4096))]
+struct Block([u8; 4096]);
+
+pub fn storage(path: &Path) -> Probed {
+    let (began, shown) = (clock::now(), path.display());
+    let failed = |deed| move |error| Finding::cannot(Verdict::Failed, deed, error);
+    let kind = fs::metadata(path).map_err(failed(format!("find {shown}")))?.file_type();
+    let deed = if kind.is_dir() {
+        write_and_read_back(path).map_err(failed(format!("write in {shown}")))?;
+        "wrote and read back a block"
+    } else {
+        let opened = match kind.is_file() || kind.is_block_device() {
+            true => File::open(path),
+            false => Err(io::Error::other("it is no directory, file or block device")),
+        };
+        opened.and_then(|file| read_uncached(&file)).map_err(failed(format!("read {shown}")))?;
+        "read a block"
+    };
+    let spent = Pretty(to_milliseconds(clock::now() - began));
+    Ok(Finding::new(Verdict::Passed, format!("{deed} in {spent}")))
+}
+
+fn write_and_read_back(directory: &Path) -> io::Result<()> {
+    let mut block = Block([0; _]);
+    getrandom::fill(&mut block.0).map_err(|error| io::Error::other(error.to_string()))?;
+    let path = directory.join(format!(".plantwd-probe-{}", clock::now().0));
+    let file =
+        OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+    // At once, so that nothing is left behind however this ends.
+    fs::remove_file(&path)?;
+    file.write_all_at(&block.0, 0)?;
+    file.sync_all()?;
+    match read_uncached(&file)? == block {
+        true => Ok(()),
+        false => Err(io::Error::other("other data came back than was written")),
+    }
+}
+
+fn read_uncached(file: &File) -> io::Result<Block> {
+    // Those for raw flash are among the file systems that have no direct I/O.
+    if fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_err() {
+        posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+    }
+    let mut block = Block([0; _]);
+    match file.read_at(&mut block.0, 0)? {
+        0 => Err(io::Error::other("it is empty, so reading it proves nothing")),
+        _ => Ok(block),
+    }
+}
+
+fn to_milliseconds(time: Duration) -> Duration {
+    Duration::new(time.as_secs(), time.subsec_millis() * 1_000_000)
+}

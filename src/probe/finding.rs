@@ -1,0 +1,67 @@
+//! What one probe comes to.
+
+use std::fmt::Display;
+use std::io;
+
+use nix::errno::Errno;
+
+/// Why a probe failed, as repair programs for Debian's watchdog expect it: an errno, or one of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Code(pub i32);
+
+impl Code {
+    pub const NO_VERDICT: Code = Code(245);
+    pub const TOO_SLOW: Code = Code(247);
+    pub const KILLED: Code = Code(248);
+    pub const BAD_MEMORY_DATA: Code = Code(249);
+    pub const UNCHANGED: Code = Code(250);
+    pub const BAD_LOAD_DATA: Code = Code(251);
+    pub const TOO_HOT: Code = Code(252);
+    pub const OVERLOADED: Code = Code(253);
+    pub const RESET: Code = Code(254);
+    pub const REBOOT: Code = Code(255);
+
+    pub const fn of(errno: Errno) -> Code {
+        Code(errno as i32)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Passed,
+    Failed(Code),
+    /// Nothing could be measured. That is no pass, but only the deadline makes a failure of it.
+    Blind(Code),
+    /// A failure that is neither waited out nor repaired.
+    Fatal(Code),
+    /// The last verdict stands.
+    Undecided,
+}
+
+#[derive(Debug)]
+pub struct Finding {
+    pub verdict: Verdict,
+    /// For `status`. It may hold any character.
+    pub text: String,
+}
+
+/// The error is a finding too, so that a probe can give up with `?`.
+pub type Probed = Result<Finding, Finding>;
+
+impl Finding {
+    pub fn new(verdict: Verdict, text: impl Into<String>) -> Finding {
+        Finding { verdict, text: text.into() }
+    }
+
+    pub fn failed_if(is_bad: bool, code: Code, text: String) -> Finding {
+        Finding::new(if is_bad { Verdict::Failed(code) } else { Verdict::Passed }, text)
+    }
+
+    /// `verdict` is the kind of failure that the error amounts to.
+    pub fn cannot(verdict: fn(Code) -> Verdict, deed: impl Display, error: io::Error) -> Finding {
+        let errno = error.raw_os_error().map(Errno::from_raw);
+        let cause = errno.map_or_else(|| error.to_string(), |errno| errno.desc().into());
+        let code = Code::of(errno.unwrap_or(Errno::EINVAL));
+        Finding::new(verdict(code), format!("cannot {deed}: {cause}"))
+    }
+}

@@ -1,0 +1,119 @@
+//! Probes of the numbers that the kernel publishes. Each is told which file to read.
+
+use std::io;
+use std::path::Path;
+
+use memmap2::MmapOptions;
+use nix::errno::Errno;
+
+use super::files::read_text;
+use super::finding::{Code, Finding, Probed, Verdict};
+
+const NO_MEMORY: Code = Code::of(Errno::ENOMEM);
+
+/// What `parse` makes of the file. `code` is for a file that it can make nothing of.
+pub fn measure<T>(
+    path: &Path,
+    code: Code,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<T, Finding> {
+    let shown = path.display();
+    let text = read_text(path)
+        .map_err(|error| Finding::cannot(Verdict::Blind, format!("read {shown}"), error))?;
+    let senseless = || Finding::new(Verdict::Blind(code), format!("{shown} holds no reading"));
+    parse(&text).ok_or_else(senseless)
+}
+
+fn first_three<T: std::str::FromStr>(text: &str) -> Option<[T; 3]> {
+    let mut numbers = text.split_whitespace().map(|word| word.parse().ok());
+    Some([numbers.next()??, numbers.next()??, numbers.next()??])
+}
+
+pub fn load(path: &Path, limits: [Option<f64>; 3]) -> Probed {
+    let loads: [f64; 3] = measure(path, Code::BAD_LOAD_DATA, first_three)?;
+    let mut averages = [1, 5, 15].into_iter().zip(loads).zip(limits);
+    let excess = averages.find_map(|((minutes, load), limit)| {
+        let limit = limit.filter(|&limit| load >= limit)?;
+        Some(format!("the load over {minutes} min is {load:.2} (limit {limit})"))
+    });
+    Ok(match (excess, loads) {
+        (Some(excess), _) => Finding::new(Verdict::Failed(Code::OVERLOADED), excess),
+        (None, [one, five, fifteen]) => {
+            Finding::new(Verdict::Passed, format!("load {one:.2} {five:.2} {fifteen:.2}"))
+        }
+    })
+}
+
+/// The sum of some lines of /proc/meminfo, in bytes.
+fn bytes(meminfo: &str, fields: &[&str]) -> Option<u64> {
+    let field = |name: &&str| {
+        let rest = meminfo.lines().find_map(|line| line.strip_prefix(*name)?.strip_prefix(':'))?;
+        rest.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
+    };
+    fields.iter().map(field).sum()
+}
+
+pub fn memory(
+    path: &Path,
+    min_available: Option<u64>,
+    min_free: Option<u64>,
+    allocate: Option<u64>,
+) -> Probed {
+    let measures: [(_, _, &[&str]); 2] = [
+        (min_available, "available", &["MemAvailable"]),
+        (min_free, "free or cached", &["MemFree", "Buffers", "Cached"]),
+    ];
+    let mut texts = Vec::new();
+    for (limit, what, fields) in measures {
+        let Some(limit) = limit else { continue };
+        let found = measure(path, Code::BAD_MEMORY_DATA, |text| bytes(text, fields))?;
+        let text = format!("{} {what} (limit {})", size(found), size(limit));
+        if found < limit {
+            return Ok(Finding::new(Verdict::Failed(NO_MEMORY), text));
+        }
+        texts.push(text);
+    }
+    if let Some(length) = allocate {
+        let deed = format!("allocate {}", size(length));
+        let length = usize::try_from(length).map_err(|_| io::Error::from(Errno::ENOMEM));
+        length
+            .and_then(|length| MmapOptions::new().len(length).populate().map_anon())
+            .map_err(|error| Finding::cannot(Verdict::Failed, &deed, error))?;
+        texts.push(format!("could {deed}"));
+    }
+    Ok(Finding::new(Verdict::Passed, texts.join(", ")))
+}
+
+pub fn swap(path: &Path, limit: u64) -> Probed {
+    let used = measure(path, Code::BAD_MEMORY_DATA, |text| {
+        Some(bytes(text, &["SwapTotal"])?.saturating_sub(bytes(text, &["SwapFree"])?))
+    })?;
+    let text = format!("{} of swap in use (limit {})", size(used), size(limit));
+    Ok(Finding::failed_if(used > limit, NO_MEMORY, text))
+}
+
+pub fn file_table(path: &Path, max_percent: u8) -> Probed {
+    // The most may be near 2^63.
+    let [open, _, most]: [u128; 3] = measure(path, Code::of(Errno::EINVAL), first_three)?;
+    let text = format!("{open} of {most} files are open (limit {max_percent}%)");
+    let is_full = open * 100 >= most * u128::from(max_percent);
+    Ok(Finding::failed_if(is_full, Code::of(Errno::ENFILE), text))
+}
+
+pub fn temperature(path: &Path, limit: f64, required: bool) -> Probed {
+    if !required && path.try_exists().is_ok_and(|exists| !exists) {
+        let text = format!("nothing is measured: there is no {}", path.display());
+        return Ok(Finding::new(Verdict::Passed, text));
+    }
+    let thousandths: i32 = measure(path, Code::of(Errno::EINVAL), |text| text.trim().parse().ok())?;
+    let celsius = f64::from(thousandths) / 1000.0;
+    let text = format!("{celsius:.1} C (limit {limit} C)");
+    Ok(Finding::failed_if(celsius >= limit, Code::TOO_HOT, text))
+}
+
+fn size(bytes: u64) -> String {
+    match bytes {
+        ..0xa0_0000 => format!("{}KiB", bytes >> 10),
+        _ => format!("{}MiB", bytes >> 20),
+    }
+}

@@ -1,0 +1,99 @@
+//! Carries out the checks, in the runner's process and never in the daemon's.
+//!
+//! Each check has a thread of its own, so one that hangs delays no other. It tells the daemon what
+//! it found on its task's socket, as any task would. The deadline is the daemon's: a probe that
+//! hangs, a thread that cannot be started and a runner that is gone all fail the check by silence.
+
+mod command;
+mod files;
+mod finding;
+mod machine;
+mod network;
+#[cfg(test)]
+mod tests;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use crate::id::Name;
+use crate::plan::Plan;
+use crate::runner::Job;
+use crate::sys::clock;
+use worker::{Assignment, Worker};
+
+pub use network::is_interface_name;
+
+/// An argument of a check's restart that stands for the code of its failure.
+pub const CODE_ARGUMENT: &str = "{code}";
+
+/// The running checks. Its clones share them.
+#[derive(Clone, Default)]
+pub struct Probes(Arc<Mutex<Roster>>);
+
+#[derive(Default)]
+struct Roster {
+    workers: BTreeMap<Name, Worker>,
+    is_overseen: bool,
+}
+
+impl Probes {
+    /// Carries out the plan's checks and no others. One that has not changed goes on undisturbed.
+    pub fn follow(&self, plan: &Plan, config: &Path) {
+        let mut roster = self.roster();
+        let mut earlier = std::mem::take(&mut roster.workers);
+        for check in plan.own_checks() {
+            let (name, assignment) = (plan[check.task].name, Assignment::new(plan, check, config));
+            let kept = earlier.remove(&name).filter(|worker| worker.carries_out(&assignment));
+            roster.workers.insert(name, kept.unwrap_or_else(|| Worker::start(assignment)));
+        }
+        if !roster.workers.is_empty() && !roster.is_overseen {
+            let probes = self.clone();
+            let overseer = thread::Builder::new().name("overseer".into());
+            roster.is_overseen = overseer.spawn(move || probes.oversee()).is_ok();
+        }
+    }
+
+    /// Gives a check's restart the code of its failure, or says why it must not run. Any other job
+    /// is left as it is.
+    pub fn complete(&self, job: &mut Job) -> Result<(), String> {
+        let variable = |wanted: &str| {
+            job.environment.iter().find(|(name, _)| name == wanted).map(|(_, value)| &**value)
+        };
+        let restarts = variable("PLANTWD_ACTION") == Some("restart");
+        let task = variable("PLANTWD_TASK").filter(|_| restarts).and_then(|it| Name::new(it).ok());
+        let code = task.and_then(|task| self.roster().workers.get(&task).map(Worker::repair_code));
+        let Some(code) = code.transpose()? else { return Ok(()) };
+        for argument in job.steps.iter_mut().flat_map(|command| command.iter_mut().skip(1)) {
+            if argument == CODE_ARGUMENT {
+                *argument = code.to_string();
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the checks a moment to kill their commands. One that hangs is not waited for.
+    pub fn stop(&self) {
+        let until = clock::now() + Duration::from_millis(100);
+        let workers = std::mem::take(&mut self.roster().workers);
+        let threads: Vec<_> = workers.into_values().filter_map(Worker::dismiss).collect();
+        while threads.iter().any(|thread| !thread.is_finished()) && clock::now() < until {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// A probe that hangs cannot say so itself.
+    fn oversee(&self) {
+        loop {
+            thread::sleep(Duration::from_secs(1));
+            self.roster().workers.values().for_each(Worker::tell_if_stuck);
+        }
+    }
+
+    fn roster(&self) -> MutexGuard<'_, Roster> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,122 @@
+//! Probes of the network: an interface's traffic, and ping.
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::Path;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::finding::{Code, Finding, Probed, Verdict};
+use super::machine::measure;
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+const UNREACHABLE: Code = Code::of(Errno::ENETUNREACH);
+const ECHO_REPLY: u8 = 0;
+const ECHO_REQUEST: u8 = 8;
+/// Type, code, checksum, identifier and sequence number.
+const HEADER: usize = 8;
+
+/// Random for each probe, so that no answer to another is taken for its own.
+type Token = [u8; 16];
+
+/// As the kernel's `dev_valid_name` has it.
+pub fn is_interface_name(name: &str) -> bool {
+    let is_barred = |c: char| c == '/' || c == ':' || c.is_whitespace();
+    (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(is_barred)
+}
+
+/// `path` is /proc/net/dev which, unlike /sys, shows the reader's own network namespace.
+pub fn traffic(path: &Path, name: &str, last: &mut Option<u64>) -> Probed {
+    let received = measure(path, Code::of(Errno::EINVAL), |text| {
+        let counters = |line| str::trim_start(line).strip_prefix(name)?.strip_prefix(':');
+        let counters = text.lines().find_map(counters);
+        Some(counters.and_then(|counters| counters.split_whitespace().next()?.parse().ok()))
+    })?;
+    let (verdict, text) = match (std::mem::replace(last, received), received) {
+        (_, None) => (Verdict::Failed(Code::of(Errno::ENODEV)), "is not there".into()),
+        (None, Some(_)) => (Verdict::Blind(UNREACHABLE), "has only been counted once".into()),
+        (Some(last), Some(now)) if last == now => {
+            (Verdict::Failed(UNREACHABLE), "has received nothing".into())
+        }
+        // A count that has fallen has begun again.
+        (Some(last), Some(now)) => (
+            Verdict::Passed,
+            format!("has received {} bytes", now.checked_sub(last).unwrap_or(now)),
+        ),
+    };
+    Ok(Finding::new(verdict, format!("interface {name} {text}")))
+}
+
+/// The tries share `time`. The first answer passes.
+pub fn ping(address: Ipv4Addr, count: u8, time: Duration) -> Probed {
+    let (socket, is_raw) = open().map_err(|error| {
+        let deed = "open a socket for ping, which needs CAP_NET_RAW or net.ipv4.ping_group_range";
+        Finding::cannot(Verdict::Blind, deed, error)
+    })?;
+    let failed = |error| Finding::cannot(Verdict::Failed, format!("ping {address}"), error);
+    let mut token = Token::default();
+    getrandom::fill(&mut token).map_err(|error| failed(io::Error::other(error.to_string())))?;
+    let began = clock::now();
+    for sequence in 0..count {
+        socket.send_to(&request(sequence, &token), (address, 0)).map_err(failed)?;
+        let until = clock::now() + time / count.into();
+        if is_answered(&socket, is_raw, &token, until).map_err(failed)? {
+            let text = format!("{address} answered after {}", Pretty(clock::now() - began));
+            return Ok(Finding::new(Verdict::Passed, text));
+        }
+    }
+    let text = format!("{address} did not answer in {}", Pretty(time));
+    Ok(Finding::new(Verdict::Failed(UNREACHABLE), text))
+}
+
+/// Tells whether it is raw. `UdpSocket` only lends it the calls that all datagram sockets have.
+fn open() -> io::Result<(UdpSocket, bool)> {
+    let open = |kind| Socket::new(Domain::IPV4, kind, Some(Protocol::ICMPV4));
+    let (socket, is_raw) = match open(Type::DGRAM) {
+        Ok(socket) => (socket, false),
+        Err(_) => (open(Type::RAW)?, true),
+    };
+    socket.set_broadcast(true)?;
+    Ok((socket.into(), is_raw))
+}
+
+/// For a datagram socket the kernel fills in the identifier and the checksum anew.
+pub fn request(sequence: u8, token: &Token) -> Vec<u8> {
+    let mut packet =
+        [&[ECHO_REQUEST, 0, 0, 0, token[0], token[1], 0, sequence], &token[..]].concat();
+    let words = packet.as_chunks::<2>().0.iter().map(|&word| u16::from_be_bytes(word));
+    let sum = words.fold(0u16, |sum, word| {
+        let (sum, carry) = sum.overflowing_add(word);
+        sum + u16::from(carry)
+    });
+    packet[2..4].copy_from_slice(&(!sum).to_be_bytes());
+    packet
+}
+
+fn is_answered(socket: &UdpSocket, is_raw: bool, token: &Token, until: Time) -> io::Result<bool> {
+    let mut packet = [0; 128];
+    loop {
+        // Looks once more when the time is up: the answer may have come while this thread was held up.
+        let left = until - clock::now();
+        socket.set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
+        match socket.recv(&mut packet) {
+            Ok(length) if is_reply(&packet[..length], is_raw, token) => return Ok(true),
+            Ok(_) => {}
+            Err(error)
+                if [ErrorKind::WouldBlock, ErrorKind::Interrupted].contains(&error.kind()) => {}
+            Err(error) => return Err(error),
+        }
+        if left.is_zero() {
+            return Ok(false);
+        }
+    }
+}
+
+/// A raw socket gets all the machine's ICMP, each packet behind its IP header.
+pub fn is_reply(packet: &[u8], is_raw: bool, token: &Token) -> bool {
+    let ip_header = packet.first().filter(|_| is_raw).map_or(0, |byte| usize::from(byte & 15) * 4);
+    packet.get(ip_header) == Some(&ECHO_REPLY) && packet.get(ip_header + HEADER..) == Some(token)
+}

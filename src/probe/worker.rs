@@ -1,0 +1,220 @@
+//! One check's thread: it probes, tells the daemon, and waits.
+//!
+//! Only a probe that has just passed sends a heartbeat, and only while its check is still wanted.
+
+use std::convert::Infallible;
+use std::os::unix::net::UnixDatagram;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::finding::{Code, Finding, Verdict};
+use super::{command, files, machine, network};
+use crate::plan::{Check, Plan, Probe};
+use crate::source::escape;
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+/// The wait for the next probe, at most, after one whose news did not reach the daemon.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// All that a worker needs of the plan.
+#[derive(PartialEq)]
+pub struct Assignment {
+    probe: Probe,
+    every: Duration,
+    fail_after: Option<Duration>,
+    deadline: Duration,
+    /// How long the task must stay failed for its `then` to follow.
+    recovery: Duration,
+    socket: PathBuf,
+    environment: Vec<(String, String)>,
+}
+
+impl Assignment {
+    pub fn new(plan: &Plan, check: &Check, config: &Path) -> Assignment {
+        let task = &plan[check.task];
+        let environment = [
+            ("PLANTWD_ACTION", "check".into()),
+            ("PLANTWD_NODE", plan.node.id.to_string()),
+            ("PLANTWD_CONFIG", config.display().to_string()),
+            ("PLANTWD_TASK", task.name.to_string()),
+        ];
+        Assignment {
+            probe: check.probe.clone(),
+            every: check.every,
+            fail_after: check.fail_after,
+            deadline: task.deadline,
+            recovery: task.restart.as_ref().map_or(Duration::ZERO, |restart| restart.within),
+            socket: plan.node.task_socket(task.name),
+            environment: environment.map(|(name, value)| (name.into(), value)).into(),
+        }
+    }
+}
+
+/// Dropping it dismisses its thread.
+pub struct Worker {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+    _leash: Sender<Infallible>,
+}
+
+/// The thread's end of what ties it to its [`Worker`].
+pub struct Leash(pub(super) Receiver<Infallible>);
+
+impl Leash {
+    /// Sleeps, and tells whether the check is still wanted. If it is not, this returns at once.
+    pub fn holds_for(&self, time: Duration) -> bool {
+        self.0.recv_timeout(time) == Err(RecvTimeoutError::Timeout)
+    }
+}
+
+struct Shared {
+    assignment: Assignment,
+    /// Held while the daemon is told, so that no news overtakes newer news.
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    probing_since: Option<Time>,
+    verdict: Option<Verdict>,
+    failing_since: Option<Time>,
+}
+
+/// What a probe has to remember from one time to the next.
+#[derive(Default)]
+struct Recollection {
+    file: Option<files::Sighting>,
+    received: Option<u64>,
+}
+
+impl Worker {
+    pub fn start(assignment: Assignment) -> Worker {
+        let shared = Arc::new(Shared { assignment, progress: Mutex::default() });
+        let ((leash, far_end), theirs) = (mpsc::channel(), shared.clone());
+        let builder = thread::Builder::new().name("check".into());
+        let thread = builder.spawn(move || theirs.work(&Leash(far_end)));
+        let thread = thread.map_err(|error| shared.send("", &format!("cannot start: {error}")));
+        Worker { shared, thread: thread.ok(), _leash: leash }
+    }
+
+    pub fn carries_out(&self, assignment: &Assignment) -> bool {
+        self.thread.is_some() && self.shared.assignment == *assignment
+    }
+
+    pub fn dismiss(self) -> Option<JoinHandle<()>> {
+        self.thread
+    }
+
+    /// The error is why no repair is to be tried.
+    pub fn repair_code(&self) -> Result<i32, String> {
+        match self.shared.progress().verdict {
+            Some(Verdict::Fatal(Code(code))) => Err(format!("exit code {code} allows no repair")),
+            Some(Verdict::Failed(Code(code)) | Verdict::Blind(Code(code))) => Ok(code),
+            Some(Verdict::Passed | Verdict::Undecided) | None => Ok(Code::TOO_SLOW.0),
+        }
+    }
+
+    pub fn tell_if_stuck(&self) {
+        let progress = self.shared.progress();
+        let spent = progress.probing_since.map(|since| clock::now() - since).unwrap_or_default();
+        if spent > self.shared.assignment.deadline / 2 {
+            let spent = Pretty(Duration::from_secs(spent.as_secs().max(1)));
+            self.shared.send("", &format!("the probe has not answered for {spent}"));
+        }
+    }
+}
+
+impl Shared {
+    fn work(&self, leash: &Leash) {
+        let Assignment { every, recovery, .. } = self.assignment;
+        let mut recollection = Recollection::default();
+        loop {
+            let began = clock::now();
+            self.progress().probing_since = Some(began);
+            let finding = self.probe(&mut recollection, leash);
+            if !leash.holds_for(Duration::ZERO) {
+                return;
+            }
+            let next = match (self.report(&finding), finding.verdict) {
+                (false, _) => began + every.min(RETRY),
+                // A pass before then would call off what the test has asked for.
+                (true, Verdict::Fatal(_)) => clock::now() + recovery + every,
+                (true, _) => began + every,
+            };
+            if !leash.holds_for(next - clock::now()) {
+                return;
+            }
+        }
+    }
+
+    fn probe(&self, recollection: &mut Recollection, leash: &Leash) -> Finding {
+        let Assignment { probe, every, environment, .. } = &self.assignment;
+        let probed = match probe {
+            Probe::File { path, max_age } => {
+                files::age(path, *max_age, &mut recollection.file, clock::now)
+            }
+            Probe::PidFile { path } => files::process(path),
+            Probe::Command { command, timeout, watchdog_codes } => {
+                command::run(command, environment, *timeout, *watchdog_codes, leash)
+            }
+            Probe::Load { limits } => machine::load(Path::new("/proc/loadavg"), *limits),
+            Probe::Memory { min_available, min_free, allocate } => {
+                machine::memory(Path::new("/proc/meminfo"), *min_available, *min_free, *allocate)
+            }
+            Probe::Swap { max_used } => machine::swap(Path::new("/proc/meminfo"), *max_used),
+            Probe::FileTable { max_percent } => {
+                machine::file_table(Path::new("/proc/sys/fs/file-nr"), *max_percent)
+            }
+            Probe::Temperature { path, max_celsius, required } => {
+                machine::temperature(path, *max_celsius, *required)
+            }
+            Probe::Storage { path } => files::storage(path),
+            Probe::Interface { name } => {
+                network::traffic(Path::new("/proc/net/dev"), name, &mut recollection.received)
+            }
+            Probe::Ping { address, count } => network::ping(*address, *count, *every),
+        };
+        probed.unwrap_or_else(|finding| finding)
+    }
+
+    /// Tells whether the daemon has it.
+    fn report(&self, finding: &Finding) -> bool {
+        let (mut progress, now) = (self.progress(), clock::now());
+        let verdict = match finding.verdict {
+            Verdict::Undecided => progress.verdict.unwrap_or(Verdict::Passed),
+            verdict => verdict,
+        };
+        let fails = matches!(verdict, Verdict::Failed(_));
+        let failing_since = fails.then(|| progress.failing_since.unwrap_or(now));
+        *progress = Progress { probing_since: None, verdict: Some(verdict), failing_since };
+        let has_lasted = |(since, limit)| now - since >= limit;
+        let is_final = matches!(verdict, Verdict::Fatal(_))
+            || failing_since.zip(self.assignment.fail_after).is_some_and(has_lasted);
+        let sign = match verdict {
+            Verdict::Passed => "WATCHDOG=1\n",
+            _ if is_final => "WATCHDOG=trigger\n",
+            _ => "",
+        };
+        self.send(sign, &finding.text)
+    }
+
+    /// The text is escaped, or a line of a command's output could pass for a heartbeat.
+    fn send(&self, sign: &str, text: &str) -> bool {
+        /// Even in the widest characters, so many fit the 4096 bytes of a message.
+        const LONGEST_TEXT: usize = 600;
+        let text: String = escape(text).chars().take(LONGEST_TEXT).collect();
+        let sent = UnixDatagram::unbound().and_then(|socket| {
+            socket.set_nonblocking(true)?;
+            socket.send_to(format!("{sign}STATUS={text}").as_bytes(), &self.assignment.socket)
+        });
+        sent.is_ok()
+    }
+
+    fn progress(&self) -> MutexGuard<'_, Progress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

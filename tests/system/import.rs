@@ -1,0 +1,132 @@
+//! `import` and `init`: what they write passes `check`, and runs.
+//!
+//! Debian's own watchdog.conf is not part of this repository. `.ci/run` unpacks it, and names it in
+//! `PLANTWD_DEBIAN_CONF`.
+
+use std::fs;
+
+use crate::harness::{CONFIG, Config, Node, eventually, skip};
+
+/// Gives the configuration and the notes.
+#[track_caller]
+fn import(node: &Node, file: impl AsRef<[u8]>) -> (String, String) {
+    node.write("watchdog.conf", file);
+    let outcome = node.run("import watchdog.conf");
+    let notes = outcome.stderr.clone();
+    (outcome.succeeds(), notes)
+}
+
+#[track_caller]
+fn assert_passes_check(node: &Node, toml: &str) {
+    node.write(CONFIG, toml);
+    node.run("check").succeeds();
+}
+
+/// The same settings as other editors would save them.
+fn saved_forms(text: &str) -> Vec<Vec<u8>> {
+    let utf16 = |order: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(order).collect()
+    };
+    vec![
+        format!("\u{feff}{text}").into(),
+        text.replace('\n', "\r\n").into(),
+        text.replace('\n', "\r").into(),
+        text.replace('\n', " \t\n  ").replace('=', " \t= \t").into(),
+        text.replace('\t', "").replace(" =", "=").replace("= ", "=").trim_end().into(),
+        [text.as_bytes(), b"# K\xfchler\n\x1a"].concat(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ]
+}
+
+#[test]
+fn debians_file_imports_with_each_key_switched_on_and_however_it_is_saved() {
+    let Some(path) = std::env::var_os("PLANTWD_DEBIAN_CONF") else {
+        return skip("PLANTWD_DEBIAN_CONF does not name Debian's watchdog.conf");
+    };
+    let (node, shipped) = (Node::new(&Config::single()), fs::read_to_string(path).unwrap());
+    let is_setting =
+        |line: &&str| line.starts_with('#') && line[1..].starts_with(char::is_lowercase);
+    let settings: Vec<_> = shipped.lines().filter(is_setting).collect();
+    assert!(settings.len() > 30, "{settings:?}");
+    let (plain, _) = import(&node, &shipped);
+    let mut all_on = shipped.clone();
+    for line in settings {
+        let (off, on) = (format!("\n{line}\n"), format!("\n{}\n", &line[1..]));
+        let (toml, notes) = import(&node, shipped.replace(&off, &on));
+        assert_passes_check(&node, &toml);
+        // A default that is spelt out changes nothing.
+        let is_default = line.starts_with("#interval");
+        let key = line[1..].split('=').next().unwrap().trim();
+        assert!(toml != plain || notes.contains(key) || is_default, "{key} is dropped");
+        all_on = all_on.replace(&off, &on);
+    }
+    let expected = import(&node, &all_on);
+    assert_passes_check(&node, &expected.0);
+    for form in saved_forms(&all_on) {
+        assert_eq!(import(&node, form), expected);
+    }
+}
+
+#[test]
+fn a_file_gives_the_same_however_it_is_saved_and_its_notes_go_to_stderr() {
+    let (node, text) = (Node::new(&Config::single()), "file\t= /a\nchange = 2m\nadmin = root\n");
+    let (toml, notes) = import(&node, text);
+    assert_passes_check(&node, &toml);
+    assert!(notes.contains("warning: watchdog.conf:2: change: the old daemon read \"2m\" as 2"));
+    assert!(
+        notes.contains("warning: watchdog.conf:3: admin: not converted: plantwd sends no mail")
+    );
+    for form in saved_forms(text) {
+        assert_eq!(import(&node, form), (toml.clone(), notes.clone()));
+    }
+    node.run("import absent.conf").fails(2, "absent.conf");
+}
+
+#[test]
+fn an_imported_file_check_is_repaired_with_the_old_arguments_and_then_reboots() {
+    let node = Node::new(&Config::single());
+    let [file, repair] = ["file", "repair"].map(|name| node.path(name).display().to_string());
+    node.write("file", "");
+    node.write("repair", "#!/bin/sh\necho \"$*\" >>\"$0s\"\n");
+    assert!(node.command(&["chmod", "+x", "repair"]).status().unwrap().success());
+    let settings = format!(
+        "file = {file}\nchange = 1\nretry-timeout = 1\nrepair-binary = {repair}\n\
+         repair-timeout = 2\ntest-directory =\n"
+    );
+    // With any other device, this machine would reboot.
+    let simulated =
+        import(&node, settings).0.replace("device = \"none\"", "device = \"sim:devices\"");
+    assert!(simulated.contains("\ndevice = \"sim:devices\"\n"));
+    node.write(
+        CONFIG,
+        simulated + "[node]\nrun_dir = 'run'\nstate = 'state'\nstall_limit = '2s'\n",
+    );
+    node.start();
+    eventually(|| {
+        node.devices().steps().contains(&"reboot").then_some(()).ok_or("a reboot".into())
+    });
+    assert_eq!(node.lines("repairs"), [format!("250 {file}")]);
+}
+
+#[test]
+fn init_writes_a_file_that_runs_and_never_replaces_one() {
+    let node = Node::new(&Config::single());
+    let before = node.read(CONFIG);
+    node.run("init").fails(1, "is left as it is");
+    for arguments in ["init --stdout", "init --config -"] {
+        assert!(node.run(arguments).succeeds().contains("\n[hardware]\n"));
+    }
+    assert_eq!(node.read(CONFIG), before);
+
+    fs::remove_file(node.path(CONFIG)).unwrap();
+    let report = node.report("init");
+    node.run("check").succeeds();
+    // A real chip of this machine is not for a test to arm.
+    let device = format!("\ndevice = {}\n", report["device"]);
+    let written = String::from_utf8(node.read(CONFIG)).unwrap();
+    assert!(written.contains(&device), "{written}");
+    node.write(CONFIG, written.replace(&device, "\ndevice = \"none\"\n"));
+    node.start();
+    node.await_status("running", |status| status["state"] == "running");
+}
