@@ -87,6 +87,7 @@ pub use narration::narrate;
 pub use parting::Parting;
 pub use reload::{Setup, SetupError};
 pub use requests::explain;
+pub use task_socket::find_user;
 
 /// How long a stop waits for the disk.
 const LAST_COMMIT: Duration = Duration::from_secs(10);

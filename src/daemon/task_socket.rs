@@ -87,7 +87,7 @@ impl TaskSocket {
     }
 }
 
-fn find_user(name: &str) -> Option<Uid> {
+pub fn find_user(name: &str) -> Option<Uid> {
     name.parse().ok().map(Uid::from_raw).or_else(|| Some(User::from_name(name).ok()??.uid))
 }
 

@@ -72,6 +72,13 @@ fn only_the_tasks_own_user_may_beat_for_it() {
 }
 
 #[test]
+fn a_user_that_does_not_exist_is_named_by_check_and_by_run() {
+    let node = Node::new(&Config::single().set("task.control.user", "no-such-user"));
+    assert!(node.report("check")["warnings"].to_string().contains("no-such-user"));
+    node.run("run").fails(1, "no-such-user");
+}
+
+#[test]
 fn members_of_the_operators_group_may_act_and_are_named() {
     let Some(operators) = Group::from_gid(Gid::from_raw(NOBODY)).unwrap() else {
         return skip(format_args!("there is no group {NOBODY}"));

@@ -15,6 +15,7 @@ use super::failure::Outcome;
 use super::table::section;
 use crate::client::PlantKey;
 use crate::config::{self, Loaded};
+use crate::daemon::{StartError, find_user};
 use crate::device::gpio::{self, Owner};
 use crate::device::watchdog;
 use crate::id::{Name, NodeId, TaskId};
@@ -103,6 +104,7 @@ pub fn run(context: &Context) -> Outcome {
         }
     }
     warnings.extend(commands::missing_programs(&plan));
+    warnings.extend(missing_users(&plan));
     let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty());
     let chips = plan.chips().filter_map(|chip| {
         watchdog::probe(chip).map_err(|error| warnings.push(error.to_string())).ok()
@@ -133,6 +135,14 @@ pub fn run(context: &Context) -> Outcome {
     };
     context.report(&explanation, || explanation.lines(&plan))?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn missing_users(plan: &Plan) -> impl Iterator<Item = String> {
+    let own = plan.tasks.iter().filter(|task| task.node == plan.node.id);
+    own.filter_map(|task| {
+        let user = task.user.as_ref().filter(|user| find_user(user).is_none())?;
+        Some(StartError::NoUser(user.clone(), task.name).to_string())
+    })
 }
 
 fn explain(plan: &Plan, id: TaskId) -> TaskExplanation {

@@ -186,9 +186,11 @@ fn a_node_rejoins_by_itself_after_a_stall_but_not_after_what_would_only_happen_a
 #[test]
 fn a_fault_that_would_pass_does_not_hide_one_that_waits_for_a_person() {
     let mut plant = Plant::described(3, "rejoin = 'auto'", "").started();
-    for fault in [Fault::Stalled, Fault::Corrupt] {
-        plant.node(NodeId(3)).ask(|engine, now, effects| engine.fail(now, fault, effects));
-    }
+    plant.node(NodeId(3)).ask(|engine, now, effects| {
+        engine.set_fault(now, Some(Fault::GuardianLost), effects);
+        engine.fail(now, Fault::Corrupt, effects);
+        engine.set_fault(now, None, effects);
+    });
     plant.run(10_000);
     assert_eq!(plant.states(), [Running, Running, Excluded]);
 }
