@@ -10,6 +10,8 @@ mod daemon;
 mod demo;
 mod device;
 mod engine;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod guardian;
 mod id;
 mod net;

@@ -46,6 +46,8 @@ use watchdogs::Watchdogs;
 
 pub use alone::load_alone;
 pub use header::Macros;
+#[cfg(any(test, fuzzing))]
+pub use token::SPELLINGS;
 
 /// Of IFs, of a guard's brackets and NOTs, and of a header's brackets, macros, conditions and files.
 const MAX_NESTING: usize = 64;

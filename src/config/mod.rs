@@ -103,7 +103,7 @@ pub fn blank_plan() -> Plan {
 }
 
 /// The plan of a text that a test knows to be right, as if it lay in /etc/plantwd.
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub fn plan(text: &str) -> Plan {
     read_texts(text, None).unwrap_or_else(|error| panic!("{error}")).plan
 }
@@ -114,7 +114,7 @@ pub fn plan_with_rules(toml: &str, ariel: &str) -> Plan {
     read_texts(toml, Some(ariel)).unwrap_or_else(|error| panic!("{error}")).plan
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub fn read_texts(toml: impl AsRef<[u8]>, ariel: Option<&str>) -> Result<Loaded, ConfigError> {
     let directory = Path::new("/etc/plantwd");
     let program = ariel.map(|text| Source::new("plant.ariel", text.as_bytes())).transpose()?;

@@ -65,7 +65,6 @@ use errands::Errands;
 use feeder::Feeder;
 use hands::Hands;
 use inspection::Inspection;
-use journal::Journal;
 use links::Links;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
@@ -79,6 +78,8 @@ use warden::Warden;
 use watch::{Sources, WAKE, Watch};
 
 pub use error::{StartError, StopError};
+#[cfg(any(test, fuzzing))]
+pub use journal::Journal;
 pub use journal::record_without_daemon;
 pub use narration::narrate;
 pub use parting::Parting;
@@ -134,7 +135,7 @@ impl Daemon {
         let guardian = warden.start(&plan, &workshop.registry)?;
         notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
         let mut hands = Hands::new(panel, guardian, loop_end);
-        let (mut journal, past, reset_due) = Journal::open(&plan, &contents, boot);
+        let (mut journal, past, reset_due) = journal::Journal::open(&plan, &contents, boot);
         let feeder = arm(&plan, reset_due, &notices, waker)?;
         let reach = Reach::new(&plan, &setup.path, &setup.rule_files, feeder.awaits_chip());
 

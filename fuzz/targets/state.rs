@@ -1,0 +1,5 @@
+#![no_main]
+
+use plantwd::fuzzing::STATE;
+
+libfuzzer_sys::fuzz_target!(init: STATE.sow(), |input: &[u8]| STATE.run(input));

@@ -1,0 +1,5 @@
+#![no_main]
+
+use plantwd::fuzzing::WIRE;
+
+libfuzzer_sys::fuzz_target!(init: WIRE.sow(), |input: &[u8]| WIRE.run(input));

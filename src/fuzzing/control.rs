@@ -1,0 +1,84 @@
+//! Each part of an input is a line on the control socket, read as a request and as a response.
+
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::bench::{Bench, DEADLINE, PLANS, remark};
+use super::{SEPARATOR, parts};
+use crate::control::{Delivery, Request, Response};
+use crate::engine::Fault;
+use crate::id::NodeId;
+use crate::report::Selftest;
+use crate::source::{Quoted, closest};
+
+/// Whatever is understood must be understood again when it is passed on.
+fn parse<T: Serialize + DeserializeOwned>(line: &[u8]) -> Option<T> {
+    let message = serde_json::from_slice(line).ok()?;
+    let again = encode(&message);
+    assert!(!again.contains(&b'\n') && serde_json::from_slice::<T>(&again).is_ok());
+    Some(message)
+}
+
+fn encode(message: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(message).expect("a message is plain data")
+}
+
+pub fn run(input: &[u8], _: &Path) {
+    play(input).store();
+}
+
+pub(super) fn play(input: &[u8]) -> Bench {
+    let mut bench = Bench::new(&PLANS[0]);
+    for line in parts(input) {
+        parse::<Response>(line);
+        parse(line).into_iter().for_each(|request| obey(&mut bench, request));
+        bench.pass(DEADLINE * 3);
+    }
+    bench
+}
+
+/// Takes each field to where the daemon would.
+fn obey(bench: &mut Bench, request: Request) {
+    match request {
+        Request::Trip { reason } => bench.trip(reason),
+        Request::Reset { alone } => bench.reset(alone),
+        Request::Pause { task, duration } => bench.pause(&task, duration),
+        Request::Selftest { .. } => bench.drill(),
+        Request::Suspend => bench.engine.fail(bench.now, Fault::Suspend, &mut bench.hands),
+        Request::History { after } => drop(encode(&bench.hands.journal.history(after))),
+        Request::Listen { task } => {
+            closest(&task, PLANS[0].tasks.iter().map(|task| task.name.as_str()));
+            assert!(!Quoted(&task).to_string().contains(char::is_control));
+        }
+        Request::Status | Request::Reload => {}
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let requests = [
+        Request::Reset { alone: true },
+        Request::Status,
+        Request::Pause { task: "control".into(), duration: DEADLINE * 5 },
+        Request::Listen { task: "pannel".into() },
+        Request::Selftest { kind: Selftest::Replicas },
+        Request::Reload,
+        Request::Suspend,
+        Request::Trip { reason: remark("to see") },
+        Request::History { after: 1 },
+    ];
+    let requests = requests.each_ref().map(encode);
+    let (all, task) = (requests.join(SEPARATOR), PLANS[0].tasks[0].name);
+    let mut bench = play(&all);
+    bench.store();
+    let responses = [
+        Response::History(Box::new(bench.hands.journal.history(0))),
+        Response::Listening { task },
+        Response::Delivery(Delivery::Warning { about: Some(task) }),
+        Response::Reset { plant: true, nodes: vec![NodeId(1)] },
+        Response::Reloaded { digest: "0".into(), warnings: vec!["weak".into()] },
+        Response::Refused("no".into()),
+    ];
+    [all].into_iter().chain(requests).chain(responses.each_ref().map(encode)).collect()
+}

@@ -1,0 +1,74 @@
+//! What the programs in fuzz/ do with an input. They are built only for those and for tests.
+//!
+//! Each target gets its input past the seal or checksum that would turn nearly all of it away, and
+//! hands what is accepted to a real engine. A target reads and writes only the directory it is given.
+
+mod ariel;
+mod bench;
+mod control;
+mod state;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
+
+pub const ARIEL: Target = Target { run: ariel::run, seeds: ariel::seeds, words: ariel::words };
+pub const CONTROL: Target = Target { run: control::run, seeds: control::seeds, words: json_words };
+pub const STATE: Target = Target { run: state::run, seeds: state::seeds, words: json_words };
+pub const WIRE: Target = Target { run: wire::run, seeds: wire::seeds, words: wire::words };
+
+/// Divides an input into parts. Unlike a length, it survives bytes being inserted before it.
+const SEPARATOR: &[u8] = b"\x1e\x1e";
+
+pub struct Target {
+    run: fn(&[u8], &Path),
+    seeds: fn() -> Vec<Vec<u8>>,
+    /// For the dictionary, besides the words in the seeds.
+    words: fn() -> Vec<Vec<u8>>,
+}
+
+impl Target {
+    pub fn run(&self, input: &[u8]) {
+        (self.run)(input, Path::new("scratch"));
+    }
+
+    /// Makes `corpus`, `dictionary` and `scratch` in the working directory.
+    pub fn sow(&self) {
+        let write = || {
+            ["corpus", "scratch"].into_iter().try_for_each(fs::create_dir_all)?;
+            for (number, seed) in (self.seeds)().iter().enumerate() {
+                fs::write(format!("corpus/seed-{number}"), seed)?;
+            }
+            fs::write("dictionary", self.dictionary())
+        };
+        write().expect("the working directory can be written");
+    }
+
+    fn dictionary(&self) -> String {
+        let seeds = (self.seeds)().concat();
+        let found = seeds.split(|&byte| !byte.is_ascii_lowercase() && byte != b'_');
+        let found = found.filter(|word| (3..32).contains(&word.len())).map(Vec::from);
+        let words: BTreeSet<_> = found.chain((self.words)()).chain([SEPARATOR.into()]).collect();
+        let escape = |word: &[u8]| word.iter().map(|byte| format!("\\x{byte:02x}")).collect();
+        words.iter().map(|word| escape(word)).map(|word: String| format!("\"{word}\"\n")).collect()
+    }
+}
+
+fn json_words() -> Vec<Vec<u8>> {
+    let limits = [u8::MAX.into(), u32::MAX.into(), u64::MAX].map(|limit| limit.to_string());
+    let signs = ["null", "true", "false", "[]", "{}", "\"\"", "-1", "1e99", "\\u001b", "\\ud800"];
+    limits.iter().map(String::as_str).chain(signs).map(Vec::from).collect()
+}
+
+fn parts(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(input);
+    std::iter::from_fn(move || {
+        let all = rest?;
+        let end = all.windows(SEPARATOR.len()).position(|bytes| bytes == SEPARATOR);
+        rest = end.map(|end| &all[end + SEPARATOR.len()..]);
+        Some(&all[..end.unwrap_or(all.len())])
+    })
+}

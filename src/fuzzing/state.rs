@@ -1,0 +1,142 @@
+//! An input is a series of writes to two state files. Each begins with a letter, in upper case for
+//! the second file:
+//!
+//! | Letter | Then | Is written |
+//! |---|---|---|
+//! | `a`, `b` | generation, branch, state | to that slot, with its checksums |
+//! | `e` | an event | to the ring, with its checksum |
+//! | `p` | a position | nowhere: the next event goes there |
+//! | `x` | an offset, bytes | as they are |
+//! | `t` | a length | as the end of the file |
+
+use std::fs;
+use std::path::Path;
+
+use super::bench::{Bench, DEADLINE, PLANS, remark};
+use super::{SEPARATOR, parts};
+use crate::engine::{Beat, Fault, Sign, State};
+use crate::plan::StatePlace;
+use crate::report::{History, Selftest};
+use crate::store::{self, Contents, Found};
+
+// By docs/state-format.md.
+const SIZE: usize = 64 << 10;
+const SLOTS: [usize; 2] = [0, 48 << 10];
+const RING: usize = 16 << 10;
+const RING_SIZE: u64 = 32 << 10;
+const PREAMBLE: &[u8] = b"\x89plantwd\x01\0\0\0";
+
+#[derive(Default)]
+struct Image {
+    bytes: Vec<u8>,
+    position: u64,
+}
+
+fn checksum(bytes: &[u8]) -> [u8; 4] {
+    crc32fast::hash(bytes).to_le_bytes()
+}
+
+impl Image {
+    fn write(&mut self, letter: u8, rest: &[u8]) -> Option<()> {
+        self.bytes.resize(SIZE, 0);
+        match letter {
+            b'a' | b'b' => {
+                let length = (rest.len().checked_sub(16)? as u32).to_le_bytes();
+                let body = [&length, rest].concat();
+                let slot = [PREAMBLE, &checksum(PREAMBLE), &checksum(&body), &body].concat();
+                self.put(SLOTS[usize::from(letter - b'a')], &slot);
+            }
+            b'e' => {
+                let (length, position) = (rest.len() as u32, self.position);
+                let body = [&length.to_le_bytes()[..], &position.to_le_bytes(), rest].concat();
+                let mut record = [&checksum(&body), &body[..]].concat();
+                record.resize(record.len().next_multiple_of(8), 0);
+                for byte in record {
+                    self.bytes[RING + (self.position % RING_SIZE) as usize] = byte;
+                    self.position = self.position.wrapping_add(1);
+                }
+            }
+            b'p' => self.position = u64::from_le_bytes(*rest.first_chunk()?),
+            b'x' => self.put(u16::from_le_bytes(*rest.first_chunk()?).into(), &rest[2..]),
+            b't' => self.bytes.truncate(u16::from_le_bytes(*rest.first_chunk()?).into()),
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn put(&mut self, offset: usize, bytes: &[u8]) {
+        self.bytes[offset..].iter_mut().zip(bytes).for_each(|(old, new)| *old = *new);
+    }
+}
+
+pub(super) fn read(input: &[u8], scratch: &Path) -> Option<Contents> {
+    let mut images = <[Image; 2]>::default();
+    for (letter, rest) in parts(input).filter_map(<[u8]>::split_first) {
+        images[usize::from(letter.is_ascii_uppercase())].write(letter.to_ascii_lowercase(), rest);
+    }
+    let mut places = Vec::new();
+    for (name, image) in ["first", "second"].into_iter().zip(images) {
+        if !image.bytes.is_empty() {
+            // Some file systems go to the disk when a file is written over.
+            let _ = fs::remove_file(scratch.join(name));
+            fs::write(scratch.join(name), image.bytes).expect("the directory can be written");
+            places.push(StatePlace::Path(scratch.join(name)));
+        }
+    }
+    store::read(&places).ok()
+}
+
+pub fn run(input: &[u8], scratch: &Path) {
+    let Some(contents) = read(input, scratch) else { return };
+    let may_run = match History::from_store(&contents).record {
+        Some(record) => !record.running && !record.memory.latch.holds(),
+        None => contents.state == Found::New,
+    };
+    let mut bench = Bench::after(&PLANS[0], &contents);
+    assert!(may_run || bench.engine.state() == State::Excluded, "S5");
+    bench.store();
+    beat(&mut bench);
+    bench.reset(true);
+    beat(&mut bench);
+    bench.pass(DEADLINE * 20);
+    bench.trip(remark("to see"));
+    bench.pass(DEADLINE * 20);
+    bench.store();
+}
+
+fn beat(bench: &mut Bench) {
+    bench.pass(DEADLINE / 2);
+    for task in PLANS[0].task_ids() {
+        let beat = Beat { stamp: None, sign: Sign::Alive, priority: 0 };
+        bench.engine.beat(bench.now, task, beat, &mut bench.hands);
+    }
+    bench.pass(DEADLINE / 10);
+}
+
+/// What a node stores after each of several fates, in one file and in two.
+pub fn seeds() -> Vec<Vec<u8>> {
+    let fates: [fn(&mut Bench); 6] = [
+        |bench| bench.hands.journal.stopped(Default::default()),
+        |bench| bench.trip(remark("to see")),
+        |bench| (0..10).for_each(|_| bench.pass(DEADLINE)),
+        |bench| bench.engine.fail(bench.now, Fault::Stalled, &mut bench.hands),
+        |bench| bench.hands.journal.proved(Selftest::Outputs, false, "welded".into()),
+        |bench| {
+            let state = Found::State(bench.store());
+            *bench = Bench::after(&PLANS[0], &Contents { state, events: vec![], remarks: vec![] });
+        },
+    ];
+    let seeds = |fate: fn(&mut Bench)| {
+        let mut bench = Bench::new(&PLANS[0]);
+        beat(&mut bench);
+        bench.reset(true);
+        fate(&mut bench);
+        let (state, events) = (bench.store(), bench.hands.journal.changes().map(|all| all.events));
+        let slot = |letter: &[u8]| [letter, &2u64.to_le_bytes(), &[0; 8], &state].concat();
+        let event = events.into_iter().flatten().take(1).map(|event| [b"e", &event[..]].concat());
+        let two = [slot(b"b"), slot(b"A"), b"p\xf0\x7f\0\0\0\0\0\0".into()];
+        let damage = [b"x\x20\0?".into(), b"T\0\x80".into()];
+        [slot(b"a"), two.into_iter().chain(event).chain(damage).collect::<Vec<_>>().join(SEPARATOR)]
+    };
+    fates.into_iter().flat_map(seeds).collect()
+}

@@ -1,0 +1,44 @@
+//! The seeds get as far as they are meant to, or the fuzzer would knock at a closed door unnoticed.
+
+use super::*;
+use crate::report::History;
+
+#[test]
+fn every_seed_passes_its_target_and_every_target_has_a_dictionary() {
+    let scratch = tempfile::tempdir().unwrap();
+    for target in [ARIEL, CONTROL, STATE, WIRE] {
+        (target.seeds)().iter().for_each(|seed| (target.run)(seed, scratch.path()));
+        assert!(target.dictionary().contains("\"\\x1e\\x1e\"\n"));
+    }
+}
+
+#[test]
+fn wire_seeds_pass_the_seal_and_the_ticket_and_trip_the_engine() {
+    let nodes: Vec<_> = wire::seeds().iter().map(|seed| wire::play(seed)).collect();
+    assert!(nodes.iter().all(|node| node.endpoint.health().wrong_key.is_none()));
+    assert!(nodes.iter().all(|node| node.bench.engine.announcement().hears.len() == 2));
+    let trips: Vec<_> = nodes.iter().map(|it| it.bench.engine.memory().counters.trips).collect();
+    assert_eq!((trips[0], trips[2]), (1, 0), "a silent task, and a healthy one");
+}
+
+#[test]
+fn state_seeds_pass_the_checksums_and_the_json() {
+    let scratch = tempfile::tempdir().unwrap();
+    for (number, seed) in state::seeds().iter().enumerate() {
+        let history = History::from_store(&state::read(seed, scratch.path()).unwrap());
+        assert!(history.record.is_some(), "seed {number}");
+    }
+}
+
+#[test]
+fn control_seeds_reach_the_engine() {
+    assert!(control::play(&control::seeds()[0]).engine.memory().latch.shared().is_some());
+}
+
+#[test]
+fn ariel_seeds_compile() {
+    let scratch = tempfile::tempdir().unwrap();
+    for (number, seed) in ariel::seeds().iter().enumerate() {
+        assert!(ariel::compile(seed, scratch.path()).is_some(), "seed {number}");
+    }
+}
