@@ -4,7 +4,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::lock::Locked;
@@ -102,6 +102,11 @@ impl Region for Backing {
 
     fn write(&mut self, offset: usize, bytes: &[u8]) -> io::Result<()> {
         self.check_in_place()?;
+        if self.is_file() {
+            // A write through the mapping would wait for a frozen file system with the lock on the
+            // whole process's memory held, and so stop every thread that maps or faults.
+            return self.file.write_all_at(bytes, offset as u64);
+        }
         self.mapping.write(offset, bytes)
     }
 
