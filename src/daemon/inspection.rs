@@ -27,6 +27,8 @@ pub struct Inspection {
     degraded: bool,
     /// Since when it has been running so.
     pub degraded_since: Option<Time>,
+    /// At the last look. A trip and its reset can both come between two looks.
+    resets: u64,
 }
 
 impl Inspection {
@@ -41,6 +43,7 @@ impl Inspection {
             steady: now + plan.hardware.timeout,
             degraded: false,
             degraded_since: None,
+            resets: 0,
         };
         inspection.adopt(plan);
         inspection
@@ -114,6 +117,10 @@ impl Office {
         self.inspection.next_survey = if matters { now + SURVEY_EVERY } else { Time::NEVER };
         let Some(status) = matters.then(|| self.status()).flatten() else { return };
         self.inspection.degraded = !status.faults.is_empty();
+        let resets = status.counters.lasting.resets;
+        if std::mem::replace(&mut self.inspection.resets, resets) != resets {
+            self.inspection.degraded_since = None;
+        }
         let since = (self.inspection.degraded && status.state.runs())
             .then(|| self.inspection.degraded_since.unwrap_or(now));
         self.inspection.degraded_since = since;
