@@ -31,6 +31,9 @@ mod time;
 mod wire;
 mod worklist;
 
+#[doc(hidden)]
+pub use sys::heap::CountingAllocator;
+
 /// The `plantwd` command. Public only so that the binary can reach it: it is no part of the API.
 #[doc(hidden)]
 pub fn main() -> std::process::ExitCode {

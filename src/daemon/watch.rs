@@ -17,7 +17,7 @@ use super::lanes::{Answer, Order};
 use super::links::Links;
 use super::task_sockets::TaskSockets;
 use crate::engine::Engine;
-use crate::sys::clock;
+use crate::sys::{clock, heap};
 use crate::time::Time;
 use crate::wire::Endpoint;
 
@@ -132,13 +132,20 @@ pub struct Watch {
 impl Watch {
     /// Returns once it has been told to stop, the outputs are safe and the peers know.
     pub fn run(&mut self) {
-        let mut wait = false;
+        let (mut wait, before) = (false, heap::uses());
         while !(self.engine.has_stopped() && self.hands.is_settled()) {
             let now = self.turn(wait);
             let due = self.next_due();
             self.sources.set_alarm(due);
             wait =
                 due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
+            debug_assert_eq!(heap::uses(), before, "the loop has allocated or freed memory");
+        }
+        if cfg!(debug_assertions) {
+            log::debug!(
+                "{before} uses of the heap before the loop, and {} in it",
+                heap::uses() - before
+            );
         }
     }
 

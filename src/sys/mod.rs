@@ -3,6 +3,7 @@
 
 pub mod child;
 pub mod clock;
+pub mod heap;
 pub mod loopback;
 pub mod mapping;
 pub mod peer;
