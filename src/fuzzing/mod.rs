@@ -6,6 +6,8 @@
 mod ariel;
 mod bench;
 mod control;
+#[cfg(test)]
+mod damage;
 mod state;
 #[cfg(test)]
 mod tests;

@@ -20,8 +20,8 @@ use crate::report::{History, Selftest};
 use crate::store::{self, Contents, Found};
 
 // By docs/state-format.md.
-const SIZE: usize = 64 << 10;
-const SLOTS: [usize; 2] = [0, 48 << 10];
+pub const SIZE: usize = 64 << 10;
+pub const SLOTS: [usize; 2] = [0, 48 << 10];
 const RING: usize = 16 << 10;
 const RING_SIZE: u64 = 32 << 10;
 const PREAMBLE: &[u8] = b"\x89plantwd\x01\0\0\0";
@@ -104,7 +104,7 @@ pub fn run(input: &[u8], scratch: &Path) {
     bench.store();
 }
 
-fn beat(bench: &mut Bench) {
+pub fn beat(bench: &mut Bench) {
     bench.pass(DEADLINE / 2);
     for task in PLANS[0].task_ids() {
         let beat = Beat { stamp: None, sign: Sign::Alive, priority: 0 };

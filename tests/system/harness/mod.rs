@@ -5,6 +5,9 @@
 //! does *not* happen, await a sign that the daemon has seen the whole situation, and then assert.
 
 mod config;
+mod control;
+mod flood;
+mod mounts;
 mod network;
 mod node;
 mod plant;
@@ -23,6 +26,9 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 
 pub use config::{Config, DEADLINE, PERMIT, PROGRAM, in_node_directory};
+pub use control::{CONTROL, request};
+pub use flood::Junk;
+pub use mounts::Mounts;
 pub use node::{CONFIG, Node};
 pub use plant::Plant;
 pub use process::Process;

@@ -70,6 +70,10 @@ impl Process {
         });
     }
 
+    pub fn stderr(&self) -> String {
+        read(&self.stderr)
+    }
+
     /// What it has printed so far.
     pub fn lines(&self) -> Vec<String> {
         read(&self.stdout).lines().map(Into::into).collect()

@@ -29,6 +29,10 @@ impl Trace {
         self.0.len() - self.steps().len()
     }
 
+    pub fn feed_times(&self) -> Vec<Duration> {
+        self.0.iter().filter(|(_, what)| what == "feed").map(|(time, _)| *time).collect()
+    }
+
     /// Every level that the line has been given.
     pub fn levels(&self, line: u32) -> Vec<u8> {
         let prefix = format!("{line} ");

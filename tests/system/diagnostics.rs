@@ -1,0 +1,129 @@
+//! What a daemon finds wrong with its replicas, its store, its memory and its tasks' priorities.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use crate::harness::{Config, Node, PERMIT, Plant, Process, cases, eventually, now, skip};
+
+#[test]
+fn a_deaf_replica_is_named_on_every_node_and_comes_back_with_no_trip() {
+    const FAULT: &str = "replica on node 3 that keeps disagreeing";
+    let Some((plant, _task)) = Plant::running(&Config::cluster()) else { return };
+    plant.network.drop_beats(&plant.nodes[2]);
+    for node in &plant.nodes {
+        node.await_fault(FAULT);
+        assert_eq!(node.await_event("disagrees").contains("is restarted"), node.id == 3);
+    }
+    plant.network.pass_beats(&plant.nodes[2]);
+    for node in &plant.nodes {
+        node.await_mended(FAULT);
+        assert!(node.await_event("agrees").contains("node 3"));
+    }
+    plant.assert_never_tripped();
+}
+
+#[test]
+fn a_node_that_runs_degraded_too_long_excludes_itself_and_a_reset_gives_it_the_time_again() {
+    const LIMIT: Duration = Duration::from_secs(1);
+    let config = Config::single().set("node.max_degraded", "1s").task("minor");
+    let (node, _task) = Node::running(&config.set("task.minor.then", "warn"));
+    for cause in ["beat minor", "reset"] {
+        let began = now();
+        node.run(cause).succeeds();
+        let cause = node.await_trip()["cause"].to_string();
+        assert!(cause.contains("max_degraded"), "{cause}");
+        assert!(node.devices().last_change(PERMIT) >= began + LIMIT);
+    }
+    node.assert_is("excluded", &[0, 1, 0, 1, 0]);
+}
+
+/// S5: without the mending, the second damage would leave no slot.
+#[test]
+fn a_damaged_slot_is_found_and_mended_while_the_plant_runs() {
+    let (node, _task) = Node::running(&Config::single().set("node.audit_every", "100ms"));
+    let state = File::options().write(true).open(node.path("state")).unwrap();
+    // Where each slot's JSON begins, by docs/state-format.md.
+    for offset in [40, 49152 + 40] {
+        let before = node.messages("store").len();
+        // A commit that was on its way may mend it before the audit looks.
+        eventually(|| {
+            if node.messages("store").len() > before {
+                return Ok(());
+            }
+            state.write_all_at(b"?", offset).unwrap();
+            Err("the damage to be found".into())
+        });
+        node.await_status("the mending", |_| node.read("state")[offset as usize] == b'{');
+    }
+    assert!(node.messages("store").iter().all(|said| said.contains("damaged; writing it again")));
+    node.assert_never_tripped();
+}
+
+/// Changes the lowest bit of each copy of `value` in the heap.
+fn flip_in_memory(daemon: &Process, value: u32) -> std::io::Result<usize> {
+    let memory =
+        File::options().read(true).write(true).open(format!("/proc/{}/mem", daemon.id()))?;
+    let maps = fs::read_to_string(format!("/proc/{}/maps", daemon.id()))?;
+    let heap = maps.lines().filter(|line| line.ends_with("[heap]"));
+    let mut flipped = 0;
+    for (start, end) in heap.filter_map(|line| line.split(' ').next()?.split_once('-')) {
+        let [start, end] = [start, end].map(|address| u64::from_str_radix(address, 16).unwrap());
+        let mut bytes = vec![0; (end - start) as usize];
+        memory.read_exact_at(&mut bytes, start)?;
+        for (address, word) in (start..).step_by(4).zip(bytes.as_chunks().0) {
+            if *word == value.to_ne_bytes() {
+                memory.write_all_at(&(value ^ 1).to_ne_bytes(), address)?;
+                flipped += 1;
+            }
+        }
+    }
+    Ok(flipped)
+}
+
+#[test]
+fn one_changed_bit_in_the_plan_excludes_until_a_reload_and_a_reset() {
+    const NANOSECONDS: u32 = 987_654_321;
+    let config = Config::single().set("node.audit_every", "100ms");
+    let (node, _task) = Node::running(&config.set("node.max_pause", format!("60.{NANOSECONDS}s")));
+    match flip_in_memory(&node.daemon(), NANOSECONDS) {
+        Ok(copies) => assert!(copies > 0),
+        Err(error) => return skip(format_args!("only root can write a daemon's memory: {error}")),
+    }
+    assert!(node.await_trip()["cause"].to_string().contains("in memory were damaged"));
+    node.await_fault("suspect the RAM");
+    node.run("reset").fails(1, "the cause still stands");
+
+    node.run("reload").succeeds();
+    node.await_mended("suspect the RAM");
+    node.assert_is("excluded", &[0, 1, 0]);
+    node.run("reset").succeeds();
+    node.await_running();
+}
+
+cases! {
+    a_local_task_that_can_starve_the_daemon_is_a_fault => {
+        let (node, task) = Node::running(&Config::single().set("node.priority", 5));
+        raise_and_lower(&node, &task);
+    };
+    a_replicated_task_that_can_starve_the_daemon_is_a_fault => {
+        let config = Config::cluster().set("node.priority", 5);
+        let Some((plant, task)) = Plant::running(&config) else { return };
+        raise_and_lower(&plant.nodes[0], &task);
+    };
+}
+
+fn raise_and_lower(node: &Node, task: &Process) {
+    let set = |priority: &str| {
+        let mut chrt = std::process::Command::new("chrt");
+        chrt.args(["--fifo", "--pid", priority, &task.id().to_string()]);
+        chrt.output().is_ok_and(|output| output.status.success())
+    };
+    if !set("5") {
+        return skip("needs the right to real-time priorities");
+    }
+    node.await_fault("task control runs at real-time priority 5");
+    assert!(set("4"));
+    node.await_mended("task control runs at");
+    node.assert_never_tripped();
+}

@@ -1,0 +1,227 @@
+//! S1: whatever becomes of the log's reader, the disk, the clients or the network, a beating task
+//! is not tripped, the chip is fed, and a silent task is tripped within the bound that `check` prints.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
+use serde_json::json;
+
+use crate::harness::{
+    CONTROL, Config, Junk, Mounts, Node, PERMIT, Plant, Process, announce, cases, eventually, now,
+    request,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The loop is allowed little lateness, so that the bound means something, and the store is busy.
+fn strict(config: Config) -> Config {
+    config
+        .set("node.stall_limit", "500ms")
+        .set("node.audit_every", "100ms")
+        .set("hardware.timeout", format!("{}s", TIMEOUT.as_secs()))
+}
+
+fn on_disk() -> Config {
+    strict(Config::single()).set("node.state", "disk/state")
+}
+
+#[track_caller]
+fn await_feeding(node: &Node, time: Duration) {
+    let until = now() + time;
+    eventually(|| match node.devices().feed_times().last() {
+        Some(&last) if last > until => Ok(()),
+        _ => Err(format!("the chip of node {} to be fed", node.id)),
+    });
+}
+
+/// Looks only at the devices, so it needs nothing of the daemons but their loops.
+#[track_caller]
+fn assert_on_duty(nodes: &[Node], task: &Process) {
+    let bound = nodes[0].printed_bound("bound_seconds");
+    await_feeding(&nodes[0], TIMEOUT * 3 / 2);
+    task.freeze();
+    let silent = now();
+    for node in nodes {
+        assert_eq!(node.devices().levels(PERMIT)[..2], [0, 1]);
+        node.await_level(PERMIT, 0);
+        let safe = node.devices().last_change(PERMIT);
+        assert!(safe > silent, "node {} tripped a task that was beating", node.id);
+        assert!(safe - silent <= bound, "{:?} is over {bound:?}", safe - silent);
+    }
+    for node in nodes {
+        await_feeding(node, Duration::ZERO);
+        let feeds = node.devices().feed_times();
+        let longest = feeds.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap();
+        assert!(longest < TIMEOUT, "the chip of node {} went hungry for {longest:?}", node.id);
+    }
+}
+
+/// The trip must be the vote's, and not the guardian's for a loop that stalled.
+#[track_caller]
+fn assert_single_on_duty(node: &Node, task: &Process) {
+    assert_on_duty(std::slice::from_ref(node), task);
+    assert_eq!(node.await_trip()["kind"], "vote");
+}
+
+fn running_in(node: &Node, mounts: &Mounts) -> Process {
+    mounts.start_daemon();
+    let task = node.keep_beating("control");
+    node.await_running();
+    task
+}
+
+/// Its result is stored at once.
+fn cause_a_commit(node: &Node) {
+    node.run("selftest").succeeds();
+}
+
+#[track_caller]
+fn assert_trip_was_stored(node: &Node, start: impl Fn()) {
+    node.stop();
+    start();
+    assert_eq!(node.status()["latches"][0]["kind"], "vote");
+}
+
+#[test]
+fn a_blocked_stderr_costs_only_lines_which_are_counted() {
+    let node = Node::new(&strict(Config::single()));
+    mkfifo(&node.path("log"), Mode::S_IRWXU).unwrap();
+    let mut options = File::options();
+    options.read(true).write(true).custom_flags(libc::O_NONBLOCK);
+    let mut log = options.open(node.path("log")).unwrap();
+    while log.write(b"\n").is_ok() {}
+    let run = ["sh", "-c", r#"exec "$0" run 2>log"#, Node::PLANTWD];
+    node.adopt(Process::spawn(&mut node.command(&run)));
+    let task = node.keep_beating("control");
+    node.await_running();
+    // With nothing latched, this does little but log a line.
+    let say = || request(&node.path(CONTROL), json!({"command": "reset", "alone": false})).unwrap();
+    (0..600).for_each(|_| drop(say()));
+
+    assert_single_on_duty(&node, &task);
+    let mut said = Vec::new();
+    eventually(|| {
+        let _ = (log.read_to_end(&mut said), say());
+        let said = String::from_utf8_lossy(&said);
+        said.contains("lines were dropped").then_some(()).ok_or(said.trim().into())
+    });
+}
+
+/// A reload starts a thread and takes fresh memory, for which it needs a lock of the whole process.
+#[test]
+fn a_frozen_disk_holds_up_no_trip_no_status_and_no_reload() {
+    let node = Node::new(&on_disk());
+    let Some(mounts) = Mounts::with_ext4(&node) else { return };
+    let task = running_in(&node, &mounts);
+    let frost = mounts.freeze();
+    cause_a_commit(&node);
+    node.reload(&on_disk().set("node.max_pause", "1min"));
+
+    assert_single_on_duty(&node, &task);
+    node.await_fault("check the disk");
+    drop(frost);
+    node.await_mended("check the disk");
+    assert_trip_was_stored(&node, || mounts.start_daemon());
+}
+
+const FILL: &str = "! cat /dev/zero >disk/filling";
+
+#[test]
+fn a_full_disk_still_takes_the_state() {
+    let node = Node::new(&on_disk());
+    let Some(mounts) = Mounts::with_tmpfs(&node) else { return };
+    let task = running_in(&node, &mounts);
+    mounts.shell(FILL);
+    assert_single_on_duty(&node, &task);
+    assert_trip_was_stored(&node, || mounts.start_daemon());
+}
+
+#[test]
+fn a_full_disk_with_no_room_for_a_new_file_is_a_fault_until_there_is() {
+    let node = Node::new(&on_disk());
+    let Some(mounts) = Mounts::with_tmpfs(&node) else { return };
+    let task = running_in(&node, &mounts);
+    mounts.shell(&format!("{FILL}; mv disk/state disk/moved"));
+    node.await_fault("No space left");
+
+    assert_single_on_duty(&node, &task);
+    mounts.shell("rm disk/filling");
+    node.await_mended("disk/state");
+    assert_trip_was_stored(&node, || mounts.start_daemon());
+}
+
+/// ext4 does as it would after an error of the medium. The mark of running stands in for the trip.
+#[test]
+fn a_disk_that_turns_read_only_is_a_fault_and_the_next_start_is_excluded() {
+    let node = Node::new(&on_disk());
+    let Some(mounts) = Mounts::with_ext4(&node) else { return };
+    let task = running_in(&node, &mounts);
+    mounts.shell("mount -o remount,abort disk || true; ! touch disk/other");
+    cause_a_commit(&node);
+    node.await_fault("disk/state");
+
+    assert_single_on_duty(&node, &task);
+    node.kill();
+    mounts.shell("umount --lazy disk; cp image copy; mount -o loop copy disk");
+    mounts.start_daemon();
+    assert_eq!(node.await_trip()["kind"], "unclean_end");
+}
+
+#[test]
+fn a_state_file_that_keeps_being_truncated_is_written_anew() {
+    let (node, task) = Node::running(&strict(Config::single()));
+    let state = File::options().write(true).open(node.path("state")).unwrap();
+    let until = now() + TIMEOUT * 3;
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for length in [0, 20, 5000, 50_000].into_iter().cycle().take_while(|_| now() < until) {
+                state.set_len(length).unwrap();
+                std::thread::sleep(TIMEOUT / 20);
+            }
+        });
+        assert_single_on_duty(&node, &task);
+    });
+    let is_whole = || fs::metadata(node.path("state")).unwrap().len() == 64 << 10;
+    eventually(|| is_whole().then_some(()).ok_or("a whole file".into()));
+    assert!(node.await_event("store").contains("damaged"));
+    assert_trip_was_stored(&node, || node.start());
+}
+
+#[test]
+fn a_thousand_silent_clients_keep_out_no_other() {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    let (node, task) = Node::running(&strict(Config::single()));
+    let connect = |opening: &str| {
+        let mut client = UnixStream::connect(node.path(CONTROL)).unwrap();
+        // It may have been hung up on already.
+        let _ = client.write_all(opening.as_bytes());
+        client
+    };
+    // Those that ask never read the answer.
+    let openings = ["", "", "{", "{\"command\":\"listen\",\"task\":\"control\"}\n"];
+    let _clients: Vec<_> = openings.into_iter().cycle().take(1000).map(connect).collect();
+    assert_single_on_duty(&node, &task);
+}
+
+cases! {
+    a_flood_of_noise_trips_nothing_and_hides_nothing => flooded_with(Junk::Noise);
+    a_flood_with_our_header_trips_nothing_and_hides_nothing => flooded_with(Junk::WithOurHeader);
+}
+
+fn flooded_with(junk: Junk) {
+    let Some((plant, task)) = Plant::running(&strict(Config::cluster())) else { return };
+    let outsider = plant.outsider();
+    let flood = junk.flood_from(&outsider);
+    assert_on_duty(&plant.nodes, &task);
+    let refused = plant.nodes.each_ref().map(|node| node.status().counter("refused_datagrams"));
+    announce(format_args!("{}; refused {refused:?}", flood.lines().last().unwrap()));
+    drop(flood);
+    plant.await_trip("vote");
+}

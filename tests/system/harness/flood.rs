@@ -1,0 +1,78 @@
+//! Junk for the group, as fast as one process can send it, from a machine on the test's own network.
+//!
+//! As with tapes, the sender is a second copy of the test binary.
+
+use std::env;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+use socket2::SockRef;
+
+use super::config::GROUP;
+use super::network::Network;
+use super::{Node, Process, now};
+
+/// It ends by itself, whatever becomes of the test.
+const LONGEST: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Junk {
+    Noise,
+    /// Beats of `control` and announcements, with nothing amiss before the seal.
+    WithOurHeader,
+}
+
+impl Junk {
+    /// Goes on until the process is dropped.
+    pub fn flood_from(self, node: &Node) -> Process {
+        let mut command = node.command(&[env::current_exe().unwrap().to_str().unwrap()]);
+        command.args(["--exact", "harness::flood::sender", "--ignored", "--nocapture"]);
+        command.env("FLOOD_OF", format!("{self:?}")).env("FLOOD_AT", Network::address(node.id, 0));
+        let sender = Process::spawn(&mut command);
+        sender.await_stdout("flooding");
+        sender
+    }
+
+    fn datagrams(self) -> Vec<Vec<u8>> {
+        let beat = [&b"PWD\x01\x01"[..], &Sha256::digest("control")[..8]].concat();
+        let datagram = |start: &[u8], filling, length| {
+            start.iter().copied().chain(std::iter::repeat(filling)).take(length).collect()
+        };
+        match self {
+            Junk::Noise => [0, 3, 64, 1400].map(|length| datagram(b"", 0xa5, length)).into(),
+            Junk::WithOurHeader => {
+                // Zeros make sense in every field.
+                let starts = [&beat[..], b"PWD\x01\x03\x02"];
+                starts
+                    .iter()
+                    .flat_map(|start| [64, 1400].map(|it| datagram(start, 0, it)))
+                    .collect()
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "not a test, but the process with which tests flood their own network"]
+fn sender() {
+    let (Ok(kind), Ok(address)) = (env::var("FLOOD_OF"), env::var("FLOOD_AT")) else { return };
+    let junk = if kind == "Noise" { Junk::Noise } else { Junk::WithOurHeader };
+    let (group, address): (SocketAddrV4, Ipv4Addr) =
+        (GROUP.parse().unwrap(), address.parse().unwrap());
+    let (socket, datagrams) = (UdpSocket::bind((address, 0)).unwrap(), junk.datagrams());
+    SockRef::from(&socket).set_multicast_if_v4(&address).unwrap();
+    let began = now();
+    for round in 1.. {
+        for datagram in datagrams.iter().cycle().take(1000) {
+            socket.send_to(datagram, group).unwrap();
+        }
+        println!(
+            "flooding at {:.0} a second",
+            f64::from(round) * 1e3 / (now() - began).as_secs_f64()
+        );
+        if now() > began + LONGEST {
+            return;
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! A mount namespace of one test's own, and small disks in it that nothing else can see or use.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+use nix::unistd::Uid;
+
+use super::{Node, Process, skip};
+
+/// Where a disk is mounted, in the node's directory.
+const DISK: &str = "disk";
+
+/// `fsfreeze` takes any directory, and would freeze the machine's own disk if ours were not on it.
+/// The thaw comes when the test's end of the pipe closes, however the test ends.
+const FREEZE: &str = r#"
+    losetup --associated image | grep -q "^$(findmnt --noheadings --output SOURCE --mountpoint disk):"
+    trap '' PIPE HUP INT TERM
+    fsfreeze --freeze disk
+    set +e; echo frozen; timeout 120 cat; fsfreeze --unfreeze disk"#;
+
+pub struct Mounts<'a> {
+    node: &'a Node,
+    holder: Process,
+}
+
+/// Thaws the disk when it is dropped. Until then a process that writes there cannot be killed.
+pub struct Frost(Child);
+
+impl<'a> Mounts<'a> {
+    /// Gives nothing if the test is skipped.
+    pub fn new(node: &'a Node) -> Option<Mounts<'a>> {
+        let mut unshare = vec!["unshare", "--mount", "--propagation", "private"];
+        if !Uid::effective().is_root() {
+            unshare.push("--map-root-user");
+        }
+        if !node.command(&unshare).arg("true").output().is_ok_and(|it| it.status.success()) {
+            skip("needs util-linux, and mount namespaces");
+            return None;
+        }
+        let hold = ["sh", "-c", "echo ready; exec sleep 3600"];
+        let holder = Process::spawn(node.command(&unshare).args(hold));
+        // Until then, entering its namespace would be entering the real one.
+        holder.await_stdout("ready");
+        fs::create_dir(node.path(DISK)).unwrap();
+        Some(Mounts { node, holder })
+    }
+
+    pub fn with_tmpfs(node: &'a Node) -> Option<Mounts<'a>> {
+        Mounts::new(node).inspect(|mounts| mounts.shell("mount -t tmpfs -o size=256k test disk"))
+    }
+
+    pub fn with_ext4(node: &'a Node) -> Option<Mounts<'a>> {
+        let mounts = Mounts::new(node)?;
+        File::create(node.path("image")).unwrap().set_len(4 << 20).unwrap();
+        let script = "mkfs.ext4 -q image && mount -o loop,errors=remount-ro image disk";
+        let outcome = Process::spawn(&mut mounts.command(&["sh", "-c", script])).await_end();
+        if outcome.code != Some(0) {
+            skip(format_args!("needs root, e2fsprogs and loop devices: {}", outcome.stderr.trim()));
+            return None;
+        }
+        Some(mounts)
+    }
+
+    pub fn command(&self, words: &[&str]) -> Command {
+        let holder = self.holder.id().to_string();
+        let mut enter = vec!["nsenter", "--mount", "--wd", "--target", &holder];
+        if !Uid::effective().is_root() {
+            enter.extend(["--user", "--preserve-credentials"]);
+        }
+        self.node.command(&[&enter, words].concat())
+    }
+
+    #[track_caller]
+    pub fn shell(&self, script: &str) {
+        Process::spawn(&mut self.command(&["sh", "-ec", script])).await_end().succeeds();
+    }
+
+    #[track_caller]
+    pub fn start_daemon(&self) {
+        self.node.adopt(Process::spawn(&mut self.command(&[Node::PLANTWD, "run"])));
+    }
+
+    pub fn freeze(&self) -> Frost {
+        let mut command = self.command(&["sh", "-ec", FREEZE]);
+        // Out of the test's group, which is killed when the test ends.
+        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let (mut frost, mut said) = (Frost(command.spawn().unwrap()), String::new());
+        BufReader::new(frost.0.stdout.as_mut().unwrap()).read_line(&mut said).unwrap();
+        assert_eq!(said, "frozen\n");
+        frost
+    }
+}
+
+impl Drop for Frost {
+    fn drop(&mut self) {
+        // Waiting closes its pipe first.
+        let _ = self.0.wait();
+    }
+}

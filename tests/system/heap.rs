@@ -1,0 +1,63 @@
+//! The loop neither allocates nor frees.
+//!
+//! A daemon built with debug assertions counts, and dies in the turn that does either. So every test
+//! here checks it in passing, and these take one daemon through all that its loop does.
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{Config, Node, Plant, Process, Service, skip};
+
+fn busy(config: Config) -> Config {
+    Service::configure(config.task("helper"), "helper").set("task.helper.watchers", [1])
+}
+
+fn start_counting(node: &Node) {
+    node.adopt(Process::spawn(node.command(&[Node::PLANTWD, "run"]).env("PLANTWD_LOG", "debug")));
+}
+
+fn exercise(node: &Node, config: &Config) {
+    let (task, helper) = (node.keep_beating("control"), Service::start(node, "helper"));
+    node.await_running();
+    node.await_phases_of("helper", &["ok"]);
+    helper.hang();
+    node.await_event("recovered");
+    for command in ["pause control --for 1min", "resume control", "selftest"] {
+        node.run(command).succeeds();
+    }
+    node.reload(&config.clone().task("late").set("task.late.then", "warn"));
+    node.reload(config);
+
+    task.freeze();
+    assert_eq!(node.await_trip()["kind"], "vote");
+    task.thaw();
+    node.await_status("beats", |status| status.phases("control").iter().all(|&it| it == "ok"));
+    for command in ["reset", "trip", "reset"] {
+        node.run(command).succeeds();
+    }
+    node.await_running();
+
+    node.daemon().signal(Signal::SIGTERM);
+    if cfg!(debug_assertions) {
+        node.daemon().await_stderr("uses of the heap before the loop, and 0 in it");
+        assert!(!node.daemon().stderr().contains("\n0 uses"), "nothing was counted");
+    } else {
+        skip("only a build with debug assertions counts");
+    }
+}
+
+#[test]
+fn the_loop_of_a_single_machine_leaves_the_heap_alone() {
+    let config = busy(Config::single());
+    let node = Node::new(&config);
+    start_counting(&node);
+    exercise(&node, &config);
+}
+
+#[test]
+fn the_loop_of_a_node_that_votes_leaves_the_heap_alone() {
+    let config = busy(Config::cluster());
+    let Some(plant) = Plant::new(&config) else { return };
+    plant.nodes.iter().for_each(start_counting);
+    exercise(&plant.nodes[0], &config);
+    plant.nodes[1].await_peers(&[3]);
+}

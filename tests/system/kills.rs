@@ -1,0 +1,224 @@
+//! S4, S5: neither SIGKILL at any moment nor a damaged byte loses a latch or lowers a counter.
+//!
+//! A counter is held against the most that the state file has been seen to hold. Status may be ahead
+//! of that, and how often a kill took such a count with it is reported.
+
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{env, fs, io, thread};
+
+use nix::sys::signal::Signal;
+use proptest::prelude::RngExt;
+use proptest::test_runner::{RngAlgorithm, TestRng};
+use serde_json::{Value, json};
+
+use crate::harness::{CONTROL, Config, Node, PERMIT, announce, now, request};
+
+const COUNTERS: [&str; 4] = ["starts", "trips", "resets", "misses"];
+/// By docs/state-format.md.
+const SLOTS: [usize; 2] = [0, 48 << 10];
+const SLOT_HEADER: usize = 40;
+
+fn random() -> TestRng {
+    TestRng::deterministic_rng(RngAlgorithm::ChaCha)
+}
+
+fn counters(holder: &Value) -> [u64; 4] {
+    COUNTERS.map(|name| holder["counters"][name].as_u64().unwrap())
+}
+
+/// The newest whole slot, read with none of the daemon's code.
+fn stored(file: &[u8]) -> Option<Value> {
+    let whole = |offset: usize| {
+        let slot = file.get(offset..offset + (16 << 10))?;
+        let word = |at: usize| u32::from_le_bytes(*slot[at..].first_chunk().unwrap());
+        let sealed = slot.get(20..SLOT_HEADER + word(20) as usize)?;
+        let record: Value = serde_json::from_slice(&sealed[SLOT_HEADER - 20..]).ok()?;
+        (crc32fast::hash(sealed) == word(16)).then_some((word(24), record))
+    };
+    SLOTS.into_iter().filter_map(whole).max_by_key(|slot| slot.0).map(|slot| slot.1)
+}
+
+/// Trips and resets one daemon after another, and keeps track of what each must remember.
+#[derive(Default)]
+struct Operator {
+    directory: PathBuf,
+    /// The most that the file has held, and that the last daemon's status showed.
+    floor: [u64; 4],
+    shown: [u64; 4],
+    /// The reason of a trip that the file has held, and for which no reset has been asked.
+    latch: Option<String>,
+    asked: Option<String>,
+    trips: u32,
+    /// Starts that found a stored latch, and those that found less than had been shown.
+    latches_kept: u32,
+    behind: [u32; 4],
+}
+
+impl Operator {
+    fn ask(&self, command: Value) -> io::Result<Value> {
+        request(&self.directory.join(CONTROL), command)
+    }
+
+    fn status(&mut self) -> io::Result<Value> {
+        self.read_file(false);
+        let status = self.ask(json!({"command": "status"}))?["status"].take();
+        self.shown = counters(&status);
+        assert!(self.shown.iter().zip(self.floor).all(|(&is, was)| is >= was), "{status:#}");
+        Ok(status)
+    }
+
+    /// Only a file that nobody is writing can be relied on to read as its newest.
+    fn read_file(&mut self, is_still: bool) {
+        let file = fs::read(self.directory.join("state")).unwrap_or_default();
+        let Some(record) = stored(&file) else {
+            return assert!(!is_still || self.floor == [0; 4], "the state is lost");
+        };
+        for (floor, count) in self.floor.iter_mut().zip(counters(&record["memory"])) {
+            assert!(!is_still || count >= *floor, "less than {floor} in {record:#}");
+            *floor = count.max(*floor);
+        }
+        let reason = record["memory"]["latch"]["plant"]["reason"].as_str();
+        assert!(!is_still || self.latch.is_none() || self.latch.as_deref() == reason, "{record:#}");
+        if reason == self.asked.as_deref() {
+            self.latch.clone_from(&self.asked);
+        }
+    }
+
+    fn greet(&mut self) -> io::Result<()> {
+        let (before, status) = (self.shown, self.status()?);
+        assert!(before == [0; 4] || status["state"] == "excluded", "{status:#}");
+        if let Some(reason) = &self.latch {
+            assert!(status["latches"][0]["cause"].to_string().contains(reason), "{status:#}");
+            self.latches_kept += 1;
+        }
+        Ok(())
+    }
+
+    /// Ends only when the daemon does.
+    fn work(&mut self, random: &mut TestRng) -> io::Result<()> {
+        let (tasks, eagerness) = (UnixDatagram::unbound()?, random.random_range(0.0..0.8));
+        loop {
+            for task in ["control", "hasty"] {
+                let socket = self.directory.join(format!("run/tasks/{task}.sock"));
+                tasks.send_to(b"WATCHDOG=1", socket)?;
+            }
+            if random.random_bool(eagerness * eagerness) {
+                (self.latch, self.asked) = (None, None);
+                self.ask(json!({"command": "reset", "alone": false}))?;
+            } else if self.asked.is_none() {
+                self.trips += 1;
+                self.asked = Some(format!("number {}.", self.trips));
+                self.ask(json!({"command": "trip", "reason": self.asked}))?;
+            }
+            self.status()?;
+            thread::sleep(Duration::from_micros(random.random_range(0..4000)));
+        }
+    }
+
+    fn take_stock(&mut self) {
+        self.read_file(true);
+        for (place, behind) in self.behind.iter_mut().enumerate() {
+            *behind += u32::from(self.shown[place] > self.floor[place]);
+            self.shown[place] = self.shown[place].min(self.floor[place]);
+        }
+    }
+}
+
+enum Moment {
+    /// So long after the process was made.
+    Starting(Duration),
+    /// So long after its first answer.
+    Working(Duration),
+}
+
+/// Starts a daemon, has the operator work it, and kills it. Gives how long its first answer took.
+fn kill_one(
+    node: &Node,
+    operator: &mut Operator,
+    moment: Moment,
+    seed: [u8; 32],
+) -> Option<Duration> {
+    const RETRY_AFTER: Duration = Duration::from_millis(1);
+    let (daemon, began) = (node.spawn("run"), now());
+    thread::scope(|scope| {
+        let ((greeted, greeting), (_alive, ended)) = (mpsc::channel(), mpsc::channel::<()>());
+        scope.spawn(move || {
+            while operator.greet().is_err() {
+                if ended.recv_timeout(RETRY_AFTER) != Err(mpsc::RecvTimeoutError::Timeout) {
+                    return;
+                }
+            }
+            let _ = greeted.send(now() - began);
+            let _ = operator.work(&mut TestRng::from_seed(RngAlgorithm::ChaCha, &seed));
+        });
+        let took = match moment {
+            Moment::Starting(after) => greeting.recv_timeout(after).ok(),
+            Moment::Working(after) => {
+                let took = greeting.recv_timeout(Duration::from_secs(20)).expect("it starts");
+                thread::sleep(after);
+                Some(took)
+            }
+        };
+        daemon.signal(Signal::SIGKILL);
+        assert_eq!(daemon.await_end().code, None, "it ended by itself");
+        took
+    })
+}
+
+/// `PLANTWD_KILLS=1000` is the full count.
+#[test]
+fn kills_at_random_moments_lose_no_latch_and_lower_no_stored_counter() {
+    let kills = env::var("PLANTWD_KILLS").map_or(60, |count| count.parse().unwrap());
+    let config = Config::single().set("task.control.deadline", "1min").task("hasty");
+    let node = Node::new(&config.set("task.hasty.deadline", "2ms").set("task.hasty.then", "warn"));
+    let mut operator = Operator { directory: node.path(""), ..Operator::default() };
+    let (mut random, mut start_takes, mut early) = (random(), Duration::from_millis(20), 0);
+    for _ in 0..kills {
+        let moment = match (random.random_bool(0.4), random.random_range(0.0..1.0)) {
+            (true, part) => Moment::Starting(start_takes.mul_f64(part)),
+            (false, part) => Moment::Working(Duration::from_millis(60).mul_f64(part)),
+        };
+        match kill_one(&node, &mut operator, moment, random.random()) {
+            Some(took) => start_takes = took,
+            None => early += 1,
+        }
+        operator.take_stock();
+    }
+    let Operator { floor, latches_kept, behind, .. } = operator;
+    let runs = node.devices().levels(PERMIT).into_iter().filter(|&level| level == 1).count();
+    announce(format_args!(
+        "{kills} kills, {early} of them in a start; {runs} times at run; {latches_kept} stored \
+         latches found again; {COUNTERS:?} reached {floor:?}, and status was ahead {behind:?} times"
+    ));
+    assert!(early > 0 && runs > 0 && latches_kept > 0 && !floor.contains(&0));
+}
+
+/// A sample. The tests in src/fuzzing go through every byte, without a daemon.
+#[test]
+fn a_daemon_finds_its_latch_and_counters_in_a_used_file_with_any_byte_damaged() {
+    let (node, _task) = Node::running(&Config::single());
+    // Enough for the ring of events to go round.
+    for _ in 0..150 {
+        request(&node.path(CONTROL), json!({"command": "reset", "alone": false})).unwrap();
+        request(&node.path(CONTROL), json!({"command": "trip", "reason": "to see"})).unwrap();
+    }
+    let [starts, trips, resets, _] = counters(&node.status());
+    node.stop();
+    let (used, mut random) = (node.read("state"), random());
+    // The magic, the version, both checksums, the length, the generation, the branch and the state.
+    let fields = [0, 8, 12, 16, 20, 24, 32, 100];
+    let anywhere: [usize; 8] = std::array::from_fn(|_| random.random_range(0..used.len()));
+    for offset in SLOTS.iter().flat_map(|slot| fields.map(|at| slot + at)).chain(anywhere) {
+        let mut damaged = used.clone();
+        damaged[offset] ^= random.random_range(1..=u8::MAX);
+        node.write("state", damaged);
+        node.start();
+        let status = node.status();
+        assert_eq!(status["latches"][0]["kind"], "operator", "byte {offset}");
+        assert_eq!(counters(&status)[..3], [starts + 1, trips, resets], "byte {offset}");
+        node.kill();
+    }
+}
