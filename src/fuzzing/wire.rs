@@ -14,7 +14,7 @@ use super::{SEPARATOR, parts};
 use crate::engine::Sign;
 use crate::id::Tag;
 use crate::plan::Plan;
-use crate::wire::{Beater, DATAGRAM_LIMIT, Endpoint, Pulse, Secret};
+use crate::wire::{Beater, DATAGRAM_LIMIT, Endpoint, Keys, Pulse, Secret};
 
 const SECRET: Secret = Secret([7; 32]);
 const CLOCK: u64 = 1;
@@ -56,7 +56,8 @@ pub(super) struct Node {
 impl Node {
     fn new(plan: &Arc<Plan>) -> Node {
         let cluster = plan.cluster.as_ref().expect("the plant has three nodes");
-        let endpoint = Endpoint::new(plan, cluster, &SECRET, incarnation(plan));
+        let keys = Keys { sealing: SECRET, other: Some(Secret([8; 32])) };
+        let endpoint = Endpoint::new(plan, cluster, &keys, incarnation(plan));
         Node { bench: Bench::new(plan), endpoint }
     }
 

@@ -171,6 +171,8 @@ fn kill_one(
 /// `PLANTWD_KILLS=1000` is the full count.
 #[test]
 fn kills_at_random_moments_lose_no_latch_and_lower_no_stored_counter() {
+    /// For some twenty requests. A slow machine gets longer.
+    const WORK: Duration = Duration::from_millis(60);
     let kills = env::var("PLANTWD_KILLS").map_or(60, |count| count.parse().unwrap());
     let config = Config::single().set("task.control.deadline", "1min").task("hasty");
     let node = Node::new(&config.set("task.hasty.deadline", "2ms").set("task.hasty.then", "warn"));
@@ -179,7 +181,7 @@ fn kills_at_random_moments_lose_no_latch_and_lower_no_stored_counter() {
     for _ in 0..kills {
         let moment = match (random.random_bool(0.4), random.random_range(0.0..1.0)) {
             (true, part) => Moment::Starting(start_takes.mul_f64(part)),
-            (false, part) => Moment::Working(Duration::from_millis(60).mul_f64(part)),
+            (false, part) => Moment::Working(start_takes.max(WORK).mul_f64(part)),
         };
         match kill_one(&node, &mut operator, moment, random.random()) {
             Some(took) => start_takes = took,
