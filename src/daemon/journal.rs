@@ -110,7 +110,7 @@ impl Journal {
     pub fn chip_armed(&mut self, chip: &ChipFacts) {
         if chip.caused_boot && !self.record.chip_asked {
             let kind = EndingKind::WatchdogReset;
-            self.record.watchdog_resets += 1;
+            self.record.watchdog_resets = self.record.watchdog_resets.saturating_add(1);
             self.record.last_ending =
                 Some(Ending { kind, noticed: words::timestamp(clock::wall()) });
             self.note(Severity::Error, "watchdog_reset", words::ending(kind).into());
@@ -169,7 +169,7 @@ impl Journal {
             Severity::Warning => log::warn!("{message}"),
             Severity::Error => log::error!("{message}"),
         }
-        let number = self.entries.back().map_or(1, |last| last.number + 1);
+        let number = self.entries.back().map_or(1, |last| last.number.saturating_add(1));
         let entry = Entry {
             number,
             time: words::timestamp(wall),

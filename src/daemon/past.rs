@@ -45,7 +45,8 @@ pub fn reset_due(plan: &Plan, record: &mut Record, boot: &str, now: Time) -> Opt
     }
     let timeout = plan.hardware.timeout;
     let streak = record.crashes.unwrap_or(Crashes { count: 0, since: now.0 });
-    record.crashes = record.running.then_some(Crashes { count: streak.count + 1, ..streak });
+    let count = streak.count.saturating_add(1);
+    record.crashes = record.running.then_some(Crashes { count, ..streak });
     let loops = record
         .crashes
         .is_some_and(|crashes| crashes.count >= CRASH_LOOP && now - Time(crashes.since) >= timeout);

@@ -87,7 +87,8 @@ impl Engine {
         let (after, task) = (&self.backbone[id], plan[plan[id].task].name);
         let sign = |replica: &Replica| replica.last.map(|(_, beat)| beat.sign);
         let missed = after.misses != before.misses;
-        self.exclusion.memory.counters.misses += u64::from(missed);
+        let counters = &mut self.exclusion.memory.counters;
+        counters.misses = counters.misses.saturating_add(missed.into());
         if sign(after) == Some(Sign::Off) && sign(&before) != Some(Sign::Off) {
             step.effects.record(Event::SignedOff { task });
         } else if missed {

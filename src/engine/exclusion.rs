@@ -44,7 +44,7 @@ impl Exclusion {
 
     pub fn begin(&mut self, step: &mut Step, memory: Memory, past: Past, salt: u32) {
         (self.memory, self.owner.salt, self.since) = (memory, salt, step.now);
-        self.memory.counters.starts += 1;
+        self.memory.counters.starts = self.memory.counters.starts.saturating_add(1);
         self.memory.latch.adapt(step.plan.nodes(), self.owner);
         self.memory.latch.lapse(self.owner);
         if self.latch().holds() {
@@ -130,7 +130,7 @@ impl Exclusion {
     fn tripped(&mut self, step: &mut Step, scope: Scope, trip: Trip) {
         self.enter(step, State::Excluded);
         self.alone = false;
-        self.memory.counters.trips += 1;
+        self.memory.counters.trips = self.memory.counters.trips.saturating_add(1);
         self.memory.last_trip = Some((scope, trip.clone()));
         step.effects.record(Event::Tripped { trip, scope });
     }
@@ -192,7 +192,7 @@ impl Exclusion {
             self.enter(step, State::Starting);
         }
         self.was_reset = by != ResetBy::Rejoining;
-        self.memory.counters.resets += 1;
+        self.memory.counters.resets = self.memory.counters.resets.saturating_add(1);
         step.effects.record(Event::Reset(by));
     }
 

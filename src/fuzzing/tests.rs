@@ -1,7 +1,8 @@
 //! The seeds get as far as they are meant to, or the fuzzer would knock at a closed door unnoticed.
 
 use super::*;
-use crate::report::History;
+use crate::engine::Counters;
+use crate::report::{Crashes, History, Record};
 
 #[test]
 fn every_seed_passes_its_target_and_every_target_has_a_dictionary() {
@@ -28,6 +29,21 @@ fn state_seeds_pass_the_checksums_and_the_json() {
         let history = History::from_store(&state::read(seed, scratch.path()).unwrap());
         assert!(history.record.is_some(), "seed {number}");
     }
+}
+
+/// S5
+#[test]
+fn stored_counts_at_their_limits_do_not_wrap_round() {
+    let seed = state::seeds().remove(2);
+    let (slot, state) = seed.split_at(17);
+    let mut record: Record = serde_json::from_slice(state).unwrap();
+    let most = u64::MAX;
+    record.memory.counters = Counters { starts: most, trips: most, resets: most, misses: most };
+    record.crashes = Some(Crashes { count: u32::MAX, since: 0 });
+    let event =
+        format!(r#"e{{"number":{most},"time":"","severity":"info","kind":"","message":""}}"#);
+    let input = [slot, &serde_json::to_vec(&record).unwrap(), SEPARATOR, event.as_bytes()].concat();
+    state::run(&input, tempfile::tempdir().unwrap().path());
 }
 
 #[test]
