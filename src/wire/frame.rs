@@ -9,7 +9,7 @@ use crate::time::Time;
 /// Leaves room for a tunnel's headers in an Ethernet frame, so that nothing is fragmented.
 pub const DATAGRAM_LIMIT: usize = 1400;
 
-const MAGIC: [u8; 3] = *b"PWD";
+pub const MAGIC: [u8; 3] = *b"PWD";
 const VERSION: u8 = 1;
 
 pub type Datagram = ArrayVec<u8, DATAGRAM_LIMIT>;

@@ -20,6 +20,6 @@ mod usage;
 pub use beat::Pulse;
 pub use beater::Beater;
 pub use endpoint::{Endpoint, Health};
-pub use frame::DATAGRAM_LIMIT;
+pub use frame::{DATAGRAM_LIMIT, MAGIC};
 pub use key::{Keys, Secret};
 pub use usage::{KeyUse, KeyUses, Sender};

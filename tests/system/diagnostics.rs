@@ -114,16 +114,11 @@ cases! {
 }
 
 fn raise_and_lower(node: &Node, task: &Process) {
-    let set = |priority: &str| {
-        let mut chrt = std::process::Command::new("chrt");
-        chrt.args(["--fifo", "--pid", priority, &task.id().to_string()]);
-        chrt.output().is_ok_and(|output| output.status.success())
-    };
-    if !set("5") {
+    if !task.set_priority(5) {
         return skip("needs the right to real-time priorities");
     }
     node.await_fault("task control runs at real-time priority 5");
-    assert!(set("4"));
+    assert!(task.set_priority(4));
     node.await_mended("task control runs at");
     node.assert_never_tripped();
 }

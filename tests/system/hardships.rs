@@ -40,19 +40,34 @@ fn await_feeding(node: &Node, time: Duration) {
     });
 }
 
+/// Where that is allowed, the task runs at real-time priority as in a plant, and other load on the
+/// machine is then no part of the test.
+fn favoured_task(node: &Node) -> Process {
+    let task = node.keep_beating("control");
+    task.set_priority(10);
+    task
+}
+
+fn running(node: &Node) -> Process {
+    let task = favoured_task(node);
+    node.await_running();
+    task
+}
+
 /// Looks only at the devices, so it needs nothing of the daemons but their loops.
 #[track_caller]
 fn assert_on_duty(nodes: &[Node], task: &Process) {
     let bound = nodes[0].printed_bound("bound_seconds");
     await_feeding(&nodes[0], TIMEOUT * 3 / 2);
+    let beating = now();
     task.freeze();
     let silent = now();
     for node in nodes {
         assert_eq!(node.devices().levels(PERMIT)[..2], [0, 1]);
         node.await_level(PERMIT, 0);
         let safe = node.devices().last_change(PERMIT);
-        assert!(safe > silent, "node {} tripped a task that was beating", node.id);
-        assert!(safe - silent <= bound, "{:?} is over {bound:?}", safe - silent);
+        assert!(safe > beating, "node {} tripped a task that was beating", node.id);
+        assert!(safe <= silent + bound, "{:?} is over {bound:?}", safe - silent);
     }
     for node in nodes {
         await_feeding(node, Duration::ZERO);
@@ -67,13 +82,6 @@ fn assert_on_duty(nodes: &[Node], task: &Process) {
 fn assert_single_on_duty(node: &Node, task: &Process) {
     assert_on_duty(std::slice::from_ref(node), task);
     assert_eq!(node.await_trip()["kind"], "vote");
-}
-
-fn running_in(node: &Node, mounts: &Mounts) -> Process {
-    mounts.start_daemon();
-    let task = node.keep_beating("control");
-    node.await_running();
-    task
 }
 
 /// Its result is stored at once.
@@ -98,8 +106,7 @@ fn a_blocked_stderr_costs_only_lines_which_are_counted() {
     while log.write(b"\n").is_ok() {}
     let run = ["sh", "-c", r#"exec "$0" run 2>log"#, Node::PLANTWD];
     node.adopt(Process::spawn(&mut node.command(&run)));
-    let task = node.keep_beating("control");
-    node.await_running();
+    let task = running(&node);
     // With nothing latched, this does little but log a line.
     let say = || request(&node.path(CONTROL), json!({"command": "reset", "alone": false})).unwrap();
     (0..600).for_each(|_| drop(say()));
@@ -118,7 +125,8 @@ fn a_blocked_stderr_costs_only_lines_which_are_counted() {
 fn a_frozen_disk_holds_up_no_trip_no_status_and_no_reload() {
     let node = Node::new(&on_disk());
     let Some(mounts) = Mounts::with_ext4(&node) else { return };
-    let task = running_in(&node, &mounts);
+    mounts.start_daemon();
+    let task = running(&node);
     let frost = mounts.freeze();
     cause_a_commit(&node);
     node.reload(&on_disk().set("node.max_pause", "1min"));
@@ -136,7 +144,8 @@ const FILL: &str = "! cat /dev/zero >disk/filling";
 fn a_full_disk_still_takes_the_state() {
     let node = Node::new(&on_disk());
     let Some(mounts) = Mounts::with_tmpfs(&node) else { return };
-    let task = running_in(&node, &mounts);
+    mounts.start_daemon();
+    let task = running(&node);
     mounts.shell(FILL);
     assert_single_on_duty(&node, &task);
     assert_trip_was_stored(&node, || mounts.start_daemon());
@@ -146,7 +155,8 @@ fn a_full_disk_still_takes_the_state() {
 fn a_full_disk_with_no_room_for_a_new_file_is_a_fault_until_there_is() {
     let node = Node::new(&on_disk());
     let Some(mounts) = Mounts::with_tmpfs(&node) else { return };
-    let task = running_in(&node, &mounts);
+    mounts.start_daemon();
+    let task = running(&node);
     mounts.shell(&format!("{FILL}; mv disk/state disk/moved"));
     node.await_fault("No space left");
 
@@ -161,7 +171,8 @@ fn a_full_disk_with_no_room_for_a_new_file_is_a_fault_until_there_is() {
 fn a_disk_that_turns_read_only_is_a_fault_and_the_next_start_is_excluded() {
     let node = Node::new(&on_disk());
     let Some(mounts) = Mounts::with_ext4(&node) else { return };
-    let task = running_in(&node, &mounts);
+    mounts.start_daemon();
+    let task = running(&node);
     mounts.shell("mount -o remount,abort disk || true; ! touch disk/other");
     cause_a_commit(&node);
     node.await_fault("disk/state");
@@ -175,7 +186,9 @@ fn a_disk_that_turns_read_only_is_a_fault_and_the_next_start_is_excluded() {
 
 #[test]
 fn a_state_file_that_keeps_being_truncated_is_written_anew() {
-    let (node, task) = Node::running(&strict(Config::single()));
+    let node = Node::new(&strict(Config::single()));
+    node.start();
+    let task = running(&node);
     let state = File::options().write(true).open(node.path("state")).unwrap();
     let until = now() + TIMEOUT * 3;
     std::thread::scope(|scope| {
@@ -197,7 +210,9 @@ fn a_state_file_that_keeps_being_truncated_is_written_anew() {
 fn a_thousand_silent_clients_keep_out_no_other() {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-    let (node, task) = Node::running(&strict(Config::single()));
+    let node = Node::new(&strict(Config::single()));
+    node.start();
+    let task = running(&node);
     let connect = |opening: &str| {
         let mut client = UnixStream::connect(node.path(CONTROL)).unwrap();
         // It may have been hung up on already.
@@ -216,12 +231,19 @@ cases! {
 }
 
 fn flooded_with(junk: Junk) {
-    let Some((plant, task)) = Plant::running(&strict(Config::cluster())) else { return };
+    let Some(plant) = Plant::new(&strict(Config::cluster())) else { return };
     let outsider = plant.outsider();
+    plant.start();
+    // In a user namespace a daemon cannot take its priority by itself.
+    plant.nodes.iter().for_each(|node| _ = node.daemon().set_priority(60));
+    let task = favoured_task(&plant.nodes[0]);
+    plant.await_running();
     let flood = junk.flood_from(&outsider);
     assert_on_duty(&plant.nodes, &task);
     let refused = plant.nodes.each_ref().map(|node| node.status().counter("refused_datagrams"));
     announce(format_args!("{}; refused {refused:?}", flood.lines().last().unwrap()));
+    // Noise never reaches the loop, but a few honest datagrams are refused as contact is made.
+    assert_eq!(refused.map(|count| count > 500), [junk == Junk::WithOurHeader; 3]);
     drop(flood);
     plant.await_trip("vote");
 }

@@ -16,7 +16,7 @@ use super::{Node, Process, now};
 /// It ends by itself, whatever becomes of the test.
 const LONGEST: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Junk {
     Noise,
     /// Beats of `control` and announcements, with nothing amiss before the seal.

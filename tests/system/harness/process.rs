@@ -46,6 +46,14 @@ impl Process {
         });
     }
 
+    /// Of its first thread, under SCHED_FIFO. Tells whether that was allowed.
+    pub fn set_priority(&self, priority: u8) -> bool {
+        let mut chrt = Command::new("chrt");
+        chrt.args(["--fifo", "--reset-on-fork", "--pid"]);
+        chrt.args([priority.to_string(), self.id().to_string()]);
+        chrt.output().is_ok_and(|output| output.status.success())
+    }
+
     pub fn thaw(&self) {
         self.signal(Signal::SIGCONT);
     }
