@@ -8,6 +8,8 @@
 #![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
 
 mod client;
+#[cfg(all(feature = "daemon", any(test, fuzzing)))]
+pub mod fuzzing;
 mod id;
 mod net;
 mod notify;
@@ -73,6 +75,9 @@ mod timers;
 mod worklist;
 
 pub use client::{Message, Messages, Task};
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub use sys::heap::CountingAllocator;
 
 /// The `plantwd` command. Public only so that the binary can reach it: it is no part of the API.
 #[cfg(feature = "daemon")]

@@ -65,7 +65,6 @@ use errands::Errands;
 use feeder::Feeders;
 use hands::Hands;
 use inspection::Inspection;
-use journal::Journal;
 use links::Links;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
@@ -82,6 +81,8 @@ use watch::{Sources, WAKE, Watch};
 
 pub use arrival::Arrivals;
 pub use error::{StartError, StopError};
+#[cfg(any(test, fuzzing))]
+pub use journal::Journal;
 pub use journal::record_without_daemon;
 pub use narration::narrate;
 pub use parting::Parting;
@@ -138,7 +139,7 @@ impl Daemon {
         let guardian = warden.start(&plan, &workshop.registry)?;
         notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
         let mut hands = Hands::new(panel, guardian, loop_end);
-        let (mut journal, past, reset_due) = Journal::open(&plan, &contents, boot);
+        let (mut journal, past, reset_due) = journal::Journal::open(&plan, &contents, boot);
         let feeder = Feeders::arm(&plan, reset_due, &notices, &waker)?;
         let reach = Reach::new(&plan, &setup.path, &setup.rule_files, feeder.awaits_chip());
 

@@ -11,6 +11,8 @@ pub mod access;
 #[cfg(feature = "daemon")]
 pub mod child;
 #[cfg(feature = "daemon")]
+pub mod heap;
+#[cfg(feature = "daemon")]
 pub mod loopback;
 #[cfg(feature = "daemon")]
 pub mod mapping;

@@ -27,7 +27,7 @@ mod usage;
 pub use beater::Beater;
 #[cfg(feature = "daemon")]
 pub use endpoint::{Endpoint, Health};
-pub use frame::DATAGRAM_LIMIT;
+pub use frame::{DATAGRAM_LIMIT, MAGIC};
 pub use key::{Keys, Secret};
 #[cfg(feature = "daemon")]
 pub use usage::{KeyUse, KeyUses, Sender};
