@@ -210,8 +210,8 @@ def safe_works_after_a_kill(virt: Virt) -> None:
     node.start()
     run_plant(virt, node)
     # The guardian first, since the daemon's death would wake it.
-    daemon, guardian = node.process("daemon"), node.guardian()
-    virt.guest.run(f"kill -STOP {daemon} && kill -KILL {guardian} {daemon}")
+    daemon, guardian, beats = node.process("daemon"), node.guardian(), node.process("beats")
+    virt.guest.run(f"kill -STOP {daemon} && kill -KILL {guardian} {daemon} {beats}")
     virt.guest.run("while pidof plantwd; do sleep 0.1; done")
     check(
         "with every process killed, the PL061 keeps the run levels", pins_running(virt), "a change"
