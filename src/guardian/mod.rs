@@ -2,8 +2,8 @@
 //!
 //! A line keeps its level when its holder dies, so each of the two puts the outputs safe when the
 //! other dies or freezes. The loop pings through its [`Link`], and the guardian answers. The guardian
-//! only ever writes safe levels and lights lamps. It holds nothing but what comes over its socket:
-//! no lock, no key and not the watchdog chip.
+//! only ever writes safe levels and lights lamps. It holds no lock, no key and not the watchdog
+//! chip.
 
 mod alarm;
 mod link;
