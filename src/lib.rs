@@ -44,6 +44,8 @@ mod device;
 #[cfg(feature = "daemon")]
 mod engine;
 #[cfg(feature = "daemon")]
+mod export;
+#[cfg(feature = "daemon")]
 mod guardian;
 #[cfg(feature = "daemon")]
 mod import;

@@ -12,7 +12,7 @@ use crate::control::{self, Request, Response};
 use crate::id::{Name, TaskId};
 use crate::plan::{Cluster, Node, Plan};
 use crate::report::{History, Status};
-use crate::source::{Quoted, closest, escape};
+use crate::source::{Quoted, closest, escape, is_invisible};
 use crate::store;
 use crate::wire::Secret;
 
@@ -90,7 +90,15 @@ impl Context {
     }
 
     pub fn print_json(&self, value: &impl Serialize) -> Result<(), Failure> {
-        print(&(serde_json::to_string(value).map_err(Failure::failed)? + "\n"))
+        let mut line = String::new();
+        // JSON allows all but the first 32 of these as they are, and a terminal would obey some.
+        for character in serde_json::to_string(value).map_err(Failure::failed)?.chars() {
+            match is_invisible(character) {
+                true => line += &format!("\\u{:04x}", u32::from(character)),
+                false => line.push(character),
+            }
+        }
+        print(&(line + "\n"))
     }
 }
 

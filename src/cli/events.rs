@@ -41,7 +41,7 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
     }
 }
 
-pub fn line(entry: &Entry) -> String {
+fn line(entry: &Entry) -> String {
     let severity = match entry.severity {
         Severity::Info => "",
         Severity::Warning => "warning",

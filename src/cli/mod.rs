@@ -9,6 +9,7 @@ mod context;
 mod demo;
 mod events;
 mod exec;
+mod export;
 mod failure;
 mod import;
 mod init;
@@ -33,6 +34,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::daemon::Priorities;
+use crate::source::escape;
 use crate::{guardian, runner};
 use context::{Context, DEFAULT_CONFIG};
 use failure::Failure;
@@ -75,6 +78,8 @@ enum Command {
     Events(events::Arguments),
     /// Tell the last trip, and the last reset of the machine, in plain words
     Why,
+    /// Serve the status to Prometheus and over Modbus TCP, read-only
+    Export(export::Arguments),
     /// Send heartbeats for a task
     Beat(beat::Arguments),
     /// Run a program that speaks sd_notify, unchanged, as a task
@@ -134,6 +139,7 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => status::run(context, arguments),
         Command::Events(arguments) => events::run(context, arguments),
         Command::Why => why::run(context),
+        Command::Export(arguments) => export::run(context, arguments),
         Command::Beat(arguments) => beat::run(context, arguments),
         Command::Exec(arguments) => exec::run(context, arguments),
         Command::Become { command } => exec::become_program(&command),
@@ -161,14 +167,19 @@ pub fn main() -> ExitCode {
         if json {
             let _ = context.print_json(&failure);
         }
-        let _ = writeln!(io::stderr(), "{failure}");
+        let priority = Priorities::of_stderr().prefix(log::Level::Error);
+        for line in failure.to_string().lines() {
+            let _ = writeln!(io::stderr(), "{priority}{line}");
+        }
         failure.exit_code()
     })
 }
 
 /// A monitor would read the usual 2 from `status` as an exclusion.
 fn usage(error: &clap::Error) -> ExitCode {
-    let _ = error.print();
+    // It quotes the argument at fault, whatever that holds.
+    let escaped: String = error.to_string().lines().map(|it| escape(it) + "\n").collect();
+    let _ = if error.use_stderr() { write!(io::stderr(), "{escaped}") } else { error.print() };
     let lenient = Arguments::command().ignore_errors(true).try_get_matches();
     let is_status = lenient.is_ok_and(|matches| matches.subcommand_name() == Some("status"));
     ExitCode::from(if is_status && error.use_stderr() {

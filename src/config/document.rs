@@ -24,6 +24,8 @@ pub struct Document<'a> {
     pub lamps: Checked<Vec<Table<'a>>>,
     pub rules: Table<'a>,
     pub calls: Checked<Vec<Table<'a>>>,
+    pub hooks: Checked<Vec<Table<'a>>>,
+    pub export: Table<'a>,
 }
 
 impl<'a> Document<'a> {
@@ -45,6 +47,8 @@ impl<'a> Document<'a> {
             lamps: top.repeated(&schema::LAMP),
             rules: top.single(&schema::RULES).absent_unless_hidden(&top),
             calls: top.repeated(&schema::CALL),
+            hooks: top.repeated(&schema::HOOK),
+            export: top.single(&schema::EXPORT),
         }
     }
 }
@@ -200,11 +204,6 @@ impl<'a> Table<'a> {
             return;
         }
         let folded = name.to_lowercase();
-        if section.lacks(&folded) {
-            let message = format!("{} is not supported by this version", Quoted(name));
-            refuse(message, "remove it, and do not count on what it would have done".into());
-            return;
-        }
         let is_table = value.is_table() || value.get(0).is_some_and(|v| v.get_ref().is_table());
         let at_top = section.is_top();
         let slip_for = closest(name, section.keys.iter().copied()).filter(|_| is_table || !at_top);

@@ -12,8 +12,10 @@ mod cluster;
 mod command;
 mod context;
 mod document;
+mod export;
 mod habits;
 mod hardware;
+mod hook;
 mod names;
 mod node;
 mod output;
@@ -194,6 +196,11 @@ fn lower(
     }
     let has_a_part = node::check_part(document, id, &nodes, complete.map(|()| &plan.tasks[..]));
     let sockets_fit = node::check_sockets(document, &node, &plan.tasks);
+    let hooks = hook::read(&document.hooks).map(|hooks| plan.hooks = hooks);
+    let task_names = complete.map(|()| plan.tasks.iter().map(|task| task.name).collect());
+    let output_names = document.complete.and(known(&lines));
+    let output_names = output_names.map(|lines| lines.0.iter().map(|output| output.name).collect());
+    plan.export = hooks.and(export::read(&document.export, task_names, output_names))?;
     has_a_part.and(sockets_fit).and(calls).and(complete)?;
 
     (plan.node, (plan.hardware, plan.more_chips), plan.cluster) = (node?, hardware?, cluster?);

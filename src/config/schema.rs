@@ -2,10 +2,6 @@
 
 use std::fmt;
 
-/// What the format reserves and this version does not carry out, as (table, key). It is refused,
-/// because a user who wrote it would count on it.
-const NOT_SUPPORTED: &[(&str, &str)] = &[("", "export")];
-
 pub struct Section {
     /// Empty for the top of the file.
     pub name: &'static str,
@@ -19,6 +15,7 @@ pub const TOP: Section = Section {
     repeats: false,
     keys: &[
         "node", "hardware", "cluster", "task", "check", "output", "input", "lamp", "rules", "call",
+        "hook", "export",
     ],
 };
 
@@ -140,9 +137,18 @@ pub const RULES: Section = Section { name: "rules", repeats: false, keys: &["fil
 pub const CALL: Section =
     Section { name: "call", repeats: true, keys: &["number", "command", "node", "timeout"] };
 
-pub const SECTIONS: [&Section; 12] = [
+pub const HOOK: Section =
+    Section { name: "hook", repeats: true, keys: &["on", "command", "timeout"] };
+
+pub const EXPORT: Section = Section {
+    name: "export",
+    repeats: false,
+    keys: &["metrics", "modbus", "user", "tasks", "outputs"],
+};
+
+pub const SECTIONS: [&Section; 14] = [
     &NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &CHECK, &OUTPUT, &FEEDBACK, &INPUT, &LAMP, &RULES,
-    &CALL,
+    &CALL, &HOOK, &EXPORT,
 ];
 
 impl Section {
@@ -153,11 +159,6 @@ impl Section {
     /// What messages call one of its keys.
     pub fn path(&self, key: &str) -> String {
         if self.is_top() { key.into() } else { format!("{}.{key}", self.name) }
-    }
-
-    /// Whether this version lacks the key.
-    pub fn lacks(&self, key: &str) -> bool {
-        NOT_SUPPORTED.contains(&(self.name, key))
     }
 }
 

@@ -30,9 +30,19 @@ impl Caller {
 
     /// Anyone who can reach the socket may read.
     pub fn may_act(&self, operators: Option<Gid>) -> bool {
-        self.user.is_root()
+        let is_entitled = self.user.is_root()
             || self.user == Uid::effective()
-            || operators.is_some_and(|group| self.groups.contains(&group))
+            || operators.is_some_and(|group| self.groups.contains(&group));
+        is_entitled && !self.has_renounced()
+    }
+
+    /// `export` cannot always change its user. So it takes a hard limit of no processes, which it
+    /// can neither undo nor escape by a child, and under which no operator's shell could run.
+    fn has_renounced(&self) -> bool {
+        let limits = fs::read_to_string(format!("/proc/{}/limits", self.process));
+        let is_the_mark =
+            |line: &str| line.split_whitespace().eq(["Max", "processes", "0", "0", "processes"]);
+        limits.is_ok_and(|limits| limits.lines().any(is_the_mark))
     }
 
     /// For the record only. Behind sudo, it names who logged in as well.

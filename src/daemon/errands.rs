@@ -5,13 +5,14 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::hooks::{LaneId, News};
 use super::narration::Line;
 use super::notice::{Notice, Notices};
 use super::reload::Setup;
 use crate::crew::Crew;
 use crate::engine::Verb;
 use crate::id::Name;
-use crate::plan::{Command, Plan};
+use crate::plan::{Command, Hook, Occasion, Plan};
 use crate::report::Severity;
 use crate::runner::{Job, Outcome, Runner, commands};
 
@@ -31,6 +32,7 @@ pub struct Errands {
 enum Errand {
     Control(Name, Verb),
     Call(i32, Option<Name>),
+    Hook(LaneId, Occasion),
     Reboot,
     ListJobs,
 }
@@ -41,6 +43,10 @@ pub enum Done {
     Deed {
         line: Line,
         restarted: Option<Name>,
+    },
+    Hook {
+        line: Line,
+        lane: LaneId,
     },
     Jobs(String),
 }
@@ -89,6 +95,13 @@ impl Errands {
         }
     }
 
+    pub fn hook(&mut self, plan: &Plan, hook: &Hook, lane: LaneId, news: &News) {
+        let errand = Errand::Hook(lane, news.event);
+        let mut job = self.job(plan, errand, vec![hook.command.clone()], hook.timeout);
+        job.environment.extend(news.variables());
+        self.submit(errand, job);
+    }
+
     pub fn reboot(&mut self, plan: &Plan) {
         let job = self.job(plan, Errand::Reboot, vec![commands::reboot()], plan.node.reboot_within);
         self.submit(Errand::Reboot, job);
@@ -109,7 +122,7 @@ impl Errands {
                 facts.push(("TRY", attempt.to_string()))
             }
             Errand::Call(number, _) => facts.push(("CALL", number.to_string())),
-            Errand::Control(..) | Errand::Reboot | Errand::ListJobs => {}
+            Errand::Control(..) | Errand::Hook(..) | Errand::Reboot | Errand::ListJobs => {}
         }
         let environment =
             facts.into_iter().map(|(name, value)| (format!("PLANTWD_{name}"), value)).collect();
@@ -141,7 +154,11 @@ impl Errands {
             Some(output.trim()).filter(|said| !said.is_empty()).map(|said| format!(": {said}"));
         let severity = if failure.is_some() { Severity::Warning } else { Severity::Info };
         let result = failure.unwrap_or("succeeded".into()) + &said.unwrap_or_default();
-        Some(Done::Deed { line: errand.line(severity, &result), restarted })
+        let line = errand.line(severity, &result);
+        Some(match errand {
+            Errand::Hook(lane, _) => Done::Hook { line: Line { kind: "hook", ..line }, lane },
+            _ => Done::Deed { line, restarted },
+        })
     }
 }
 
@@ -152,6 +169,7 @@ impl Errand {
             Errand::Control(_, Verb::Stop) => "stop",
             Errand::Control(_, Verb::Restart { .. }) => "restart",
             Errand::Call(..) => "call",
+            Errand::Hook(..) => "hook",
             Errand::Reboot => "reboot",
             Errand::ListJobs => "list_jobs",
         }
@@ -161,7 +179,7 @@ impl Errand {
         match self {
             Errand::Control(task, _) => Some(task),
             Errand::Call(_, about) => about,
-            Errand::Reboot | Errand::ListJobs => None,
+            Errand::Hook(..) | Errand::Reboot | Errand::ListJobs => None,
         }
     }
 
@@ -172,6 +190,7 @@ impl Errand {
             }
             Errand::Control(task, _) => format!("the command to {} task {task}", self.kind()),
             Errand::Call(number, _) => format!("the command of call {number}"),
+            Errand::Hook(lane, event) => format!("hook {}, for {event},", lane.number()),
             Errand::Reboot | Errand::ListJobs => format!("the command to {}", self.kind()),
         };
         Line { task: self.task(), ..Line::new(severity, "command", format!("{subject} {result}")) }

@@ -12,7 +12,7 @@ use crate::plan::Plan;
 use crate::sys::clock;
 use crate::time::Time;
 
-/// How often the faults are looked at, where a lamp or a limit depends on them.
+/// How often the faults are looked at, where a lamp, a limit or a hook depends on them.
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Inspection {
@@ -113,9 +113,11 @@ impl Office {
     }
 
     fn time_degradation(&mut self, plan: &Plan, now: Time) {
-        let matters = plan.node.max_degraded.is_some() || !plan.lamps.is_empty();
+        let is_hooked = plan.hooks.iter().flat_map(|hook| &hook.on).any(|on| on.is_of_faults());
+        let matters = plan.node.max_degraded.is_some() || !plan.lamps.is_empty() || is_hooked;
         self.inspection.next_survey = if matters { now + SURVEY_EVERY } else { Time::NEVER };
         let Some(status) = matters.then(|| self.status()).flatten() else { return };
+        self.hooks.surveyed(plan, &status);
         self.inspection.degraded = !status.faults.is_empty();
         let resets = status.counters.lasting.resets;
         if std::mem::replace(&mut self.inspection.resets, resets) != resets {

@@ -1,16 +1,56 @@
 //! The log. A reader of stderr that stalls costs lines, which are counted, and holds up nothing.
+//! In systemd's journal each line has its priority.
 
 use std::io::{self, Write};
 use std::sync::mpsc;
 use std::time::Duration;
 
 use env_logger::{Builder, Env, Target};
+use log::Level;
+use nix::sys::stat::fstat;
 
 use super::lanes::worker;
+use crate::source::escape;
 
 const QUEUED_LINES: usize = 512;
 /// How long the daemon's exit waits for its last lines.
 const LAST_WORDS: Duration = Duration::from_millis(500);
+
+/// How a line of stderr begins.
+#[derive(Clone, Copy)]
+pub struct Priorities {
+    is_journal: bool,
+}
+
+impl Priorities {
+    /// The variable is inherited by programs whose stderr leads elsewhere, so it must name this one.
+    pub fn of_stderr() -> Priorities {
+        let stream = fstat(io::stderr()).ok().map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+        Priorities {
+            is_journal: stream.is_some() && stream == std::env::var("JOURNAL_STREAM").ok(),
+        }
+    }
+
+    /// As sd-daemon(3) has them.
+    pub fn prefix(self, level: Level) -> &'static str {
+        match level {
+            _ if !self.is_journal => "",
+            Level::Error => "<3>",
+            Level::Warn => "<4>",
+            Level::Info => "<6>",
+            Level::Debug | Level::Trace => "<7>",
+        }
+    }
+
+    fn line(self, level: Level, message: &str) -> String {
+        let word = match level {
+            Level::Error => "error: ",
+            Level::Warn => "warning: ",
+            _ => "",
+        };
+        format!("{}{word}{}\n", self.prefix(level), escape(message))
+    }
+}
 
 enum Job {
     Line(Vec<u8>),
@@ -20,14 +60,17 @@ enum Job {
 struct Queue {
     jobs: mpsc::SyncSender<Job>,
     dropped: u64,
+    priorities: Priorities,
 }
 
 impl Write for Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut text = match self.dropped {
             0 => Vec::new(),
-            dropped => format!("warning: {dropped} lines were dropped, as nothing read the log\n")
-                .into_bytes(),
+            dropped => {
+                let message = format!("{dropped} lines were dropped, as nothing read the log");
+                self.priorities.line(Level::Warn, &message).into_bytes()
+            }
         };
         text.extend_from_slice(line);
         self.dropped =
@@ -55,13 +98,14 @@ impl Logger {
                 }
             }
         })?;
+        let priorities = Priorities::of_stderr();
         Builder::from_env(Env::new().filter_or("PLANTWD_LOG", "info"))
-            .format(|line, record| match record.level() {
-                log::Level::Error => writeln!(line, "error: {}", record.args()),
-                log::Level::Warn => writeln!(line, "warning: {}", record.args()),
-                _ => writeln!(line, "{}", record.args()),
+            .format(move |line, record| {
+                line.write_all(
+                    priorities.line(record.level(), &record.args().to_string()).as_bytes(),
+                )
             })
-            .target(Target::Pipe(Box::new(Queue { jobs: jobs.clone(), dropped: 0 })))
+            .target(Target::Pipe(Box::new(Queue { jobs: jobs.clone(), dropped: 0, priorities })))
             .try_init()
             .map_err(|error| io::Error::other(error.to_string()))?;
         Ok(Logger(jobs))

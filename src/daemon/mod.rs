@@ -12,6 +12,7 @@ mod errands;
 mod error;
 mod feeder;
 mod hands;
+mod hooks;
 mod inspection;
 mod journal;
 mod keeper;
@@ -64,6 +65,7 @@ use crate::sys::{clock, realtime};
 use errands::Errands;
 use feeder::Feeders;
 use hands::Hands;
+use hooks::Hooks;
 use inspection::Inspection;
 use links::Links;
 use logger::Logger;
@@ -84,6 +86,7 @@ pub use error::{StartError, StopError};
 #[cfg(any(test, fuzzing))]
 pub use journal::Journal;
 pub use journal::record_without_daemon;
+pub use logger::Priorities;
 pub use narration::narrate;
 pub use parting::Parting;
 pub use reload::{Setup, SetupError};
@@ -144,6 +147,7 @@ impl Daemon {
         let reach = Reach::new(&plan, &setup.path, &setup.rule_files, feeder.awaits_chip());
 
         let memory = journal.record().memory.clone();
+        let hooks = Hooks::new(memory.counters);
         let engine = Engine::new(plan, (memory, past), incarnation, clock::now(), &mut hands);
         journal.remember(engine.memory().clone());
         let workers = (|| {
@@ -154,6 +158,7 @@ impl Daemon {
             let recorder = Recorder::start(store, state, notices.clone())?;
             let office = Office {
                 inspection: Inspection::new(&setup.plan),
+                hooks,
                 trial: None,
                 warden,
                 reach: reach.clone(),

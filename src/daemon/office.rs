@@ -10,6 +10,7 @@ use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
 use super::errands::{Done, Errands};
+use super::hooks::Hooks;
 use super::inspection::Inspection;
 use super::journal::{Changes, Journal};
 use super::lanes::{Answer, OfficeEnd, Order, Snapshot};
@@ -52,6 +53,7 @@ pub struct Office {
     pub warden: Warden,
     pub reach: Reach,
     pub inspection: Inspection,
+    pub hooks: Hooks,
     pub trial: Option<Trial>,
 }
 
@@ -98,12 +100,14 @@ impl Office {
                 |caller, request| self.answer(caller, request),
             );
             self.read_mail();
+            self.tend_hooks();
             let busy = backlog || self.findings.has_slept || !self.findings.restarted.is_empty();
             if !busy && !self.findings.stopped {
                 let due = self
                     .trial
                     .map_or(Time::NEVER, |trial| trial.next_due())
                     .min(self.inspection.next_due())
+                    .min(self.hooks.next_due())
                     .min(self.warden.due);
                 self.sleep(Some(due - clock::now()));
             }
@@ -188,6 +192,10 @@ impl Office {
                 Some(Done::Deed { line, restarted }) => {
                     self.journal.add(line);
                     self.findings.restarted.extend(restarted);
+                }
+                Some(Done::Hook { line, lane }) => {
+                    self.journal.add(line);
+                    self.hooks.ended(lane);
                 }
                 Some(Done::Jobs(jobs)) => self.findings.jobs = Some(jobs),
                 None => {}

@@ -1,6 +1,8 @@
 //! Why a node is excluded. A trip names things by name, so that it keeps its meaning on another
 //! node, and after a restart with another plan.
 
+use std::fmt;
+
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
@@ -120,4 +122,10 @@ pub struct Ballot {
 pub enum Scope {
     Plant,
     Node,
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
 }

@@ -30,6 +30,8 @@ impl Plan {
             outputs: Vec::new(),
             inputs: Vec::new(),
             lamps: Vec::new(),
+            hooks: Vec::new(),
+            export: None,
             memo: Memo::default(),
         }
     }

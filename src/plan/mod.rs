@@ -9,6 +9,7 @@ mod check;
 mod digest;
 mod listing;
 mod output;
+mod signalling;
 mod site;
 mod task;
 mod vote;
@@ -29,6 +30,7 @@ pub use listing::Listing;
 pub use output::{
     Bias, Does, Feedback, GpioChip, Input, Lamp, Level, Line, Output, OutputSet, Pin, Shows,
 };
+pub use signalling::{Export, Hook, Occasion, Places};
 pub use site::{AfterCrash, Cluster, Hardware, Node, Rejoin, StatePlace, WatchdogDevice};
 pub use task::{
     AlphaCount, Call, Command, Control, Logical, Needs, Replica, Restart, Task, Watchdog,
@@ -45,6 +47,8 @@ pub const MAX_WATCHERS: usize = 32;
 pub const MAX_OUTPUTS: usize = 64;
 pub const MAX_INPUTS: usize = 16;
 pub const MAX_LAMPS: usize = 16;
+/// Each can have two commands running, and together they must leave the runner room for restarts.
+pub const MAX_HOOKS: usize = 16;
 /// Interfaces for the group, and likewise addresses of one peer.
 pub const MAX_NETWORKS: usize = 4;
 
@@ -68,6 +72,8 @@ pub struct Plan {
     pub outputs: Vec<Output>,
     pub inputs: Vec<Input>,
     pub lamps: Vec<Lamp>,
+    pub hooks: Vec<Hook>,
+    pub export: Option<Export>,
     /// Filled by the first call of `bound` or `can_trip`, after which no table may change.
     pub memo: Memo,
 }

@@ -2,6 +2,8 @@
 //! over the control socket and printed as JSON.
 
 mod history;
+#[cfg(test)]
+pub mod sample;
 mod status;
 pub mod words;
 

@@ -19,7 +19,8 @@ pub fn all(plan: &Plan) -> BTreeSet<Vec<Command>> {
     let mut code = plan.program.rules().iter().flat_map(|rule| rule.code());
     let reboots = code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)))
         && !matches!(plan.hardware.device, WatchdogDevice::Simulated(_));
-    let single = calls.map(|call| call.command.clone()).chain(reboots.then(reboot));
+    let hooks = plan.hooks.iter().map(|hook| hook.command.clone());
+    let single = calls.map(|call| call.command.clone()).chain(hooks).chain(reboots.then(reboot));
     controls.flatten().chain(single.map(|command| vec![command])).collect()
 }
 

@@ -14,7 +14,7 @@ mod seccomp;
     any(target_arch = "x86_64", target_arch = "aarch64", target_arch = "riscv64")
 )))]
 mod seccomp {
-    pub fn install() -> Result<(), &'static str> {
+    pub(super) fn install(_: super::Role) -> Result<(), &'static str> {
         Err("plantwd has no filter for this architecture")
     }
 }
@@ -30,6 +30,11 @@ use crate::sys::privilege;
 pub use crate::sys::privilege::prepare;
 pub use reach::{Reach, Use};
 
+enum Role {
+    Daemon,
+    Exporter,
+}
+
 /// Gives a note for each thing that is not enforced. `priority` is the highest that a thread asks for.
 pub fn enter(reach: &Reach, priority: u8) -> Vec<String> {
     let mut notes = reach.weaknesses();
@@ -38,8 +43,16 @@ pub fn enter(reach: &Reach, priority: u8) -> Vec<String> {
     if let Err(error) = privilege::restrict_all_threads(kept, ruleset) {
         notes.push(format!("the sandbox may not limit capabilities and files: {error}"));
     }
-    if let Err(error) = seccomp::install() {
+    if let Err(error) = seccomp::install(Role::Daemon) {
         notes.push(format!("the sandbox does not limit system calls: {error}"));
     }
     notes
+}
+
+/// Leaves no capability. Its filter has no call that opens a file, so Landlock would add nothing.
+pub fn enter_as_exporter() -> std::io::Result<Vec<String>> {
+    prepare()?;
+    privilege::restrict_all_threads(0, None)?;
+    let failure = seccomp::install(Role::Exporter).err();
+    Ok(Vec::from_iter(failure.map(|it| format!("the sandbox does not limit system calls: {it}"))))
 }

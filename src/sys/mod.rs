@@ -25,4 +25,6 @@ pub mod process;
 #[cfg(feature = "daemon")]
 pub mod rights;
 #[cfg(feature = "daemon")]
+pub mod terminal;
+#[cfg(feature = "daemon")]
 pub mod watchdog;

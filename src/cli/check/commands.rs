@@ -1,4 +1,4 @@
-//! What the daemons may run: restarts and calls, and whether their programs are on this machine.
+//! What the daemons may run: restarts, calls and hooks, and whether their programs are on this machine.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
@@ -9,13 +9,15 @@ use serde::Serialize;
 use super::seconds;
 use crate::cli::table::section;
 use crate::id::{Name, NodeId};
-use crate::plan::{Command, Control, Plan, Probe};
+use crate::plan::{Command, Control, Occasion, Plan, Probe};
+use crate::report::words;
 use crate::source::Quoted;
 
 #[derive(Serialize)]
 pub struct Commands {
     restarts: Vec<RestartExplanation>,
     calls: Vec<CallExplanation>,
+    hooks: Vec<HookExplanation>,
 }
 
 #[derive(Serialize)]
@@ -35,6 +37,13 @@ struct RestartExplanation {
 struct CallExplanation {
     number: i32,
     node: NodeId,
+    command: Command,
+    timeout_seconds: f64,
+}
+
+#[derive(Serialize)]
+struct HookExplanation {
+    on: Vec<Occasion>,
     command: Command,
     timeout_seconds: f64,
 }
@@ -65,7 +74,12 @@ impl Commands {
             command: call.command.clone(),
             timeout_seconds: call.timeout.as_secs_f64(),
         });
-        Commands { restarts: restarts.collect(), calls: calls.collect() }
+        let hooks = plan.hooks.iter().map(|hook| HookExplanation {
+            on: hook.on.clone(),
+            command: hook.command.clone(),
+            timeout_seconds: hook.timeout.as_secs_f64(),
+        });
+        Commands { restarts: restarts.collect(), calls: calls.collect(), hooks: hooks.collect() }
     }
 
     pub fn lines(&self) -> Vec<String> {
@@ -87,6 +101,10 @@ impl Commands {
         let mut lines =
             section(["RESTART", "ON", "TRIES", "WITHIN", "HEALTHY FOR", "BY"], restarts);
         lines.extend(section(["CALL", "ON", "TIMEOUT", "COMMAND"], calls));
+        let hooks = self.hooks.iter().map(|it| {
+            [words::list(&it.on), seconds(it.timeout_seconds), format!("{:?}", it.command)]
+        });
+        lines.extend(section(["HOOK ON", "TIMEOUT", "COMMAND"], hooks));
         lines
     }
 }
@@ -115,6 +133,9 @@ pub fn missing_programs(plan: &Plan) -> Vec<String> {
                 .entry(&command[0])
                 .or_insert_with(|| format!("check {}", plan[check.task].name));
         }
+    }
+    for hook in &plan.hooks {
+        purposes.entry(&hook.command[0]).or_insert_with(|| "a hook".into());
     }
     let warning = |(program, purpose): (&str, String)| {
         let (lack, remedy) = lack(program)?;

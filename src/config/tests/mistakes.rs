@@ -39,9 +39,13 @@ fn a_wrong_header_is_one_problem_whatever_follows_from_it() {
 }
 
 #[test]
-fn what_this_version_does_not_carry_out_is_refused() {
-    let words = "is not supported by this version";
-    assert_refused(&format!("{OUTPUT}[export]"), "[export]", words);
+fn signalling_that_could_not_work_is_refused() {
+    let (hook, export) = ("[[hook]]\ncommand = ['true']\n", "[export]\nmetrics = '[::1]:1'\n");
+    assert_refused(&format!("{OUTPUT}[export]"), "[export]", "serves nothing");
+    assert_refused(&format!("{export}modbus = '[::1]:1'"), "modbus", "a port of its own");
+    assert_refused(&format!("{export}modbus = 502"), "modbus", "127.0.0.1:5020");
+    assert_refused(&format!("{hook}on = ['tirp']"), "tirp", "did you mean \"trip\"?");
+    assert_refused(&(hook.repeat(16) + "[[hook]]\ncommand = ['last']"), "last", "limit is 16");
 }
 
 #[test]

@@ -56,7 +56,7 @@ pub const ALLOWED: &[&[c_long]] = &[
 ];
 
 /// The type of a socket, without the flags that go with it.
-const TYPE: c_int = 0xf;
+pub const TYPE: c_int = 0xf;
 /// The part of an ioctl's number that names the kind of driver.
 const DRIVER: c_int = 0xff00;
 

@@ -4,6 +4,7 @@
 //! `PLANTWD_SANDBOX=fatal` has it end the process, so that tests notice.
 
 mod calls;
+mod exporter;
 
 use std::collections::BTreeMap;
 
@@ -12,11 +13,16 @@ use seccompiler::{
     SeccompFilter, SeccompRule, apply_filter_all_threads,
 };
 
-use calls::{ALLOWED, DECLINED, Only, RESTRICTED};
+use super::Role;
+use calls::{DECLINED, Only};
 
 type Rules = BTreeMap<i64, Vec<SeccompRule>>;
 
-pub fn install() -> Result<(), seccompiler::Error> {
+pub(super) fn install(role: Role) -> Result<(), seccompiler::Error> {
+    let (always, restricted) = match role {
+        Role::Daemon => (calls::ALLOWED, calls::RESTRICTED),
+        Role::Exporter => (exporter::ALLOWED, exporter::RESTRICTED),
+    };
     let refusal = match std::env::var_os("PLANTWD_SANDBOX").is_some_and(|mode| mode == "fatal") {
         true => SeccompAction::KillProcess,
         false => SeccompAction::Errno(libc::EPERM as u32),
@@ -24,8 +30,8 @@ pub fn install() -> Result<(), seccompiler::Error> {
     // A filter has one verdict for its list. Of two filters, the stricter verdict holds.
     let declined: Rules = DECLINED.iter().map(|&call| (call, Vec::new())).collect();
     let mut allowed = declined.clone();
-    allowed.extend(ALLOWED.iter().copied().flatten().map(|&call| (call, Vec::new())));
-    for &(call, conditions) in RESTRICTED {
+    allowed.extend(always.iter().copied().flatten().map(|&call| (call, Vec::new())));
+    for &(call, conditions) in restricted {
         let conditions = conditions.iter().map(condition).collect::<Result<_, _>>()?;
         allowed.entry(call).or_default().push(SeccompRule::new(conditions)?);
     }

@@ -107,6 +107,7 @@ impl Display for Config {
         for (table, keys) in &self.tables {
             match table.split('.').collect::<Vec<_>>()[..] {
                 ["call", number] => writeln!(f, "[[call]]\nnumber = {number}")?,
+                ["hook", _] => writeln!(f, "[[hook]]")?,
                 [list, name] if list != "cluster" => writeln!(f, "[[{list}]]\nname = {name:?}")?,
                 [list, _, inner] => writeln!(f, "[{list}.{inner}]")?,
                 _ => writeln!(f, "[{table}]")?,

@@ -1,20 +1,19 @@
 //! `plantwd why`
 
+mod timeline;
+
 use std::process::ExitCode;
 use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
 
 use super::context::Context;
-use super::events;
 use super::failure::Outcome;
 use super::table::section;
-use crate::engine::Phase;
-use crate::report::{Ending, Entry, History, TripStatus, words};
+use crate::report::{Ending, Entry, History, OutputStatus, Position, TripStatus, words};
 use crate::store::crash;
+use timeline::Timeline;
 
-/// Enough to show a peer lost, a miss and a sign-off before a trip.
-const EVENTS_BEFORE: usize = 6;
 const CRASH_RECORDS: usize = 3;
 
 #[derive(Serialize)]
@@ -25,10 +24,10 @@ struct Story {
     unclean: bool,
     latches: Vec<TripStatus>,
     last_trip: Option<TripStatus>,
-    /// The last trip's own event, and those just before it.
-    leading_up: Vec<Entry>,
-    /// The reset that followed it.
-    reset: Option<Entry>,
+    #[serde(flatten)]
+    timeline: Timeline,
+    /// As they are now, if a daemon can tell.
+    outputs: Vec<OutputStatus>,
     last_ending: Option<Ending>,
     /// By rule, with no healthy time since.
     reboots: u32,
@@ -47,9 +46,7 @@ struct Crash {
 pub fn run(context: &Context) -> Outcome {
     let (History { record, events }, daemon) = context.history(0)?;
     let record = record.unwrap_or_default();
-    let after_trip =
-        events.iter().rposition(|entry| entry.kind == "trip").map_or(0, |place| place + 1);
-    let (before, after) = events.split_at(after_trip);
+    let status = daemon.then(|| context.status().ok()).flatten();
     let crashes = crash::records().into_iter().take(CRASH_RECORDS).map(|crash| Crash {
         path: crash.path.display().to_string(),
         time: crash
@@ -70,8 +67,8 @@ pub fn run(context: &Context) -> Outcome {
             .collect(),
         last_trip: last_trip
             .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
-        leading_up: before[before.len().saturating_sub(EVENTS_BEFORE + 1)..].to_vec(),
-        reset: after.iter().find(|entry| entry.kind == "reset").cloned(),
+        timeline: Timeline::of(&events),
+        outputs: status.map(|status| status.outputs).unwrap_or_default(),
         reboots: record.memory.reboots,
         gave_up: events
             .iter()
@@ -138,30 +135,24 @@ impl Story {
                 other.cause
             ));
         }
-        lines.push(match &self.reset {
+        lines.push(match &self.timeline.reset {
             _ if !self.latches.is_empty() => {
                 "It is still latched: once the cause has gone, run `plantwd reset`.".into()
             }
             Some(reset) => format!("It ended at {}: {}.", reset.time, reset.message),
             None => "It has been reset.".into(),
         });
-        lines.extend(section(
-            ["REPLICA ON", "VOTE"],
-            trip.votes.iter().map(|vote| {
-                let said = match vote.phase {
-                    Phase::Expired => "to trip: it had expired",
-                    Phase::Ok => "none to trip yet",
-                    Phase::Waiting | Phase::Off => "none: it had not heard the task",
-                    Phase::Lost => "none: it was lost",
-                    Phase::Absent => "none: its node has another plant description",
-                    Phase::Paused => "none: the task was paused",
-                };
-                [format!("node {}", vote.node), said.into()]
-            }),
-        ));
-        if !self.leading_up.is_empty() {
-            lines.extend([String::new(), "What led up to it:".into()]);
-            lines.extend(self.leading_up.iter().map(|entry| format!("  {}", events::line(entry))));
+        lines.extend(self.timeline.lines(trip, !self.outputs.is_empty()));
+        let positions =
+            self.outputs.iter().map(|OutputStatus { name, position, .. }| match position {
+                Position::Run => format!("{name} is at run"),
+                Position::Safe => format!("{name} is safe"),
+            });
+        if !self.outputs.is_empty() {
+            lines.extend([
+                String::new(),
+                format!("Of the outputs now, {}.", words::list(positions)),
+            ]);
         }
     }
 }

@@ -1,0 +1,50 @@
+//! `plantwd export`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use serde_json::json;
+
+use super::context::{Context, warn};
+use super::failure::{Failure, Outcome};
+use super::table::section;
+use crate::export::{Exporter, Map};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Print the Modbus register map, and serve nothing
+    #[arg(long)]
+    map: bool,
+}
+
+pub fn run(context: &Context, arguments: Arguments) -> Outcome {
+    let plan = context.plan()?;
+    let export = plan.export.as_ref().ok_or_else(|| {
+        Failure::bad_input(format!(
+            "{} has no [export]: add one with metrics = \"127.0.0.1:9701\", modbus = \"127.0.0.1:5020\", or both",
+            context.config.display()
+        ))
+    })?;
+    if arguments.map {
+        return print_map(context, &Map::new(&plan, export));
+    }
+    let exporter = Exporter::start(&plan, export).map_err(Failure::failed)?;
+    drop(plan);
+    exporter.notes.iter().for_each(|note| warn(note));
+    for (key, address) in exporter.addresses() {
+        // A closed stderr is no reason not to serve.
+        let _ = writeln!(io::stderr(), "serving {key} on {address}");
+    }
+    let Err(error) = exporter.serve();
+    Err(Failure::failed(error))
+}
+
+fn print_map(context: &Context, map: &Map) -> Outcome {
+    let entries = map.entries();
+    context.report(&json!({"checksum": map.checksum, "registers": entries}), || {
+        let rows = entries.iter().map(|entry| [entry.address.to_string(), entry.name.clone()]);
+        let title = format!("Input registers, counted from 0. The checksum is {}.", map.checksum);
+        [vec![title], section(["ADDRESS", "HOLDS"], rows)].concat()
+    })?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,78 @@
+//! Lines with colours. All text is escaped on its way in, so the only codes that reach the terminal
+//! are those written here. A colour only stresses what the words say too.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal};
+
+use crate::source::escape;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tone {
+    Bad,
+    Doubtful,
+    Good,
+    Plain,
+    Faint,
+}
+
+#[derive(Clone, Default)]
+pub struct Line(Vec<(Tone, String)>);
+
+impl Line {
+    pub fn new(tone: Tone, text: impl Display) -> Line {
+        Line::default().and(tone, text)
+    }
+
+    pub fn plain(text: impl Display) -> Line {
+        Line::new(Tone::Plain, text)
+    }
+
+    pub fn and(mut self, tone: Tone, text: impl Display) -> Line {
+        self.0.push((tone, escape(&text.to_string())));
+        self
+    }
+
+    fn width(&self) -> usize {
+        self.0.iter().map(|(_, text)| text.chars().count()).sum()
+    }
+
+    pub fn paint(&self, in_colour: bool) -> String {
+        let spans = self.0.iter().map(|(tone, text)| {
+            let code = match tone {
+                _ if !in_colour || text.is_empty() => return text.clone(),
+                Tone::Plain => return text.clone(),
+                Tone::Bad => "1;31",
+                Tone::Doubtful => "33",
+                Tone::Good => "32",
+                Tone::Faint => "2",
+            };
+            format!("\x1b[{code}m{text}\x1b[0m")
+        });
+        spans.collect::<String>().trim_end().into()
+    }
+}
+
+/// Puts the cells in columns, behind an empty line. The first row is the heading, and alone gives
+/// nothing.
+pub fn grid(rows: Vec<Vec<Line>>) -> Vec<Line> {
+    let [heading, _, ..] = &rows[..] else { return Vec::new() };
+    let widest = |column: usize| rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..heading.len()).map(widest).collect();
+    let join = |row: Vec<Line>| {
+        let cells = row.into_iter().zip(&widths).map(|(cell, width)| {
+            let padding = " ".repeat(width - cell.width() + 2);
+            cell.and(Tone::Plain, padding)
+        });
+        Line(cells.flat_map(|cell| cell.0).collect())
+    };
+    [Line::default()].into_iter().chain(rows.into_iter().map(join)).collect()
+}
+
+/// Whether stdout is a terminal that understands escape codes.
+pub fn is_screen() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
+}
+
+pub fn wants_colour() -> bool {
+    is_screen() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}

@@ -1,0 +1,156 @@
+//! The last trip as a story: which events belong to it, and how they read in order.
+
+use serde::Serialize;
+
+use crate::cli::table::section;
+use crate::engine::{Ballot, Phase};
+use crate::report::{Entry, TripStatus, words};
+
+/// Enough for a miss and every try of a generous budget of restarts.
+const OF_THE_TASK: usize = 20;
+/// Enough to show a peer lost, a reload and a sign-off before a trip.
+const OF_OTHERS: usize = 6;
+/// Besides the end of the story, which is always told.
+const AFTERWARDS: usize = 12;
+
+#[derive(Default, Serialize)]
+pub struct Timeline {
+    /// The trip's own event, after those that led to it.
+    leading_up: Vec<Entry>,
+    /// Until the outputs were at run again.
+    afterwards: Vec<Entry>,
+    pub reset: Option<Entry>,
+}
+
+impl Timeline {
+    /// `events` are the oldest first. The trip's own may have been overwritten by later ones.
+    pub fn of(events: &[Entry]) -> Timeline {
+        let place = events.iter().rposition(|entry| entry.kind == "trip");
+        let (before, after) = events.split_at(place.map_or(0, |place| place + 1));
+        let reset = after.iter().find(|entry| entry.kind == "reset").cloned();
+        match before.split_last() {
+            None => Timeline { reset, ..Timeline::default() },
+            Some((trip, before)) => Timeline {
+                leading_up: leading_up(before, trip),
+                afterwards: afterwards(after, trip),
+                reset,
+            },
+        }
+    }
+
+    pub fn lines(&self, trip: &TripStatus, has_outputs: bool) -> Vec<String> {
+        let Some((own, before)) = self.leading_up.split_last() else {
+            return section(["THE VOTE"], votes(&trip.votes).map(|words| [words]));
+        };
+        let row = |entry: &Entry| {
+            let outputs = match entry.kind.as_str() {
+                "running" if has_outputs => ", with the outputs at run",
+                _ => "",
+            };
+            [entry.time.clone(), offset(entry, own), entry.message.clone() + outputs]
+        };
+        let meanwhile = |words: String| [String::new(), String::new(), words];
+        let outputs = has_outputs.then(|| "this node's outputs were ordered safe".into());
+        let rows = (before.iter().map(row))
+            .chain(votes(&trip.votes).map(meanwhile))
+            .chain([[own.time.clone(), "TRIP".into(), own.message.clone()]])
+            .chain(outputs.map(meanwhile))
+            .chain(self.afterwards.iter().map(row));
+        section(["TIME", "", "WHAT HAPPENED"], rows)
+    }
+}
+
+fn concerns(entry: &Entry, trip: &Entry) -> bool {
+    entry.task.is_some() && entry.task == trip.task
+}
+
+/// Since the last reset. Other tasks' events, however many, do not crowd out the blamed one's.
+fn leading_up(before: &[Entry], trip: &Entry) -> Vec<Entry> {
+    let since_reset = before.iter().rev().take_while(|entry| entry.kind != "reset");
+    let (own, others): (Vec<_>, Vec<_>) = since_reset
+        .filter(|entry| !["hook", "chip"].contains(&entry.kind.as_str()))
+        .partition(|entry| concerns(entry, trip));
+    let chosen = own.into_iter().take(OF_THE_TASK).chain(others.into_iter().take(OF_OTHERS));
+    let mut chosen: Vec<Entry> = chosen.chain([trip]).cloned().collect();
+    chosen.sort_by_key(|entry| entry.number);
+    chosen
+}
+
+fn afterwards(after: &[Entry], trip: &Entry) -> Vec<Entry> {
+    let end = after.iter().position(|entry| entry.kind == "running");
+    let story = after[..end.map_or(after.len(), |end| end + 1)].iter();
+    let (ending, others): (Vec<_>, Vec<_>) = story
+        .filter(|entry| (entry.task.is_none() && entry.kind != "chip") || concerns(entry, trip))
+        .partition(|entry| ["reset", "running"].contains(&entry.kind.as_str()));
+    let mut chosen: Vec<Entry> =
+        others.into_iter().take(AFTERWARDS).chain(ending).cloned().collect();
+    chosen.sort_by_key(|entry| entry.number);
+    chosen
+}
+
+/// A sentence for each way in which replicas stood.
+fn votes(votes: &[Ballot]) -> impl Iterator<Item = String> {
+    let stands = [
+        (Phase::Expired, "voted to trip"),
+        (Phase::Ok, "had not yet found it failing"),
+        (Phase::Waiting, "had not heard it yet"),
+        (Phase::Off, "did not expect it to run"),
+        (Phase::Paused, "had it paused"),
+        (Phase::Lost, "had been lost"),
+        (Phase::Absent, "had another plant description"),
+    ];
+    stands.into_iter().filter_map(|(phase, stand)| {
+        let mut nodes =
+            votes.iter().filter(|vote| vote.phase == phase).map(|it| it.node).peekable();
+        nodes.peek().is_some().then(|| format!("the vote: {} {stand}", words::nodes(nodes)))
+    })
+}
+
+/// From the trip, by the wall clock.
+fn offset(entry: &Entry, trip: &Entry) -> String {
+    let [Ok(time), Ok(origin)] = [entry, trip].map(|it| humantime::parse_rfc3339(&it.time)) else {
+        return String::new();
+    };
+    let (sign, gap) = match time.duration_since(origin) {
+        Ok(gap) => (if entry.number < trip.number && gap.is_zero() { '-' } else { '+' }, gap),
+        Err(earlier) => ('-', earlier.duration()),
+    };
+    match gap.as_secs() {
+        0 => format!("{sign}{}ms", gap.as_millis()),
+        1..120 => format!("{sign}{:.1}s", gap.as_secs_f64()),
+        seconds @ 120..7200 => format!("{sign}{}min", seconds / 60),
+        seconds => format!("{sign}{}h", seconds / 3600),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::id::Name;
+    use crate::report::Severity;
+
+    /// Each word is a kind, and after a colon a task.
+    fn timeline(words: &str) -> Timeline {
+        let entry = |(word, number): (&str, u64)| {
+            let (kind, task) = word.split_once(':').unwrap_or((word, ""));
+            let (kind, task, message) = (kind.into(), Name::new(task).ok(), word.into());
+            Entry { number, time: String::new(), severity: Severity::Info, kind, task, message }
+        };
+        Timeline::of(&words.split_whitespace().zip(1..).map(entry).collect::<Vec<_>>())
+    }
+
+    fn told(entries: &[Entry]) -> String {
+        entries.iter().map(|entry| entry.message.as_str()).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn a_noisy_neighbour_and_an_earlier_trip_stay_out_of_the_story() {
+        let (noise, refusals) = ("miss:b ".repeat(50), "refused ".repeat(50));
+        let story = timeline(&format!(
+            "miss:a trip:a reset miss:a command:a {noise} trip:a {noise} command:a {refusals} reset running miss:a"
+        ));
+        let (noise, refusals) = ("miss:b ".repeat(OF_OTHERS), "refused ".repeat(AFTERWARDS - 1));
+        assert_eq!(told(&story.leading_up), format!("miss:a command:a {noise}trip:a"));
+        assert_eq!(told(&story.afterwards), format!("command:a {refusals}reset running"));
+    }
+}

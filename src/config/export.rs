@@ -1,0 +1,71 @@
+//! `[export]`: where the status is served, and which Modbus registers the tasks and outputs have.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use super::context::Checked;
+use super::document::Table;
+use super::value::Value;
+use crate::id::Name;
+use crate::plan::{Export, MAX_OUTPUTS, MAX_TASKS, Places};
+use crate::source::{Quoted, closest};
+
+/// Keeps the place of something that has been removed. No name starts so.
+const EMPTY_PLACE: &str = "-";
+
+pub fn read(
+    table: &Table,
+    tasks: Checked<Vec<Name>>,
+    outputs: Checked<Vec<Name>>,
+) -> Checked<Option<Export>> {
+    if !table.is_present()? {
+        return Ok(None);
+    }
+    let metrics = table.optional("metrics", |value| address(value, 9701));
+    let modbus = table.optional("modbus", |value| match address(value, 5020)? {
+        address if metrics.is_ok_and(|it| it == Some(address)) && address.port() != 0 => {
+            Err(value.refuse("the metrics are served there", "give each a port of its own"))
+        }
+        address => Ok(address),
+    });
+    let user = table.or("user", "nobody", Value::text);
+    let tasks = table.optional("tasks", |list| places(list, MAX_TASKS, "task", tasks));
+    let outputs = table.optional("outputs", |list| places(list, MAX_OUTPUTS, "output", outputs));
+    let (metrics, modbus) = (metrics?, modbus?);
+    if metrics.or(modbus).is_none() {
+        let remedy = "add metrics = \"127.0.0.1:9701\", modbus = \"127.0.0.1:5020\", or both";
+        return Err(table.refuse("metrics", "this [export] serves nothing", remedy));
+    }
+    Ok(Some(Export { metrics, modbus, user: user?.into(), tasks: tasks?, outputs: outputs? }))
+}
+
+fn address(value: Value, usual_port: u16) -> Checked<SocketAddr> {
+    let remedy = format!(
+        "write \"127.0.0.1:{usual_port}\" for this machine alone, or \"0.0.0.0:{usual_port}\" for every network"
+    );
+    let text = value.text_or(&remedy)?;
+    let message = || format!("{} is not an IP address with a port", Quoted(text));
+    text.parse().map_err(|_| value.refuse(message(), remedy))
+}
+
+fn places(list: Value, most: usize, noun: &str, names: Checked<Vec<Name>>) -> Checked<Places> {
+    let names = names.map(HashSet::<Name>::from_iter);
+    let mut listed = HashSet::new();
+    list.list(most, |value| {
+        if value.text()? == EMPTY_PLACE {
+            return Ok(None);
+        }
+        let name = value.name()?;
+        if let Some(names) = names.as_ref().ok().filter(|names| !names.contains(&name)) {
+            let remedy = match closest(name.as_str(), names.iter().map(Name::as_str)) {
+                Some(near) => format!("did you mean {}?", Quoted(near)),
+                None => format!("write {EMPTY_PLACE:?} here, so that the others keep their places"),
+            };
+            return Err(value.refuse(format!("there is no {noun} {name}"), remedy));
+        }
+        match listed.insert(name) {
+            true => Ok(Some(name)),
+            false => Err(value.refuse(format!("{name} is listed twice"), "correct one of them")),
+        }
+    })
+}

@@ -1,0 +1,182 @@
+//! Runs the hooks. They are told of what has happened, after the loop has done it, and nothing that
+//! they do or fail to do reaches the loop (S1).
+//!
+//! Trips and resets are read off the stored counters and not the events, which a flood can drop.
+
+mod damper;
+mod lane;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::office::Office;
+use crate::engine::{Counters, Scope, State};
+use crate::id::{Name, NodeId};
+use crate::plan::{Occasion, Plan};
+use crate::report::{Status, words};
+use crate::source::escape;
+use crate::sys::clock;
+use crate::time::Time;
+use damper::Damper;
+use lane::Lane;
+
+/// Enough to act on, and far below the kernel's limit for one variable.
+const FAULTS_TOLD: usize = 20;
+
+pub struct Hooks {
+    /// As they were when the hooks were last told.
+    counters: Counters,
+    /// The number of the journal's newest entry then.
+    entry: u64,
+    damper: Damper,
+    lanes: BTreeMap<LaneId, Lane>,
+}
+
+/// Each hook has two lanes, so that news of faults never holds up that of a trip.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LaneId {
+    hook: usize,
+    is_for_faults: bool,
+}
+
+/// Each field is a variable of the command, and `PLANTWD_JSON` holds them all.
+#[derive(Clone, Serialize)]
+pub struct News {
+    pub event: Occasion,
+    node: NodeId,
+    time: String,
+    state: State,
+    cause: String,
+    kind: Option<String>,
+    scope: Option<Scope>,
+    task: Option<Name>,
+    faults: Vec<String>,
+    /// Earlier news of the same event that this stands in for.
+    skipped: u64,
+}
+
+impl News {
+    fn new(event: Occasion, status: &Status, cause: &str) -> News {
+        let trip = status.last_trip.as_ref().filter(|_| !event.is_of_faults());
+        let mut faults: Vec<_> =
+            status.faults.iter().take(FAULTS_TOLD).map(|it| escape(it)).collect();
+        let untold = status.faults.len() - faults.len();
+        faults.extend((untold > 0).then(|| format!("and {untold} more")));
+        News {
+            event,
+            node: status.node,
+            time: words::timestamp(clock::wall()),
+            state: status.state,
+            cause: escape(cause),
+            kind: trip.map(|trip| trip.kind.clone()),
+            scope: trip.map(|trip| trip.scope),
+            task: trip.and_then(|trip| trip.task),
+            faults,
+            skipped: 0,
+        }
+    }
+
+    /// Every one is set, though it may be empty, so that none is inherited.
+    pub fn variables(&self) -> Vec<(String, String)> {
+        let json = serde_json::to_value(self).expect("news is plain data");
+        let fields = json.as_object().into_iter().flatten();
+        let fields = fields.map(|(name, value)| (name.to_uppercase(), as_text(value)));
+        let all = fields.chain([("JSON".into(), json.to_string())]);
+        all.map(|(name, text)| (format!("PLANTWD_{name}"), text)).collect()
+    }
+}
+
+fn as_text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(as_text).collect::<Vec<_>>().join("\n"),
+        number => number.to_string(),
+    }
+}
+
+impl Hooks {
+    /// `counters` are those that the last run left, so that a trip at the start is news.
+    pub fn new(counters: Counters) -> Hooks {
+        Hooks { counters, entry: 0, damper: Damper::new(clock::now()), lanes: BTreeMap::new() }
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.lanes.values().map(Lane::due).min().unwrap_or(Time::NEVER)
+    }
+
+    pub fn ended(&mut self, id: LaneId) {
+        self.lanes.entry(id).or_default().ended();
+    }
+
+    /// Takes each survey of the faults.
+    pub fn surveyed(&mut self, plan: &Plan, status: &Status) {
+        if self.damper.is_news(status.faults.len(), clock::now()) {
+            let (event, cause) = match status.faults.first() {
+                Some(fault) => (Occasion::Degraded, fault.as_str()),
+                None => (Occasion::Mended, "no fault is left"),
+            };
+            self.post(plan, &News::new(event, status, cause));
+        }
+    }
+
+    /// Where there has been both a trip and a reset, what holds now is told last.
+    fn counted(&mut self, plan: &Plan, status: &Status, reset: &str) {
+        let (before, now) = (self.counters, status.counters.lasting);
+        let cause = status.last_trip.as_ref().map_or("", |trip| &trip.cause);
+        let mut changes = [
+            (Occasion::Trip, now.trips.saturating_sub(before.trips), cause),
+            (Occasion::Reset, now.resets.saturating_sub(before.resets), reset),
+        ];
+        if !status.latches.is_empty() {
+            changes.reverse();
+        }
+        for (event, count, cause) in changes.into_iter().filter(|&(_, count, _)| count > 0) {
+            self.post(plan, &News { skipped: count - 1, ..News::new(event, status, cause) });
+        }
+        self.counters = now;
+    }
+
+    fn post(&mut self, plan: &Plan, news: &News) {
+        let is_for_faults = news.event.is_of_faults();
+        for (hook, _) in plan.hooks.iter().enumerate().filter(|it| it.1.on.contains(&news.event)) {
+            self.lanes.entry(LaneId { hook, is_for_faults }).or_default().post(news.clone());
+        }
+    }
+}
+
+impl Office {
+    pub fn tend_hooks(&mut self) {
+        let plan = self.setup.plan.clone();
+        let (told, counters) = (self.hooks.counters, self.journal.record().memory.counters);
+        if plan.hooks.is_empty() {
+            self.hooks.counters = counters;
+        } else if (told.trips, told.resets) != (counters.trips, counters.resets)
+            && let Some(status) = self.status()
+        {
+            let events = self.journal.history(self.hooks.entry).events;
+            self.hooks.entry = events.last().map_or(self.hooks.entry, |entry| entry.number);
+            let reset = events.iter().rfind(|entry| entry.kind == "reset");
+            self.hooks.counted(&plan, &status, reset.map_or("reset", |entry| &entry.message));
+        }
+        for (&id, lane) in &mut self.hooks.lanes {
+            let Some(news) = lane.take(clock::now()) else { continue };
+            // A reload may have taken the hook away since.
+            match plan.hooks.get(id.hook).filter(|hook| hook.on.contains(&news.event)) {
+                Some(hook) => self.errands.hook(&plan, hook, id, &news),
+                None => lane.ended(),
+            }
+        }
+    }
+}
+
+impl LaneId {
+    /// As a reader of the file counts the hooks.
+    pub fn number(self) -> usize {
+        self.hook + 1
+    }
+}

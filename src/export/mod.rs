@@ -1,0 +1,105 @@
+//! Serves the daemon's status to Prometheus and to Modbus TCP masters, from a process that can
+//! only read.
+//!
+//! It is one thread that waits only in `poll`, so neither a client nor the daemon can hold it up.
+//! Every answer is made of a current reading (`source`), and memory is bounded (`port`).
+
+mod http;
+mod metrics;
+mod modbus;
+mod port;
+mod registers;
+mod rights;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+use nix::poll::{PollTimeout, poll};
+
+use crate::plan::{Export, Plan};
+use crate::source::Quoted;
+use crate::sys::clock;
+use crate::time::Time;
+use port::{Port, Protocol};
+use source::Source;
+
+pub use registers::Map;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ExportError {
+    #[error("cannot listen on {address}: {error}; {}", remedy(.key, .error))]
+    Listen { key: &'static str, address: SocketAddr, error: io::Error },
+    #[error("there is no user {}: create it, or correct export.user", Quoted(.0))]
+    NoUser(String),
+    #[error("export.user is {}, who has all of root's rights: name another user", Quoted(.0))]
+    RootUser(String),
+    #[error("cannot become the user {}: {}; start it as an ordinary user", Quoted(.0), .1.desc())]
+    Become(String, Errno),
+    #[error("its user may not enter {}, where the daemon's socket is: allow that, or change node.run_dir", .0.display())]
+    Unreachable(PathBuf),
+    #[error("cannot give up its rights: {0}")]
+    Confine(io::Error),
+    #[error("cannot wait for clients: {}", .0.desc())]
+    Wait(Errno),
+}
+
+fn remedy(key: &str, error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => "a port below 1024 takes CAP_NET_BIND_SERVICE".into(),
+        io::ErrorKind::AddrInUse => format!("stop what listens there, or change export.{key}"),
+        _ => format!("correct export.{key}"),
+    }
+}
+
+pub struct Exporter {
+    ports: Vec<Port>,
+    source: Source,
+    /// Whatever of its sandbox is not enforced.
+    pub notes: Vec<String>,
+}
+
+impl Exporter {
+    /// Opens the ports, and gives up the process's rights for good.
+    pub fn start(plan: &Plan, export: &Export) -> Result<Exporter, ExportError> {
+        let wanted = [(Protocol::Metrics, export.metrics), (Protocol::Modbus, export.modbus)];
+        let mut ports = Vec::new();
+        for (protocol, address) in wanted {
+            ports.extend(address.map(|address| Port::open(protocol, address)).transpose()?);
+        }
+        let mut source = Source::new(plan.node.control_socket(), Map::new(plan, export));
+        source.enter_directory();
+        let notes = rights::give_up(&export.user)?;
+        if source.is_forbidden() {
+            return Err(ExportError::Unreachable(plan.node.run_dir.clone()));
+        }
+        Ok(Exporter { ports, source, notes })
+    }
+
+    /// Each with the key that sets it.
+    pub fn addresses(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+        self.ports.iter().map(|port| (port.protocol.key(), port.address))
+    }
+
+    pub fn serve(mut self) -> Result<Infallible, ExportError> {
+        loop {
+            self.source.receive(clock::now());
+            self.ports.iter_mut().for_each(|port| port.serve(&mut self.source));
+            let due = self.ports.iter().map(|port| port.due(&self.source)).min();
+            let interests = self.ports.iter().flat_map(Port::interests);
+            let mut interests: Vec<_> = interests.chain(self.source.interest()).collect();
+            // Rounded up, or the last part of a millisecond would be spent spinning.
+            let milliseconds =
+                (due.unwrap_or(Time::NEVER) - clock::now()).as_micros().div_ceil(1000);
+            match poll(&mut interests, milliseconds.try_into().unwrap_or(PollTimeout::MAX)) {
+                Ok(_) | Err(Errno::EINTR) => {}
+                Err(errno) => return Err(ExportError::Wait(errno)),
+            }
+        }
+    }
+}

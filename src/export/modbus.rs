@@ -1,0 +1,63 @@
+//! Modbus TCP with the two functions that read registers. Any other, and so every write, gets an
+//! exception. Every unit number is answered, since the address alone names the node.
+
+use super::port::Verdict;
+
+/// Transaction, protocol and length. The length counts what follows.
+const HEADER: usize = 6;
+/// The unit, and a function with its data.
+const LENGTHS: std::ops::RangeInclusive<usize> = 2..=254;
+const MOST_REGISTERS: usize = 125;
+
+const READ_HOLDING_REGISTERS: u8 = 3;
+const READ_INPUT_REGISTERS: u8 = 4;
+/// Added to the function in the reply that refuses it.
+const REFUSED: u8 = 0x80;
+
+enum Exception {
+    Function = 1,
+    Address = 2,
+    Value = 3,
+}
+
+pub fn answer<'a>(received: &[u8], registers: impl FnOnce() -> Option<&'a [u16]>) -> Verdict {
+    let Some((header, rest)) = received.split_at_checked(HEADER) else {
+        return Verdict::Incomplete;
+    };
+    let (transaction, protocol, length) = (&header[..2], word(&header[2..]), word(&header[4..]));
+    if protocol != 0 || !LENGTHS.contains(&length) {
+        // Nothing tells where the next request would begin.
+        return Verdict::Last(Vec::new());
+    }
+    let Some(&[unit, function, ref data @ ..]) = rest.get(..length) else {
+        return Verdict::Incomplete;
+    };
+    let values = match wanted(function, data).map(|range| (range, registers())) {
+        Ok((_, None)) => return Verdict::AwaitsReading,
+        Ok((range, Some(registers))) => registers.get(range).ok_or(Exception::Address),
+        Err(exception) => Err(exception),
+    };
+    let body: Vec<u8> = match values {
+        Ok(values) => [unit, function, 2 * values.len() as u8]
+            .into_iter()
+            .chain(values.iter().flat_map(|value| value.to_be_bytes()))
+            .collect(),
+        Err(exception) => vec![unit, function | REFUSED, exception as u8],
+    };
+    let bytes = [transaction, &[0, 0, 0, body.len() as u8], &body].concat();
+    Verdict::Reply { bytes, used: HEADER + length }
+}
+
+fn wanted(function: u8, data: &[u8]) -> Result<std::ops::Range<usize>, Exception> {
+    if ![READ_HOLDING_REGISTERS, READ_INPUT_REGISTERS].contains(&function) {
+        return Err(Exception::Function);
+    }
+    if data.len() != 4 || !(1..=MOST_REGISTERS).contains(&word(&data[2..])) {
+        return Err(Exception::Value);
+    }
+    Ok(word(data)..word(data) + word(&data[2..]))
+}
+
+fn word(bytes: &[u8]) -> usize {
+    u16::from_be_bytes([bytes[0], bytes[1]]).into()
+}
