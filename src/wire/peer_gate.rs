@@ -21,7 +21,7 @@ struct Taken {
     incarnation: u64,
     sent: Time,
     heard: Time,
-    /// The time of our ticket in it.
+    /// The time of the latest of our tickets that the peer has echoed.
     issued: Time,
 }
 
@@ -61,6 +61,8 @@ impl PeerGate {
                 Verdict::Unproven
             }
             _ => {
+                // A recording can make the peer echo an old ticket, which must not let an old run in.
+                let issued = self.last.map_or(issued, |last| last.issued.max(issued));
                 self.last = Some(Taken { incarnation, sent, heard, issued });
                 self.echo = Some(ticket);
                 Verdict::Fresh {
@@ -68,5 +70,23 @@ impl PeerGate {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// S8
+    #[test]
+    fn an_old_ticket_echoed_by_the_live_run_lets_no_earlier_run_back_in() {
+        let mut gate = PeerGate::default();
+        let mut judge = |run, sent, issued| {
+            gate.judge((run, Time(sent)), Time(100), Some(Time(issued)), Duration::from_secs(1))
+        };
+        assert_eq!(judge(1, 51, 50), Verdict::Fresh { first: true });
+        assert_eq!(judge(2, 91, 90), Verdict::Fresh { first: true });
+        assert_eq!(judge(2, 92, 20), Verdict::Fresh { first: false });
+        assert_eq!(judge(1, 51, 50), Verdict::Unproven);
     }
 }

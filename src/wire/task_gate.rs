@@ -64,6 +64,14 @@ impl TaskGate {
         let same_clock = self.tie.filter(|tie| tie.clock == frame.clock);
         let answered = issued.filter(|&issued| self.tie.is_none_or(|tie| issued > tie.since));
         let tie = match (answered, same_clock) {
+            // An answer that a later beat has overtaken would move the deadline back. One that is
+            // further behind than any answer can be is from a clock that has jumped.
+            (Some(_), Some(tie))
+                if frame.sent <= tie.sent
+                    && offset - tie.offset <= nanos(deadline + ANSWER_SLACK).into() =>
+            {
+                return Verdict::Duplicate;
+            }
             (Some(since), _) => {
                 let made = same_clock.filter(|tie| tie.sent < frame.sent).map(|tie| tie.made);
                 let made = made.unwrap_or_default();
@@ -88,5 +96,46 @@ impl TaskGate {
             beat: counts.then_some(heard - held),
             renew: self.doubted || heard - tie.since > RENEW_AFTER,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::id::Tag;
+    use crate::wire::Pulse;
+
+    fn at(milliseconds: u64) -> Time {
+        Time::ZERO + Duration::from_millis(milliseconds)
+    }
+
+    fn judge(
+        gate: &mut TaskGate,
+        (made, sent): (u64, u64),
+        heard: u64,
+        issued: Option<u64>,
+    ) -> Verdict {
+        let frame = BeatFrame {
+            task: Tag::of("control"),
+            clock: 1,
+            made: at(made),
+            sent: at(sent),
+            pulse: Pulse::ALIVE,
+            priority: 0,
+            wants_receipt: false,
+            echoes: Default::default(),
+        };
+        gate.judge(&frame, at(heard), issued.map(at), Duration::from_millis(100))
+    }
+
+    /// S2
+    #[test]
+    fn an_overtaken_answer_does_not_move_the_deadline_back_but_a_clock_may_jump() {
+        let counts = |heard| Verdict::Fresh { beat: Some(at(heard)), renew: false };
+        let gate = &mut TaskGate::default();
+        assert_eq!(judge(gate, (1000, 1000), 1001, Some(990)), counts(1001));
+        assert_eq!(judge(gate, (1080, 1080), 1081, None), counts(1081));
+        assert_eq!(judge(gate, (1000, 1079), 1082, Some(1078)), Verdict::Duplicate);
+        assert_eq!(judge(gate, (500, 500), 1100, Some(1090)), counts(1100));
     }
 }
