@@ -83,6 +83,8 @@ pub use journal::Journal;
 pub use journal::record_without_daemon;
 pub use narration::narrate;
 pub use parting::Parting;
+#[cfg(test)]
+pub use past::judge as judge_past;
 pub use reload::{Setup, SetupError};
 pub use requests::explain;
 

@@ -3,6 +3,8 @@
 //! Nothing here depends on the machine or on chance, so a run repeats exactly. Every node and task
 //! reads a clock of its own, far from the others', as real machines do.
 
+#[cfg(test)]
+mod chaos;
 mod network;
 mod node;
 #[cfg(test)]

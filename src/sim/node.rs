@@ -22,7 +22,7 @@ struct Daemon {
     endpoint: Option<Endpoint>,
 }
 
-fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
+pub(super) fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
     let keys = Keys { sealing: SECRET, other: None };
     plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &keys, incarnation))
 }
@@ -34,6 +34,7 @@ pub struct Trace {
     pub effects: Vec<(Time, Effect)>,
 }
 
+#[derive(Debug)]
 pub enum Effect {
     /// These outputs are at run, and the others safe.
     Drive(OutputSet),

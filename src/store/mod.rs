@@ -30,6 +30,14 @@ use survey::{Sight, Survey};
 
 pub use error::{Problem, StoreError};
 
+/// The pure parts, for the simulation to put its own disk beneath.
+#[cfg(test)]
+pub mod parts {
+    pub use super::region::{REGION_SIZE, Region, SLOT_OFFSETS};
+    pub use super::slot::Commit;
+    pub use super::survey::{Sight, Snapshot, Survey};
+}
+
 pub const STATE_LIMIT: usize = 12 * 1024;
 pub const EVENT_LIMIT: usize = 1024;
 

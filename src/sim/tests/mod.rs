@@ -2,7 +2,6 @@
 
 mod ariel;
 mod bound;
-mod chaos;
 mod diagnostics;
 mod freshness;
 mod latch;

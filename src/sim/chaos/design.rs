@@ -1,0 +1,106 @@
+//! The plant of one run, and its plans, which are compiled once for all runs that draw it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::dice::Dice;
+use crate::config;
+use crate::id::{NodeId, TaskId};
+use crate::plan::{Bound, Plan};
+use crate::time::Pretty;
+
+pub const MOST_NODES: usize = 5;
+/// The task's place among the ends of the network. Nodes count from 0, here and in their plans.
+pub const TASK: usize = MOST_NODES;
+
+const DELAYS: [Duration; 3] = [Duration::ZERO, Duration::from_millis(7), Duration::from_millis(3)];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Design {
+    pub nodes: usize,
+    /// The node of each replica.
+    pub watchers: Vec<usize>,
+    pub needed: usize,
+    pub on_lost: &'static str,
+    pub rejoins: bool,
+    pub restarts: bool,
+    /// One for each output. The first is zero, so that output shows whether the node runs.
+    pub delays: &'static [Duration],
+    pub deadline: Duration,
+    pub lost_after: Duration,
+}
+
+/// For each node of a design.
+pub type Plans = Vec<(Arc<Plan>, Bound)>;
+
+#[derive(Default)]
+pub struct Catalogue(HashMap<Design, Plans>);
+
+impl Design {
+    pub fn draw(dice: &mut Dice) -> Design {
+        let nodes = dice.pick(&[1, 1, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
+        let watchers: Vec<usize> = match dice.below(10) {
+            0 => vec![0],
+            1 => (nodes / 2..nodes).collect(),
+            2 => (0..nodes).chain([nodes - 1]).collect(),
+            _ => (0..nodes).collect(),
+        };
+        let any = dice.below(watchers.len());
+        let (deadline, lost_after) = dice.pick(&[(15, 100), (30, 80), (50, 60)]);
+        Design {
+            nodes,
+            needed: 1 + dice.pick(&[any, any, watchers.len() / 2]),
+            watchers,
+            on_lost: dice.pick(&["degrade", "degrade", "trip", "ignore"]),
+            rejoins: nodes > 2 && dice.one_in(3),
+            restarts: dice.one_in(4),
+            delays: dice.pick(&[&DELAYS[..1], &DELAYS[..]]),
+            deadline: Duration::from_millis(deadline),
+            lost_after: Duration::from_millis(lost_after),
+        }
+    }
+
+    pub fn is_majority(&self, count: usize) -> bool {
+        2 * count > self.nodes
+    }
+
+    /// The configuration of node 0, where the task runs.
+    pub fn text(&self) -> String {
+        let Design { watchers, needed, on_lost, .. } = self;
+        let (deadline, lost_after) = (Pretty(self.deadline), Pretty(self.lost_after));
+        let mut text = "[node]\nid = 0\nstall_limit = '2ms'\n".to_owned();
+        if self.nodes > 1 {
+            let nodes: Vec<_> = (0..self.nodes).collect();
+            let rejoin = if self.rejoins { "auto" } else { "reset" };
+            text += &format!("[cluster]\nnodes = {nodes:?}\n");
+            text += &format!("lost_after = '{lost_after}'\nrejoin = '{rejoin}'\n");
+        }
+        text += &format!("[[task]]\nname = 'control'\nnode = 0\ndeadline = '{deadline}'\n");
+        text += &format!("start_grace = '200ms'\nwatchers = {watchers:?}\n");
+        text += &format!("vote = '{needed}oo{}'\non_lost = '{on_lost}'\n", watchers.len());
+        if self.restarts {
+            text += "restart = { unit = 'control.service', tries = 2, within = '40ms' }\n";
+        }
+        for (line, &delay) in self.delays.iter().enumerate() {
+            text += &format!("[[output]]\nname = 'out{line}'\nchip = 'sim:pins'\nline = {line}\n");
+            text += &format!("safe = 'low'\ndelay = '{}'\n", Pretty(delay));
+        }
+        text
+    }
+}
+
+impl Catalogue {
+    pub fn plans(&mut self, design: &Design) -> &Plans {
+        self.0.entry(design.clone()).or_insert_with(|| {
+            let first = config::plan(&design.text());
+            let plan_of = |node| {
+                let mut plan = Plan { memo: Default::default(), ..first.clone() };
+                plan.node.id = NodeId(node as u8);
+                let bound = plan.bound(TaskId(0));
+                (Arc::new(plan), bound)
+            };
+            (0..design.nodes).map(plan_of).collect()
+        })
+    }
+}

@@ -1,0 +1,38 @@
+//! The only source of chance in a run: SplitMix64, so that a seed means the same everywhere.
+
+use std::time::Duration;
+
+use crate::time::nanos;
+
+pub struct Dice(pub u64);
+
+impl Dice {
+    pub fn roll(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ (mixed >> 31)
+    }
+
+    pub fn below(&mut self, limit: usize) -> usize {
+        (self.roll() % limit as u64) as usize
+    }
+
+    pub fn one_in(&mut self, times: usize) -> bool {
+        self.below(times) == 0
+    }
+
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())]
+    }
+
+    pub fn up_to(&mut self, longest: Duration) -> Duration {
+        Duration::from_nanos(self.roll() % (nanos(longest) + 1))
+    }
+
+    /// Up to one of these, so that short times are as likely as long ones.
+    pub fn up_to_any(&mut self, longest: &[Duration]) -> Duration {
+        let longest = self.pick(longest);
+        self.up_to(longest)
+    }
+}

@@ -1,0 +1,73 @@
+//! The real engine, wire and store under seeded faults, with the safety rules checked at each step.
+//!
+//! A run is a pure function of its seed. docs/simulation.md tells what is checked, and how exactly.
+
+mod design;
+mod dice;
+mod disk;
+mod history;
+mod machine;
+mod network;
+mod oracle;
+mod run;
+mod task;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use design::{Catalogue, Design};
+use dice::Dice;
+use oracle::{Check, Verdict};
+use run::Run;
+
+const RUNS: u64 = 2000;
+
+fn play(seed: u64, catalogue: &mut Catalogue, mut story: Option<&mut String>) -> Verdict {
+    let mut dice = Dice(seed);
+    let design = Design::draw(&mut dice);
+    story.iter_mut().for_each(|story| story.push_str(&design.text()));
+    let run = Run::new(&design, catalogue.plans(&design), dice, story);
+    catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(|_| Verdict::of_panic())
+}
+
+fn story_of(seed: u64) -> String {
+    let mut story = String::new();
+    let verdict = play(seed, &mut Catalogue::default(), Some(&mut story));
+    story + verdict.broken.as_deref().unwrap_or("no rule is broken")
+}
+
+fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} is {text:?}: give a whole number")))
+}
+
+/// S1, S3, S4, S5, S8
+#[test]
+fn no_history_breaks_a_safety_rule() {
+    let (seed, runs) = (setting("PLANTWD_SEED"), setting("PLANTWD_RUNS"));
+    let (first, runs) = (seed.unwrap_or(0), runs.unwrap_or(if seed.is_some() { 1 } else { RUNS }));
+    let (mut catalogue, mut armed) = (Catalogue::default(), [0u64; Check::ALL.len()]);
+    for (count, seed) in (1..=runs).zip(first..) {
+        let verdict = play(seed, &mut catalogue, None);
+        if let Some(broken) = &verdict.broken {
+            println!("{}", story_of(seed));
+            panic!("run {count} breaks {broken}\nreplay it with PLANTWD_SEED={seed}");
+        }
+        armed.iter_mut().zip(verdict.armed).for_each(|(runs, armed)| *runs += u64::from(armed));
+    }
+    if runs == 1 {
+        println!("{}", story_of(first));
+    }
+    println!("{runs} runs from seed {first} break no rule. Runs in which each check was armed:");
+    for (check, armed) in Check::ALL.into_iter().zip(armed) {
+        println!("{armed:9}  {check:?}");
+        assert!(armed > 0 || runs < RUNS, "no run has put {check:?} to the test");
+    }
+}
+
+#[test]
+fn a_seed_always_tells_the_same_story() {
+    for seed in 0..10 {
+        assert_eq!(story_of(seed), story_of(seed));
+        assert_ne!(story_of(seed), story_of(seed + 1));
+    }
+}

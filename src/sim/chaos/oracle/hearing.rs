@@ -1,0 +1,84 @@
+//! What one node has really been delivered of the task's beats.
+
+use std::time::Duration;
+
+use super::{DRIFT, Label, Oracle, PROMPT};
+use crate::engine::Sign;
+use crate::sim::chaos::network::Delivery;
+use crate::time::Time;
+
+/// The wire format allows an answer to a challenge this long beyond the deadline.
+const ANSWER_TIME: Duration = Duration::from_millis(21);
+
+#[derive(Default)]
+pub struct Hearing {
+    /// The last arrival of a sign of life that may have counted.
+    pub possibly: Time,
+    /// When the last beat was made that surely counted in this run of the daemon.
+    pub surely: Option<Time>,
+    /// Its replicas are surely content from the one time to the other.
+    content: (Time, Time),
+    /// The earlier times in which they may have been expired.
+    doubts: Vec<(Time, Time)>,
+    /// They are surely expired from then on, unless another beat comes.
+    pub expires: Option<Time>,
+    /// A daemon measures the lateness of beats against that of an answer to its challenge.
+    slowest_answer: Duration,
+}
+
+impl Hearing {
+    pub fn is_content(&self, from: Time, to: Time) -> bool {
+        self.content.0 <= from && to < self.content.1
+    }
+
+    pub fn may_have_expired(&self, from: Time, to: Time) -> bool {
+        to >= self.content.1 || self.doubts.iter().any(|&(start, end)| start <= to && from <= end)
+    }
+
+    pub fn end(&mut self, now: Time) {
+        (self.content.1, self.surely, self.expires) = (self.content.1.min(now), None, None);
+    }
+}
+
+impl Oracle<'_> {
+    pub(super) fn may_count(&self, delivery: &Delivery) -> bool {
+        let Label::Beat { made, answers, .. } = delivery.label else { return false };
+        let (hearing, transit) = (&self.nodes[delivery.to].hearing, self.now - delivery.sent);
+        (answers && transit <= self.design.deadline + ANSWER_TIME)
+            || (Some(made) > hearing.surely
+                && transit <= self.design.deadline + hearing.slowest_answer + DRIFT)
+    }
+
+    /// A beat surely counts if it is prompt and the daemon does not challenge it.
+    pub(super) fn beat_delivered(&mut self, delivery: &Delivery, drew_challenge: bool) {
+        let Label::Beat { made, sign, answers } = delivery.label else { return };
+        if !self.design.watchers.contains(&delivery.to) {
+            return;
+        }
+        let (now, deadline, node) = (self.now, self.design.deadline, &mut self.nodes[delivery.to]);
+        let hearing = &mut node.hearing;
+        let is_sure = now - made <= PROMPT
+            && !drew_challenge
+            && node.up.is_some()
+            && Some(made) >= hearing.surely;
+        self.slowest_beat = self.slowest_beat.max(now - made);
+        if answers {
+            hearing.slowest_answer = hearing.slowest_answer.max(now - delivery.sent);
+        }
+        hearing.surely = if is_sure { Some(made) } else { hearing.surely };
+        if sign != Sign::Alive {
+            hearing.content.1 = hearing.content.1.min(made);
+            hearing.expires = is_sure.then_some(now);
+            return;
+        }
+        (hearing.possibly, node.last_sign) = (now, now);
+        hearing.expires = is_sure.then_some(now + deadline + DRIFT);
+        if is_sure {
+            if now >= hearing.content.1 {
+                hearing.doubts.push((hearing.content.1, now));
+                hearing.content.0 = now;
+            }
+            hearing.content.1 = made + deadline - DRIFT;
+        }
+    }
+}

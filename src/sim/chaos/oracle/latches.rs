@@ -1,0 +1,262 @@
+//! Trips and resets (S4), judged by what can have been known where.
+//!
+//! Every trip is a bit. Knowledge of it travels beside each announcement, so a reset *comes after*
+//! a trip only if a chain of delivered datagrams leads from the one to the other.
+
+use super::{Check, Oracle, PROMPT};
+use crate::engine::{Cause, Scope, Trip};
+use crate::id::Remark;
+use crate::time::Time;
+
+type Set = u128;
+
+/// All that may have reached a node.
+#[derive(Clone, Copy, Default)]
+pub struct Knowledge {
+    trips: Set,
+    /// Those that were offered to it as trips of the plant.
+    offered: Set,
+    /// A bit for each of [`Trips::resets`].
+    resets: u64,
+}
+
+impl Knowledge {
+    pub fn learn(&mut self, other: Knowledge) {
+        self.trips |= other.trips;
+        self.offered |= other.offered;
+        self.resets |= other.resets;
+    }
+}
+
+#[derive(Default)]
+pub struct Holder {
+    pub knows: Knowledge,
+    /// The trips that it has latched since it last ran; those given to the disk; and those on it.
+    pub held: Set,
+    pub written: Set,
+    pub durable: Set,
+    held_since: Time,
+    /// The trip that it last proposed or joined.
+    motion: Set,
+    /// Operators' trips after which it has run again.
+    finished: Set,
+    /// How often it has run again after a trip by vote of the plant.
+    returns: usize,
+    may_start_alone: bool,
+}
+
+#[derive(Default)]
+pub struct Trips {
+    made: Vec<Time>,
+    by_operator: Set,
+    /// Trips of the plant by vote. Those made at the same time are one, which one reset clears.
+    voted: Set,
+    /// Those after which a node may rejoin.
+    passing: Set,
+    /// Those that a reset has surely cleared for every node.
+    finished: Set,
+    /// What each accepted reset may have known.
+    resets: Vec<Set>,
+}
+
+impl Oracle<'_> {
+    fn new_trip(&mut self, node: usize) -> Set {
+        let trip = 1 << self.trips.made.len();
+        self.trips.made.push(self.now);
+        self.hold(node, trip);
+        trip
+    }
+
+    fn hold(&mut self, node: usize, trip: Set) {
+        let holder = &mut self.nodes[node].holder;
+        (holder.held, holder.held_since) = (holder.held | trip, self.now);
+        holder.knows.trips |= trip;
+    }
+
+    fn new_local_trip(&mut self, node: usize) {
+        self.trips.passing |= self.new_trip(node);
+    }
+
+    /// Gives the reason by which the trip will be known again.
+    pub fn operator_trips(&mut self, node: usize) -> Remark {
+        let trip = self.new_trip(node);
+        self.trips.by_operator |= trip;
+        self.nodes[node].holder.knows.offered |= trip;
+        Remark::new(&trip.ilog2().to_string()).expect("a number is a remark")
+    }
+
+    pub(super) fn tripped(&mut self, node: usize, trip: &Trip, scope: Scope) {
+        let was_running = std::mem::take(&mut self.nodes[node].outputs.is_unexplained);
+        let is_own = usize::from(trip.node.0) == node;
+        match &trip.cause {
+            Cause::UncleanEnd => {
+                let is_so = is_own && scope == Scope::Node && self.nodes[node].up == Some(self.now);
+                let crashed = is_so && self.nodes[node].holder.held_since == self.now;
+                self.require(
+                    Check::TripHasCause,
+                    crashed,
+                    format_args!("node {node} had no crash"),
+                );
+            }
+            Cause::Operator { reason, .. } => {
+                self.adopted(node, was_running);
+                self.hold(
+                    node,
+                    1 << reason.as_str().parse::<u32>().expect("the reason is a number"),
+                );
+            }
+            Cause::Vote { .. }
+                if is_own && (self.nodes[node].is_recovering || self.could_carry(node)) =>
+            {
+                self.arm(Check::VoteHasSilences);
+                self.decided(node, scope, was_running);
+            }
+            Cause::Vote { .. } if is_own && self.on_offer(node, was_running) == 0 => {
+                self.require(
+                    Check::VoteHasSilences,
+                    false,
+                    format_args!("node {node} trips falsely"),
+                );
+            }
+            Cause::Vote { .. } | Cause::Unknown => {
+                self.adopted(node, was_running);
+                self.join_motion(node);
+            }
+            cause => self.require(Check::TripHasCause, false, format_args!("{cause:?} is not so")),
+        }
+    }
+
+    fn decided(&mut self, node: usize, scope: Scope, was_running: bool) {
+        if scope == Scope::Node {
+            return self.new_local_trip(node);
+        }
+        // A peer may be bringing back a trip that this node made earlier.
+        let may = self.may_hear_majority(node) || self.on_offer(node, was_running) != 0;
+        self.require(Check::NeedsMajority, may, format_args!("node {node} trips for the plant"));
+        self.nodes[node].holder.knows.offered |= self.join_motion(node);
+    }
+
+    fn join_motion(&mut self, node: usize) -> Set {
+        let trip = self.new_trip(node);
+        self.trips.voted |= trip;
+        self.nodes[node].holder.motion = trip;
+        trip
+    }
+
+    fn on_offer(&self, node: usize, was_running: bool) -> Set {
+        let holder = &self.nodes[node].holder;
+        holder.knows.offered & !if was_running { holder.finished | self.trips.finished } else { 0 }
+    }
+
+    fn adopted(&mut self, node: usize, was_running: bool) {
+        let (offered, live) = (self.on_offer(node, false), self.on_offer(node, was_running));
+        let check = if offered == 0 { Check::StaysConfined } else { Check::StaysCleared };
+        if live == 0 {
+            self.require(
+                check,
+                false,
+                format_args!("node {node} adopts what is no trip of the plant"),
+            );
+        }
+        self.arm(Check::TripHasCause);
+    }
+
+    pub(super) fn confined(&mut self, node: usize) {
+        let holder = &mut self.nodes[node].holder;
+        holder.held &= !holder.motion;
+        holder.knows.offered &= !holder.motion;
+        self.new_local_trip(node);
+    }
+
+    /// The daemon has started. A motion does not outlive the run that made it.
+    pub(super) fn latch_restored(&mut self, node: usize, was_moving: bool) {
+        self.nodes[node].holder.may_start_alone = false;
+        if was_moving {
+            self.nodes[node].holder.held &= !self.trips.voted;
+            self.new_local_trip(node);
+        }
+        if std::mem::take(&mut self.nodes[node].storage.crashed) {
+            self.new_local_trip(node);
+        }
+    }
+
+    /// A crash has taken the trips and resets that were not yet durable.
+    pub(super) fn latch_forgotten(&mut self, node: usize) {
+        let holder = &mut self.nodes[node].holder;
+        (holder.held, holder.returns) = (holder.held & holder.durable, 0);
+        self.trips.finished = 0;
+        self.nodes.iter_mut().for_each(|node| node.holder.finished = 0);
+    }
+
+    pub fn reset_accepted(&mut self, node: usize, alone: bool) {
+        let (holder, settled) = (&mut self.nodes[node].holder, self.now - self.news_time);
+        holder.may_start_alone |= alone;
+        self.fresh_reset = Some(self.now);
+        holder.knows.resets |= 1 << self.trips.resets.len();
+        self.trips.resets.push(holder.knows.trips);
+        if self.calm_since <= settled {
+            self.trips.finished |= (1 << self.trips.made.partition_point(|&at| at <= settled)) - 1;
+        }
+        self.nodes.iter_mut().for_each(|node| node.owed = None);
+    }
+
+    pub(super) fn rejoined(&mut self, node: usize) {
+        // A peer's word that it runs is as old as its transit and `lost_after` allow.
+        let from = self.nodes[node].outputs.left() + self.slowest_word + PROMPT;
+        let to = self.now - self.design.lost_after - self.slowest_word - PROMPT;
+        let stayed = |&peer: &usize| {
+            let mut spells = self.nodes[peer].outputs.spells.iter();
+            peer != node
+                && spells.any(|&(start, end)| {
+                    start <= from && end >= to.max(from - self.slowest_word * 2 - PROMPT * 2)
+                })
+        };
+        let stayed = self.design.is_majority((0..self.nodes.len()).filter(stayed).count());
+        let is_lawful = self.design.rejoins && stayed;
+        self.require(Check::LawfulRejoin, is_lawful, format_args!("node {node} rejoins"));
+        self.nodes[node].holder.held &= !self.trips.passing;
+    }
+
+    pub(super) fn returned_to_run(&mut self, node: usize) {
+        let may_start = self.may_hear_majority(node) || self.nodes[node].holder.may_start_alone;
+        if !may_start {
+            self.require(Check::NeedsMajority, false, format_args!("node {node} starts alone"));
+        }
+        let (trips, holder) = (&self.trips, &mut self.nodes[node].holder);
+        let (held, known) = (std::mem::take(&mut holder.held), holder.knows.resets);
+        let resets = || {
+            (0..).zip(&trips.resets).filter(|(at, _)| known >> at & 1 == 1).map(|(_, &knew)| knew)
+        };
+        holder.returns += usize::from(held & trips.voted != 0);
+        holder.finished |= held & trips.by_operator;
+        let standing = resets().fold(held & !trips.voted, |standing, knew| standing & !knew);
+        let of_the_plant = resets().filter(|knew| knew & (trips.voted | trips.by_operator) != 0);
+        let is_cleared = standing == 0 && holder.returns <= of_the_plant.count();
+        if held != 0 {
+            self.require(
+                Check::Latched,
+                is_cleared,
+                format_args!("node {node} runs with no reset"),
+            );
+        }
+    }
+
+    /// The node runs, beside peers that may hold trips.
+    pub(super) fn check_spread(&mut self, node: usize) {
+        if self.nodes[node].holder.knows.offered & self.trips.finished != 0 {
+            self.arm(Check::StaysCleared);
+        }
+        for peer in 0..self.nodes.len() {
+            let (holder, path) = (&self.nodes[peer].holder, &self.nodes[node].paths[peer]);
+            let Some(clear_since) = path.clear_since.filter(|_| holder.held != 0) else { continue };
+            let standing = self.trips.resets.iter().fold(holder.held, |held, knew| held & !knew);
+            let due = clear_since.max(holder.held_since) + self.news_time;
+            if standing & self.trips.by_operator != 0 {
+                let otherwise = format_args!("node {node} ignores the trip that node {peer} holds");
+                self.require(Check::TripSpreads, self.now <= due, otherwise);
+            } else if standing & self.trips.passing != 0 {
+                self.arm(Check::StaysConfined);
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The outputs go to run together, and to safe each after its delay and only for a reason.
+
+use super::{Check, DRIFT, Oracle};
+use crate::id::OutputId;
+use crate::plan::OutputSet;
+use crate::time::Time;
+
+#[derive(Default)]
+pub struct Outputs {
+    running: OutputSet,
+    /// Each time that the node has run, from when and until when.
+    pub spells: Vec<(Time, Time)>,
+    /// It has stopped running in this turn, and has yet to name the trip.
+    pub is_unexplained: bool,
+}
+
+impl Outputs {
+    pub fn runs(&self) -> bool {
+        self.running.contains(OutputId::at(0))
+    }
+
+    /// When it last stopped running.
+    pub fn left(&self) -> Time {
+        self.spells.last().map_or(Time::ZERO, |&(_, end)| end)
+    }
+
+    /// As the guardian or a pulse relay does when the daemon dies.
+    pub fn drop_all(&mut self, now: Time) {
+        self.set(now, OutputSet::EMPTY);
+    }
+
+    fn set(&mut self, now: Time, running: OutputSet) {
+        let ran = self.runs();
+        self.running = running;
+        match (ran, self.runs(), self.spells.last_mut()) {
+            (false, true, _) => self.spells.push((now, Time::NEVER)),
+            (true, false, Some((_, end))) => *end = now,
+            _ => {}
+        }
+    }
+}
+
+impl Oracle<'_> {
+    pub fn driven(&mut self, node: usize, running: OutputSet) {
+        let (now, own) = (self.now, &mut self.nodes[node]);
+        let (before, ran) = (own.outputs.running, own.outputs.runs());
+        own.outputs.set(now, running);
+        own.outputs.is_unexplained |= ran && own.up.is_some();
+        own.owed = None;
+        let left = own.outputs.left();
+        if running - before != OutputSet::EMPTY {
+            let all: OutputSet = (0..self.design.delays.len()).map(OutputId::at).collect();
+            if (before, running) != (OutputSet::EMPTY, all) {
+                self.require(Check::OutputOrder, false, format_args!("node {node} starts in part"));
+            }
+            return self.returned_to_run(node);
+        }
+        for (output, &delay) in self.design.delays.iter().enumerate().skip(1) {
+            if (before - running).contains(OutputId::at(output)) {
+                let has_waited = now + DRIFT >= left + delay;
+                self.require(Check::OutputOrder, has_waited, format_args!("node {node} is early"));
+            }
+        }
+    }
+
+    pub(super) fn check_delays(&mut self, node: usize) {
+        let outputs = &self.nodes[node].outputs;
+        let is_late = |(output, &delay)| {
+            outputs.running.contains(OutputId::at(output))
+                && self.now > outputs.left() + delay + DRIFT
+        };
+        if !outputs.runs() && self.design.delays.iter().enumerate().any(is_late) {
+            self.require(Check::OutputOrder, false, format_args!("node {node} is late"));
+        }
+    }
+
+    pub fn turn_ended(&mut self, node: usize) {
+        let own = &self.nodes[node];
+        if own.outputs.is_unexplained {
+            self.require(Check::TripHasCause, false, format_args!("node {node} went safe unasked"));
+        } else if own.outputs.runs() && own.holder.held != 0 {
+            self.require(Check::Latched, false, format_args!("node {node} runs through a trip"));
+        }
+    }
+}

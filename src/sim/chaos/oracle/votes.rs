@@ -1,0 +1,145 @@
+//! Silences and trips: none too late (S1), none overlooked (S3), and none without its votes.
+
+use std::time::Duration;
+
+use super::{Check, DRIFT, Oracle, PROMPT};
+use crate::time::Time;
+
+/// Prompt beats place a silence no more exactly than this.
+const BLUR: Duration = Duration::from_millis(2);
+
+/// Enough replicas, all in contact with one node, that were surely expired at one moment.
+#[derive(Clone, Copy)]
+pub struct Quorum {
+    at: Time,
+    /// A bit for each node.
+    voters: u8,
+}
+
+impl Oracle<'_> {
+    /// A pause is passed on as the time that is left of it, so each hop adds its transit.
+    fn excused_until(&self) -> Time {
+        self.pause_ends.map_or(Time::ZERO, |end| end + self.slowest_word * self.nodes.len() as u32)
+    }
+
+    /// The bound in force at the node, and the time from which it counts.
+    fn bound(&self, node: usize) -> Option<(Check, Time, Duration)> {
+        let since = self.nodes[node].last_sign.max(self.excused_until());
+        let is_present = |&watcher: &usize| {
+            let hearing = &self.nodes[watcher].hearing;
+            hearing.surely.is_some_and(|made| self.calm_since <= made.min(hearing.possibly))
+        };
+        let bound = self.plans[node].1;
+        let heard = self.nodes.iter().map(|node| node.hearing.possibly);
+        match self.design.watchers.iter().all(is_present) {
+            true => {
+                Some((Check::Bound, heard.fold(since, Time::max), bound.all_present.duration()?))
+            }
+            false => Some((Check::BoundWithLost, since, bound.with_lost.duration()?)),
+        }
+    }
+
+    pub(super) fn check_bound(&mut self, node: usize) {
+        let Some((check, since, bound)) = self.bound(node) else { return };
+        if self.now < since + (self.design.deadline - PROMPT) {
+            return;
+        }
+        // The last output follows the first by its delay, which is checked by itself.
+        let due = since + bound - self.plans[node].0.longest_delay();
+        self.require(check, self.now <= due, format_args!("node {node} runs beyond {bound:?}"));
+    }
+
+    pub(super) fn check_overlap(&mut self, node: usize) {
+        let owed = self.nodes[node].owed.filter(|&quorum| self.still_binds(node, quorum));
+        self.nodes[node].owed = owed.or_else(|| self.quorum(node));
+        let Some(quorum) = owed else { return };
+        let clear_since =
+            |peer: usize| self.nodes[node].paths[peer].clear_since.unwrap_or(Time::NEVER);
+        let peers = self.voters(quorum).filter(|&voter| voter != node);
+        let due = peers.map(clear_since).fold(quorum.at, Time::max) + self.news_time;
+        if self.voters(quorum).any(|voter| self.nodes[voter].hearing.possibly > quorum.at) {
+            self.arm(Check::EndedOverlapTrips);
+        }
+        self.require(Check::OverlapTrips, self.now <= due, format_args!("node {node} runs on"));
+    }
+
+    fn voters(&self, quorum: Quorum) -> impl Iterator<Item = usize> + use<> {
+        (0..self.nodes.len()).filter(move |node| quorum.voters >> node & 1 == 1)
+    }
+
+    /// A plant that restarts its task owes no trip for one silence, and has only its bound. And
+    /// what a node saw before it heard of a reset is what that reset was for.
+    fn quorum(&self, node: usize) -> Option<Quorum> {
+        if self.design.restarts || self.fresh_reset.is_some() {
+            return None;
+        }
+        let votes = |&&watcher: &&usize| {
+            let (hearing, path) = (&self.nodes[watcher].hearing, &self.nodes[node].paths[watcher]);
+            hearing.expires.is_some_and(|start| start + BLUR <= self.now)
+                && hearing.surely > Some(self.excused_until())
+                && (watcher == node || path.is_trusted)
+        };
+        let voters = self.design.watchers.iter().filter(votes);
+        let (count, voters) =
+            voters.fold((0, 0), |(count, set), node| (count + 1, set | 1 << node));
+        (count >= self.design.needed).then_some(Quorum { at: self.now, voters })
+    }
+
+    /// Only a replica's last expiry is repeated, so one that may have expired again is let off.
+    fn still_binds(&self, node: usize, quorum: Quorum) -> bool {
+        self.voters(quorum).all(|voter| {
+            let hearing = &self.nodes[voter].hearing;
+            (voter == node || self.nodes[node].paths[voter].is_trusted)
+                && hearing.expires.is_some()
+                && (hearing.possibly < quorum.at || hearing.is_content(self.now, self.now))
+        })
+    }
+
+    /// Whether there is a moment at which the vote may have carried, for all that the node can know.
+    pub(super) fn could_carry(&self, node: usize) -> bool {
+        let watchers = || self.design.watchers.iter().copied();
+        let may_be_lost =
+            |watcher: usize| watcher != node && !self.nodes[node].paths[watcher].is_trusted;
+        let carries = |moment: Time| {
+            let expired = |&watcher: &usize| self.may_seem_expired(node, watcher, moment);
+            let gone =
+                watchers().filter(|watcher| expired(watcher) || may_be_lost(*watcher)).count();
+            watchers().filter(expired).count() >= self.design.needed
+                || match self.design.on_lost {
+                    "degrade" => gone == self.design.watchers.len(),
+                    "trip" => gone >= self.design.needed,
+                    _ => false,
+                }
+        };
+        // A moment is judged when news of it comes, so one that the node knew all about is past.
+        let known = |watcher: usize| match watcher == node {
+            true => self.now,
+            false if may_be_lost(watcher) => Time::ZERO,
+            false => self.nodes[node].paths[watcher].informed,
+        };
+        let earliest = watchers().map(known).fold(self.now, Time::min) - self.slowest_beat - BLUR;
+        let moments = std::iter::successors(Some(self.now), |&moment| {
+            (moment > earliest).then(|| moment - PROMPT)
+        });
+        moments.into_iter().any(carries)
+    }
+
+    fn may_seem_expired(&self, node: usize, watcher: usize, moment: Time) -> bool {
+        let (hearing, path) = (&self.nodes[watcher].hearing, &self.nodes[node].paths[watcher]);
+        let slack = BLUR + self.slowest_word;
+        if watcher == node {
+            return hearing.may_have_expired(moment - slack, moment + slack);
+        }
+        // What a replica saw while it was out of reach counts only if it lasts.
+        let settled = path.returned + self.design.deadline * 2 + self.design.lost_after - DRIFT;
+        let counts_from = match self.now < settled {
+            true => path.returned - slack - self.slowest_beat,
+            false => Time::ZERO,
+        };
+        // An expiry stays open for the node until it is told of the end.
+        let from = (moment.min(path.informed) - slack).max(counts_from);
+        self.may_hear(node, watcher)
+            && moment >= counts_from
+            && hearing.may_have_expired(from, moment + slack)
+    }
+}
