@@ -45,6 +45,9 @@ impl Exclusion {
     pub fn begin(&mut self, step: &mut Step, memory: Memory, past: Past, salt: u32) {
         (self.memory, self.owner.salt, self.since) = (memory, salt, step.now);
         self.memory.counters.starts = self.memory.counters.starts.saturating_add(1);
+        if past == Past::Unclean {
+            self.memory.latch.skip_unstored_marks();
+        }
         self.memory.latch.adapt(step.plan.nodes(), self.owner);
         self.memory.latch.lapse(self.owner);
         if self.latch().holds() {

@@ -11,6 +11,9 @@ use super::ledger::{Ledger, Mark, Tally};
 use super::trip::{Cause, Scope, Trip};
 use crate::id::NodeId;
 
+/// Far more trips than fit into the time of a commit, and few enough for millions of crashes.
+const UNSTORED_MARKS: u32 = 1024;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Latch {
     ledger: Ledger,
@@ -40,6 +43,13 @@ impl Latch {
         if let Some(trip) = self.plant.clone().filter(|_| !self.ledger.stands()) {
             self.exclude_plant(trip, owner);
         }
+    }
+
+    /// A run that crashed may have given out marks that it never stored. If they were given out
+    /// again, an old reset could clear a new trip; and a peer that knew of them would make this node
+    /// [outbid](Latch::outbid) them, which brings a cleared trip back.
+    pub fn skip_unstored_marks(&mut self) {
+        self.latest = (0..UNSTORED_MARKS).fold(self.latest, |mark, _| mark.next(0));
     }
 
     pub fn ledger(&self) -> &Ledger {

@@ -150,3 +150,18 @@ fn a_reset_made_while_a_node_lay_dead_does_not_cover_its_death() {
     plant.run(5000);
     assert_eq!(plant.states(), [Running, Running, Excluded]);
 }
+
+/// S4
+#[test]
+fn a_cleared_trip_does_not_return_with_a_node_that_crashed_before_it_stored_the_rest() {
+    let mut plant = Plant::running(3, "");
+    plant.trip(3);
+    let stored = plant.node(NodeId(3)).engine().unwrap().memory().clone();
+    plant.trip(3);
+    plant.reset(1).unwrap();
+    plant.kill(3);
+    plant.node(NodeId(3)).stored.0 = stored;
+    plant.boot(3);
+    plant.run(500);
+    assert_eq!(plant.states(), [Running, Running, Excluded]);
+}
