@@ -14,6 +14,8 @@ pub struct Path {
     last: Option<Time>,
     last_prompt: Time,
     last_late: Option<Time>,
+    /// The last arrival of one that may have joined a motion.
+    pub last_support: Option<Time>,
     /// When the peer was first heard after it had surely been lost.
     pub returned: Time,
     /// Since when each of the two surely takes the other's prompt announcements.

@@ -3,7 +3,7 @@
 //! Every trip is a bit. Knowledge of it travels beside each announcement, so a reset *comes after*
 //! a trip only if a chain of delivered datagrams leads from the one to the other.
 
-use super::{Check, Oracle, PROMPT};
+use super::{Check, DRIFT, Oracle, PROMPT};
 use crate::engine::{Cause, Scope, Trip};
 use crate::id::Remark;
 use crate::time::Time;
@@ -159,6 +159,25 @@ impl Oracle<'_> {
             );
         }
         self.arm(Check::TripHasCause);
+    }
+
+    pub(super) fn holds_vote(&self, node: usize) -> bool {
+        self.nodes[node].holder.held & self.trips.voted != 0
+    }
+
+    /// A motion that nobody has joined by the time that the majority is lost is on offer no more,
+    /// whatever its node says.
+    pub(super) fn follow_motion(&mut self, node: usize) {
+        let own = &self.nodes[node];
+        if own.holder.motion & own.holder.knows.offered == 0 {
+            return;
+        }
+        let made = self.trips.made[own.holder.motion.ilog2() as usize];
+        let since = Some(made - self.design.lost_after - DRIFT);
+        if own.paths.iter().all(|path| path.last_support < since) && !self.may_hear_majority(node) {
+            let holder = &mut self.nodes[node].holder;
+            holder.knows.offered &= !holder.motion;
+        }
     }
 
     pub(super) fn confined(&mut self, node: usize) {

@@ -89,10 +89,11 @@ pub enum Label {
         answers: bool,
     },
     Challenge,
-    /// With when its sender may last have heard the task.
+    /// With when its sender may last have heard the task, and whether it may be party to a motion.
     Announcement {
         heard: Time,
         knows: Knowledge,
+        holds_vote: bool,
     },
 }
 
@@ -171,6 +172,7 @@ impl<'a> Oracle<'a> {
         self.fresh_reset.take_if(|at| self.calm_since.max(*at) + self.news_time <= now);
         for node in 0..self.nodes.len() {
             self.check_delays(node);
+            self.follow_motion(node);
             if self.nodes[node].outputs.runs() {
                 self.check_bound(node);
                 self.check_overlap(node);
@@ -181,7 +183,11 @@ impl<'a> Oracle<'a> {
 
     pub fn label(&self, node: usize) -> Label {
         let Node { hearing, holder, .. } = &self.nodes[node];
-        Label::Announcement { heard: hearing.possibly, knows: holder.knows }
+        Label::Announcement {
+            heard: hearing.possibly,
+            knows: holder.knows,
+            holds_vote: self.holds_vote(node),
+        }
     }
 
     /// Whether the datagram is damaged or stale beyond doubt, and so must change nothing (S8).
@@ -201,11 +207,14 @@ impl<'a> Oracle<'a> {
     pub fn delivered(&mut self, delivery: &Delivery, drew_challenge: bool) {
         match delivery.label {
             Label::Beat { .. } => self.beat_delivered(delivery, drew_challenge),
-            Label::Announcement { heard, knows } => {
+            Label::Announcement { heard, knows, holds_vote } => {
                 self.word_delivered(delivery);
                 let node = &mut self.nodes[delivery.to];
                 node.last_sign = node.last_sign.max(heard + (self.now - delivery.sent));
                 node.holder.knows.learn(knows);
+                if holds_vote {
+                    node.paths[delivery.from].last_support = Some(self.now);
+                }
             }
             Label::Challenge => {}
         }
