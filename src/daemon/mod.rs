@@ -89,6 +89,8 @@ pub use journal::record_without_daemon;
 pub use logger::Priorities;
 pub use narration::narrate;
 pub use parting::Parting;
+#[cfg(test)]
+pub use past::judge as judge_past;
 pub use reload::{Setup, SetupError};
 pub use requests::explain;
 pub use task_socket::find_user;
