@@ -1,7 +1,7 @@
 //! Rebooting this node on a rule's order, and giving that up when it cures nothing (S10).
 
 use super::effect::{Deed, Event, Memory, Step};
-use crate::plan::Plan;
+use crate::plan::{Plan, Probe};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,15 +15,20 @@ pub enum Reboot {
 }
 
 impl Reboot {
-    /// A failure at start-up shows only after the start grace and the restarts, so the healthy time
-    /// counts from then.
+    /// A failure at start-up shows only after the start grace, a file's age and the restarts, so the
+    /// healthy time counts from then.
     pub fn at_start(plan: &Plan, memory: &mut Memory, now: Time) -> Reboot {
         memory.rebooting = false;
         let slowest = plan.tasks.iter().map(|task| {
             task.start_grace
                 + task.restart.as_ref().map(|restart| restart.within).unwrap_or_default()
         });
-        let end = now + slowest.max().unwrap_or_default() + plan.node.healthy_for;
+        let ages = plan.own_checks().filter_map(|check| match check.probe {
+            Probe::File { max_age, .. } => max_age,
+            _ => None,
+        });
+        let showing = slowest.max().unwrap_or_default() + ages.max().unwrap_or_default();
+        let end = now + showing + plan.node.healthy_for;
         Reboot::Probation(if memory.reboots > 0 { end } else { Time::NEVER })
     }
 

@@ -108,14 +108,18 @@ fn temperature(to: &mut Converter, entry: &Entry) -> Option<()> {
     to.sheet.set("max_celsius", limit);
     to.sheet.set("required", false);
     to.times(0, None);
-    // Only heat stops the machine. A sensor that cannot be read leads to a reboot.
+    // Only heat stops the machine. A sensor that cannot be read leads to a reboot, and the tries are
+    // for heat that shows meanwhile.
     let script = format!("test $1 != 252 || exec {stop}");
     let command = quoted(["sh", "-c", &script, "sh", CODE_ARGUMENT]);
-    to.sheet.set("restart", format!("{{ command = {command}, within = \"5min\" }}"));
+    to.sheet.set("restart", format!("{{ command = {command}, tries = 30, within = \"5min\" }}"));
     to.sheet.set("then", quoted("reboot"));
-    let remark = "there are no warnings below the limit, and a sensor that cannot be read leads \
+    let remark = "there are no warnings below the limit, a missing sensor passes, and a sensor that cannot be read leads \
                   to a reboot with no repair";
-    to.settings.note(entry, format!("heat runs `{stop}`, as before; but {remark}"));
+    to.settings.note(
+        entry,
+        format!("heat runs `{stop}`, as before and even with a simulated chip; but {remark}"),
+    );
     Some(())
 }
 
@@ -126,7 +130,13 @@ fn file(to: &mut Converter, entry: &Entry) -> Option<()> {
     if let Some(change) = to.settings.change_of(entry) {
         match change.text.parse().unwrap_or(0) {
             age @ 1..=YEAR => to.sheet.set("max_age", seconds(age)),
-            age => to.settings.note(&change, format!("with {age}, the file need only be there")),
+            age @ ..=0 => {
+                to.settings.note(&change, format!("with {age}, the file need only be there"))
+            }
+            age => {
+                to.settings.note(&change, format!("{age} is out of range, and becomes {YEAR}"));
+                to.sheet.set("max_age", seconds(YEAR));
+            }
         }
     }
     to.ladder(&path, None);

@@ -92,10 +92,10 @@ impl Settings {
 
     /// Likewise from 1, for a key whose 0 meant that there is no limit.
     pub fn within_or_most(&mut self, key: &str, default: i64, most: i64) -> i64 {
-        if self.number(key) != Some(0) {
+        let Some(stated) = self.number(key).filter(|&stated| stated <= 0) else {
             return self.within(key, default, 1..=most);
-        }
-        self.note_on(key, format!("plantwd always has a limit, so 0 becomes {most}"));
+        };
+        self.note_on(key, format!("plantwd always has a limit, so {stated} becomes {most}"));
         most
     }
 

@@ -22,9 +22,12 @@ use crate::time::{Pretty, Time};
 pub struct Sighting {
     modified: (i64, i64),
     since: Time,
+    /// How old it was then.
+    head_start: Duration,
 }
 
-/// The time of modification is only compared with itself, so no step of the wall clock ages a file.
+/// Only the first look compares the file's date with the wall clock, so that a restart makes no stale
+/// file pass (S4). After that the date is compared with itself, and no step of the clock ages a file.
 pub fn age(
     path: &Path,
     limit: Option<Duration>,
@@ -38,11 +41,18 @@ pub fn age(
         return Ok(Finding::new(Verdict::Passed, format!("{shown} is there")));
     };
     let (modified, now) = ((file.mtime(), file.mtime_nsec()), now());
-    let since = last.filter(|last| last.modified == modified).map_or(now, |last| last.since);
-    *last = Some(Sighting { modified, since });
-    let (age, allowed) = (Pretty(to_milliseconds(now - since)), Pretty(limit));
-    let text = format!("{shown} has not changed for {age} (limit {allowed})");
-    Ok(Finding::failed_if(now - since > limit, Code::UNCHANGED, text))
+    let Sighting { since, head_start, .. } = *last.insert(match *last {
+        Some(last) if last.modified == modified => last,
+        Some(_) => Sighting { modified, since: now, head_start: Duration::ZERO },
+        None => {
+            let head_start = file.modified().ok().and_then(|date| date.elapsed().ok());
+            Sighting { modified, since: now, head_start: head_start.unwrap_or_default() }
+        }
+    });
+    let age = (now - since).saturating_add(head_start);
+    let (shown_age, allowed) = (Pretty(to_milliseconds(age)), Pretty(limit));
+    let text = format!("{shown} has not changed for {shown_age} (limit {allowed})");
+    Ok(Finding::failed_if(age > limit, Code::UNCHANGED, text))
 }
 
 pub fn process(path: &Path) -> Probed {

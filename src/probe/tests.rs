@@ -49,11 +49,20 @@ fn a_file_ages_from_its_last_change_whatever_date_it_carries() {
         let now = || Time::ZERO + Duration::from_secs(seconds);
         verdict(files::age(&path, Some(MINUTE), &mut last, now))
     };
-    assert_eq!([at(100), at(160), at(161)], [Passed, Passed, Failed(Code::UNCHANGED)]);
+    assert_eq!([at(100), at(130), at(161)], [Passed, Passed, Failed(Code::UNCHANGED)]);
     File::open(&path).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
     assert_eq!([at(162), at(222), at(223)], [Passed, Passed, Failed(Code::UNCHANGED)]);
     fs::remove_file(&path).unwrap();
     assert_eq!(at(224), failed(Errno::ENOENT));
+}
+
+/// S4: a restart or a reload does not make the cause of a trip go away.
+#[test]
+fn a_file_that_is_stale_at_the_first_look_does_not_pass() {
+    let (_directory, path) = holding("");
+    File::open(&path).unwrap().set_modified(SystemTime::now() - MINUTE * 2).unwrap();
+    let probed = files::age(&path, Some(MINUTE), &mut None, || Time::ZERO);
+    assert_eq!(verdict(probed), Failed(Code::UNCHANGED));
 }
 
 #[test]

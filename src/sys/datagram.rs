@@ -71,8 +71,8 @@ pub fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> Result<Datagram, Errno>
                     datagram.sender = Some((sender.pid, sender.uid));
                 }
                 (libc::SOL_SOCKET, libc::SCM_RIGHTS) => {
-                    let count = (message.cmsg_len as usize - libc::CMSG_LEN(0) as usize)
-                        / size_of::<RawFd>();
+                    let length: usize = message.cmsg_len as _;
+                    let count = (length - libc::CMSG_LEN(0) as usize) / size_of::<RawFd>();
                     let numbers =
                         (0..count).map(|place| data.cast::<RawFd>().add(place).read_unaligned());
                     datagram.descriptors.extend(numbers.map(|number| OwnedFd::from_raw_fd(number)));

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::beat::BeatFrame;
+use super::beat::{ANSWER_SLACK, BeatFrame};
 use crate::engine::Sign;
 use crate::time::{Time, nanos};
 
@@ -101,7 +101,7 @@ impl TaskGate {
 mod tests {
     use super::*;
     use crate::id::Tag;
-    use crate::wire::Pulse;
+    use crate::pulse::Pulse;
 
     fn at(milliseconds: u64) -> Time {
         Time::ZERO + Duration::from_millis(milliseconds)

@@ -147,3 +147,14 @@ fn a_second_daemon_is_refused_and_disturbs_nothing() {
     assert_eq!(node.status().counter("starts"), 1);
     node.run("beat control").succeeds();
 }
+
+#[test]
+fn a_reason_that_does_not_fit_is_cut_and_spelt_out_and_the_plant_still_trips() {
+    let (node, _task) = Node::running(&Config::single());
+    let reason = format!("a\nb\x1b[2J{}", "x".repeat(200));
+    let mut trip = node.command(&[Node::PLANTWD, "trip", "--reason", &reason]);
+    let outcome = crate::harness::Process::spawn(&mut trip).await_end();
+    outcome.fails(0, "so this becomes");
+    assert!(!outcome.stderr.contains('\x1b'), "{outcome:?}");
+    assert!(node.await_trip()["cause"].as_str().unwrap().contains(r"a\nb\u{1b}[2Jxxx"));
+}

@@ -116,12 +116,6 @@ fn other_peoples_text_stays_text_or_is_refused() {
     let text = "\"\x1b[2J\u{9b}31m\rrunning";
     node.task_socket("control").send(format!("STATUS={text}").as_bytes()).unwrap();
     node.await_status("the text", |status| status.task("control")["text"] == text);
-    for reason in ["a\nb", "\x1b[2J"] {
-        let mut trip = node.command(&[Node::PLANTWD, "trip", "--reason", reason]);
-        let refusal = Process::spawn(&mut trip).await_end();
-        refusal.fails(2, "no control characters");
-        assert!(!refusal.stderr.contains('\x1b'), "{refusal:?}");
-    }
     node.run("trip --reason \u{202e}gninnur").succeeds();
     await_told(&node, "the trip", |told| told["event"] == "trip");
     let commands = ["status", "status --json", "why", "why --json", "events", "events --json"];

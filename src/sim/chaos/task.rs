@@ -9,9 +9,10 @@ use super::network::Network;
 use super::oracle::Label;
 use crate::engine::Sign;
 use crate::id::Name;
+use crate::pulse::Pulse;
 use crate::sim::SECRET;
 use crate::time::Time;
-use crate::wire::{Beater, Pulse};
+use crate::wire::Beater;
 
 pub struct Task {
     beater: Beater,
