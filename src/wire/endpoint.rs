@@ -293,7 +293,10 @@ impl Endpoint {
             self.send(now, &said, engine.reports(true), send);
             self.next_full = now + self.lost_after / ANNOUNCEMENTS_TO_LOSE;
         } else if changed {
-            self.send(now, &said, engine.reports(false), send);
+            // News of a trip may overtake the votes for it, and a peer that lacked those would take
+            // a reset while they stand (S4).
+            let tells_of_trip = said.trip.is_some() && self.said.as_ref() != Some(&said);
+            self.send(now, &said, engine.reports(tells_of_trip), send);
         }
         if changed {
             self.next_full = self.next_full.min(now + REPEAT_AFTER);

@@ -165,3 +165,18 @@ fn a_cleared_trip_does_not_return_with_a_node_that_crashed_before_it_stored_the_
     plant.run(500);
     assert_eq!(plant.states(), [Running, Running, Excluded]);
 }
+
+/// S4
+#[test]
+fn a_node_that_hears_of_a_trip_hears_of_its_votes_and_refuses_a_reset() {
+    let mut plant = Plant::running(3, "vote = '3oo3'");
+    plant.run(37);
+    plant.stall(DEADLINE - 1);
+    plant.cut(node(2), node(1));
+    plant.cut(node(3), node(1));
+    plant.run_for(ms(1) + crate::sim::Network::HOP * 3 / 2);
+    plant.network.heal();
+    plant.run(1);
+    assert!(plant.all_are(Excluded));
+    assert!(matches!(plant.reset(1), Err(Refusal::VoteStands(_))));
+}
