@@ -94,8 +94,12 @@ impl Bench {
 
     pub fn pass(&mut self, time: Duration) {
         self.now = self.now + time;
-        self.engine.advance(self.now, &mut self.hands);
-        assert!(self.engine.next_due() > self.now, "the loop would spin");
+        // A rule may set a timer that is due already, as for a restart whose share of time is over.
+        let comes_to_rest = (0..8).any(|_| {
+            self.engine.advance(self.now, &mut self.hands);
+            self.engine.next_due() > self.now
+        });
+        assert!(comes_to_rest, "the loop would spin at {:?}: {:?}", self.now, self.engine);
         let (memory, state) = (self.engine.memory(), self.engine.state());
         assert_eq!(memory.latch.holds(), state == State::Excluded, "S4: {state:?}, {memory:?}");
         assert!(state.runs() || self.hands.running == OutputSet::EMPTY, "at run while {state:?}");
