@@ -5,20 +5,32 @@ use std::io;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
 use super::error::StartError;
+use crate::sys::clock;
+
+/// A daemon that is killed while it starts a process leaves its locks with that child, until the
+/// child has had a turn on the processor.
+const LINGERING: Duration = Duration::from_secs(2);
 
 /// The directory is this daemon's until the lock is dropped.
 pub fn claim(path: &Path) -> Result<Flock<File>, StartError> {
     let failed = |error| StartError::RunDir(path.into(), error);
-    let directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
-    Flock::lock(directory, FlockArg::LockExclusiveNonblock).map_err(|(_, errno)| match errno {
-        Errno::EWOULDBLOCK => StartError::AlreadyRunning(path.into()),
-        _ => failed(errno.into()),
-    })
+    let mut directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
+    let until = clock::now() + LINGERING;
+    loop {
+        directory = match Flock::lock(directory, FlockArg::LockExclusiveNonblock) {
+            Ok(lock) => return Ok(lock),
+            Err((directory, Errno::EWOULDBLOCK)) if clock::now() < until => directory,
+            Err((_, Errno::EWOULDBLOCK)) => return Err(StartError::AlreadyRunning(path.into())),
+            Err((_, errno)) => return Err(failed(errno.into())),
+        };
+        std::thread::sleep(LINGERING / 100);
+    }
 }
 
 fn create(directory: &Path) -> io::Result<()> {

@@ -9,6 +9,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 use std::{env, fs, io, thread};
 
+use nix::fcntl::{Flock, FlockArg};
 use nix::sys::signal::Signal;
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
@@ -221,6 +222,19 @@ fn a_daemon_finds_its_latch_and_counters_in_a_used_file_with_any_byte_damaged() 
         let status = node.status();
         assert_eq!(status["latches"][0]["kind"], "operator", "byte {offset}");
         assert_eq!(counters(&status)[..3], [starts + 1, trips, resets], "byte {offset}");
+        assert!(status["last_ending"].is_null(), "byte {offset} lost the last commit");
         node.kill();
     }
+}
+
+/// The test stands in for a child of the killed daemon, between its fork and its exec.
+#[test]
+fn a_start_waits_for_a_lock_that_has_outlived_its_daemon_by_a_moment() {
+    let node = Node::new(&Config::single());
+    fs::create_dir(node.path("run")).unwrap();
+    let lock = Flock::lock(fs::File::open(node.path("run")).unwrap(), FlockArg::LockExclusive);
+    let daemon = node.spawn("run");
+    thread::sleep(Duration::from_millis(300));
+    drop(lock.unwrap());
+    node.adopt(daemon);
 }
