@@ -14,7 +14,7 @@ use serde_json::json;
 
 use crate::harness::{
     CONTROL, Config, Junk, Mounts, Node, PERMIT, Plant, Process, announce, cases, eventually, now,
-    request,
+    request, skip,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -235,7 +235,10 @@ fn flooded_with(junk: Junk) {
     let outsider = plant.outsider();
     plant.start();
     // In a user namespace a daemon cannot take its priority by itself.
-    plant.nodes.iter().for_each(|node| _ = node.daemon().set_priority(60));
+    let is_realtime = plant.nodes.iter().all(|node| node.daemon().set_priority(60));
+    if junk == Junk::WithOurHeader && !is_realtime {
+        return skip("a loop that is kept busy keeps its bound only at real-time priority");
+    }
     let task = favoured_task(&plant.nodes[0]);
     plant.await_running();
     let flood = junk.flood_from(&outsider);
