@@ -26,6 +26,8 @@ mod source {
 }
 
 #[cfg(feature = "daemon")]
+mod analysis;
+#[cfg(feature = "daemon")]
 mod ariel;
 #[cfg(feature = "daemon")]
 mod cli;

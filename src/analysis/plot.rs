@@ -1,0 +1,357 @@
+//! Line plots as SVG: a figure of panels, which share one legend.
+//!
+//! Series with the same label look the same in every panel, and differ from the others in shape as
+//! well as colour. A point that its axes cannot hold (not finite, or not above zero on a
+//! logarithmic axis) is left out. Every label is drawn as text, whatever it holds.
+
+use std::ops::Range;
+
+use plotters::coord::Shift;
+use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
+use plotters::prelude::*;
+
+use crate::source::escape;
+
+const PANEL: (i32, i32) = (440, 310);
+const LINE_HEIGHT: i32 = 22;
+const MARGIN: i32 = 16;
+const FONT: &str = "sans-serif";
+/// Okabe and Ito's, which readers with any kind of colour blindness can tell apart.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+];
+const SHAPES: [&[Pixel]; 3] = [
+    &[(-3, -3), (3, -3), (3, 3), (-3, 3)],
+    &[(0, -5), (5, 0), (0, 5), (-5, 0)],
+    &[(0, -5), (4, 3), (-4, 3)],
+];
+/// Hollow, and pointing to where the true value lies.
+const UPPER_BOUND: [Pixel; 4] = [(-5, 0), (5, 0), (0, 9), (-5, 0)];
+
+pub struct Figure {
+    pub title: String,
+    /// Lines of small print under the title.
+    pub notes: Vec<String>,
+    pub panels: Vec<Panel>,
+}
+
+pub struct Panel {
+    pub title: String,
+    pub x: Axis,
+    pub y: Axis,
+    pub series: Vec<Series>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Axis {
+    pub quantity: &'static str,
+    pub unit: &'static str,
+    pub scale: Scale,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scale {
+    Linear,
+    Logarithmic,
+}
+
+pub struct Series {
+    pub label: String,
+    /// Joined in this order.
+    pub points: Vec<(f64, Value)>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Value {
+    Exact(f64),
+    Within { estimate: f64, low: f64, high: f64 },
+    AtMost(f64),
+}
+
+type Pixel = (i32, i32);
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+impl Figure {
+    pub fn to_svg(&self) -> String {
+        let mut svg = String::new();
+        self.draw(&mut svg).expect("a string takes whatever is written to it");
+        svg
+    }
+
+    fn draw(&self, svg: &mut String) -> Drawn {
+        let columns = if matches!(self.panels.len(), 0..=2 | 4) { 2 } else { 3 };
+        let rows = self.panels.len().div_ceil(columns).max(1);
+        let width = PANEL.0 * columns as i32;
+        let labels = self.labels();
+        let (legend, top) = self.legend(&labels, width);
+        let size = (width as u32, (top + PANEL.1 * rows as i32) as u32);
+        let sheet = SVGBackend::with_string(svg, size).into_drawing_area();
+        sheet.fill(&WHITE)?;
+        write(&sheet, &self.title, 24, (MARGIN, MARGIN))?;
+        for (line, note) in (0..).zip(&self.notes) {
+            write(&sheet, note, 15, (MARGIN, 2 * LINE_HEIGHT + line * LINE_HEIGHT))?;
+        }
+        for (index, (label, at)) in legend.into_iter().enumerate() {
+            let look = Look::of(index);
+            let around = |shape: &[Pixel], down| -> Vec<_> {
+                shape.iter().map(|(x, y)| (at.0 + 12 + x, at.1 + down + y)).collect()
+            };
+            if index < labels.len() {
+                sheet.draw(&PathElement::new(around(&[(-12, 0), (12, 0)], 6), look.line()))?;
+                sheet.draw(&Polygon::new(around(look.shape, 6), look.colour))?;
+            } else {
+                sheet.draw(&PathElement::new(around(&UPPER_BOUND, 2), BLACK))?;
+            }
+            write(&sheet, label, 17, (at.0 + 30, at.1))?;
+        }
+        let areas = sheet.margin(top, 0, 0, 0).split_evenly((rows, columns));
+        self.panels.iter().zip(&areas).try_for_each(|(panel, area)| panel.draw(area, &labels))?;
+        sheet.present()
+    }
+
+    fn series(&self) -> impl Iterator<Item = &Series> {
+        self.panels.iter().flat_map(|panel| &panel.series)
+    }
+
+    fn labels(&self) -> Vec<&str> {
+        let mut labels = Vec::new();
+        for Series { label, .. } in self.series() {
+            if !labels.contains(&label.as_str()) {
+                labels.push(label);
+            }
+        }
+        labels
+    }
+
+    /// Each entry with its corner, and how far down the last one reaches.
+    fn legend<'a>(&self, labels: &[&'a str], width: i32) -> (Vec<(&'a str, Pixel)>, i32) {
+        let mut points = self.series().flat_map(|series| &series.points);
+        let bound = points.any(|point| matches!(point.1, Value::AtMost(_)));
+        let (mut x, mut y) = (MARGIN, (2 + self.notes.len() as i32) * LINE_HEIGHT + 6);
+        let mut entries = Vec::new();
+        for label in labels.iter().copied().chain(bound.then_some("upper bound")) {
+            // With no font to measure, a letter is taken to be a little wider than most are.
+            let length = 50 + 8 * escape(label).chars().count() as i32;
+            if x > MARGIN && x + length > width {
+                (x, y) = (MARGIN, y + LINE_HEIGHT);
+            }
+            entries.push((label, (x, y)));
+            x += length;
+        }
+        (entries, y + LINE_HEIGHT)
+    }
+}
+
+fn write(area: &Area, text: &str, size: i32, at: Pixel) -> Drawn {
+    area.draw(&Text::new(printable(text), at, (FONT, size)))
+}
+
+/// XML has no way to write a control character, or the two that end a plane.
+fn printable(text: &str) -> String {
+    escape(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
+}
+
+impl Panel {
+    fn draw(&self, area: &Area, labels: &[&str]) -> Drawn {
+        let all = || self.series.iter().flat_map(|series| self.placeable(series));
+        let x = Ruler::new(self.x.scale, all().map(|(x, _)| x), false);
+        let y = Ruler::new(self.y.scale, all().flat_map(|(_, value)| value.extent()), true);
+        let span = y.range();
+        let mut chart = ChartBuilder::on(area)
+            .caption(printable(&self.title), (FONT, 18))
+            .margin(10)
+            .margin_right(22)
+            .x_label_area_size(44)
+            .y_label_area_size(68)
+            .build_cartesian_2d(x, y)?;
+        chart
+            .configure_mesh()
+            .light_line_style(TRANSPARENT)
+            .bold_line_style(BLACK.mix(0.12))
+            .label_style((FONT, 15))
+            .x_desc(self.x.caption())
+            .y_desc(self.y.caption())
+            .x_label_formatter(&tick_label)
+            .y_label_formatter(&tick_label)
+            .draw()?;
+        for series in &self.series {
+            let look = Look::of(labels.iter().take_while(|&&it| it != series.label).count());
+            let place = |x: f64, y: f64| chart.backend_coord(&(x, y.clamp(span.start, span.end)));
+            let corner = area.get_base_pixel();
+            let place = |x, y| (place(x, y).0 - corner.0, place(x, y).1 - corner.1);
+            look.draw(area, &self.placeable(series).collect::<Vec<_>>(), &place)?;
+        }
+        Ok(())
+    }
+
+    fn placeable(&self, series: &Series) -> impl Iterator<Item = (f64, Value)> {
+        let holds = |(x, y): &(f64, Value)| self.x.scale.holds(*x) && self.y.scale.holds(y.level());
+        series.points.iter().copied().filter(holds)
+    }
+}
+
+impl Axis {
+    fn caption(self) -> String {
+        format!("{} ({})", self.quantity, self.unit)
+    }
+}
+
+impl Scale {
+    fn holds(self, value: f64) -> bool {
+        self.position(value).is_finite()
+    }
+
+    fn position(self, value: f64) -> f64 {
+        match self {
+            Scale::Linear => value,
+            Scale::Logarithmic => value.log10(),
+        }
+    }
+}
+
+impl Value {
+    fn level(self) -> f64 {
+        let (Value::Exact(level) | Value::AtMost(level) | Value::Within { estimate: level, .. }) =
+            self;
+        level
+    }
+
+    fn extent(self) -> [f64; 3] {
+        match self {
+            Value::Within { estimate, low, high } => [low, estimate, high],
+            _ => [self.level(); 3],
+        }
+    }
+}
+
+struct Look {
+    colour: RGBColor,
+    shape: &'static [Pixel],
+}
+
+impl Look {
+    fn of(index: usize) -> Look {
+        Look { colour: COLOURS[index % COLOURS.len()], shape: SHAPES[index % SHAPES.len()] }
+    }
+
+    fn line(&self) -> ShapeStyle {
+        self.colour.stroke_width(2)
+    }
+
+    fn draw(
+        &self,
+        area: &Area,
+        points: &[(f64, Value)],
+        place: &dyn Fn(f64, f64) -> Pixel,
+    ) -> Drawn {
+        let is_bound = |point: &(f64, Value)| matches!(point.1, Value::AtMost(_));
+        for pair in points.windows(2) {
+            // A line to a bound is no estimate, so it is only hinted at.
+            let faint = pair.iter().any(is_bound).then(|| self.colour.mix(0.35).into());
+            let ends: Vec<_> = pair.iter().map(|&(x, y)| place(x, y.level())).collect();
+            area.draw(&PathElement::new(ends, faint.unwrap_or(self.line())))?;
+        }
+        for point @ &(x, value) in points {
+            let (across, down) = place(x, value.level());
+            let around = |shape: &[Pixel]| -> Vec<_> {
+                shape.iter().map(|(x, y)| (across + x, down + y)).collect()
+            };
+            if let Value::Within { low, high, .. } = value {
+                let (low, high) = (place(x, low).1 - down, place(x, high).1 - down);
+                let bar = [(-4, low), (4, low), (0, low), (0, high), (-4, high), (4, high)];
+                area.draw(&PathElement::new(around(&bar), self.colour))?;
+            }
+            match is_bound(point) {
+                true => area.draw(&PathElement::new(around(&UPPER_BOUND), self.line()))?,
+                false => area.draw(&Polygon::new(around(self.shape), self.colour))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An axis as it is drawn: from one round number to another, with at least two ticks.
+struct Ruler {
+    scale: Scale,
+    ticks: Vec<f64>,
+}
+
+impl Ruler {
+    fn new(scale: Scale, values: impl Iterator<Item = f64>, from_zero: bool) -> Ruler {
+        // Beyond this, the next round number is none that a float holds.
+        let values = values.filter(|&value| scale.holds(value)).map(|it| it.clamp(-1e250, 1e250));
+        let extremes = values.map(|it| (it, it)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let (least, most) = extremes.unwrap_or((1.0, 1.0));
+        let ticks = match scale {
+            Scale::Linear if from_zero => even_ticks(least.min(0.0), most.max(0.0)),
+            Scale::Linear => even_ticks(least, most),
+            Scale::Logarithmic => decade_ticks(least.max(1e-250), most.max(1e-250)),
+        };
+        Ruler { scale, ticks }
+    }
+}
+
+fn even_ticks(least: f64, most: f64) -> Vec<f64> {
+    let size = least.abs().max(most.abs());
+    if size < 1e-250 {
+        return vec![0.0, 1.0];
+    }
+    if most - least < size * 1e-4 {
+        return even_ticks(least - size / 2.0, most + size / 2.0);
+    }
+    let rough = (most - least) / 6.0;
+    let decade = 10f64.powf(rough.log10().floor());
+    let step = decade * [1.0, 2.0, 5.0].into_iter().find(|it| it * decade >= rough).unwrap_or(10.0);
+    let (first, last) = ((least / step + 1e-9).floor(), (most / step - 1e-9).ceil());
+    (first as i64..=last as i64).map(|count| count as f64 * step).collect()
+}
+
+fn decade_ticks(least: f64, most: f64) -> Vec<f64> {
+    let first = least.log10().floor() as i32;
+    let last = (most.log10().ceil() as i32).max(first + 1);
+    if last - first > 3 {
+        let stride = (last - first + 6) / 7;
+        let powers = (first..last + stride).step_by(stride as usize);
+        return powers.map(|power| 10f64.powi(power)).collect();
+    }
+    let ticks = (first..=last).flat_map(|power| [1.0, 2.0, 5.0].map(|it| it * 10f64.powi(power)));
+    let ticks: Vec<f64> = ticks.collect();
+    let start = ticks.iter().rposition(|&tick| tick <= least).unwrap_or(0);
+    let end = ticks.iter().position(|&tick| tick >= most).unwrap_or(0).max(start + 1);
+    ticks[start..=end].to_vec()
+}
+
+fn tick_label(tick: &f64) -> String {
+    let round: f64 = format!("{tick:.6e}").parse().unwrap_or(*tick);
+    match round == 0.0 || (1e-3..1e6).contains(&round.abs()) {
+        true => round.to_string(),
+        false => format!("{round:e}"),
+    }
+}
+
+impl Ranged for Ruler {
+    type FormatOption = DefaultFormatting;
+    type ValueType = f64;
+
+    fn map(&self, value: &f64, (start, end): (i32, i32)) -> i32 {
+        let position = |value| self.scale.position(value);
+        let (least, most) = (position(self.range().start), position(self.range().end));
+        let share = ((position(*value) - least) / (most - least)).clamp(0.0, 1.0);
+        start + (share * f64::from(end - start)).round() as i32
+    }
+
+    fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
+        self.ticks.clone()
+    }
+
+    fn range(&self) -> Range<f64> {
+        self.ticks[0]..self.ticks[self.ticks.len() - 1]
+    }
+}
