@@ -11,7 +11,7 @@ use crate::engine::{Phase, Picture, Reboot, ReplicaPicture, Service, State, Task
 use crate::id::{Name, NodeId, OutputId, ReplicaId, TaskId};
 use crate::plan::{AfterCrash, Cluster, Plan, Task, WatchdogDevice};
 use crate::report::{
-    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Processes, Record,
+    ChipStatus, CounterStatus, GapStatus, OutputStatus, PeerStatus, Position, Processes, Record,
     ReplicaStatus, Selftest, Status, TaskStatus, TripStatus, words,
 };
 use crate::time::{Pretty, Time};
@@ -120,6 +120,7 @@ impl Survey<'_> {
             left_seconds: seen.left.map(|left| left.as_secs_f64()),
             worst_gap_seconds: seen.worst_gap.map(|gap| gap.as_secs_f64()),
             near_misses: seen.near_misses,
+            gaps: GapStatus::new(&seen.gaps, task.deadline),
             text: self.sightings.get(&task.name).and_then(|sighting| sighting.text.clone()),
             service: seen.service,
             own_phase: seen.own_phase,

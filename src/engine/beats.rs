@@ -23,10 +23,17 @@ impl Engine {
                 engine
                     .treat(step, task.into(), |treatment| treatment.service = Service::Supervised);
             }
+            if let Some(last) = engine.last_heard(task) {
+                engine.gaps[task.index()].count(heard - last, step.plan[task].deadline);
+            }
             for id in step.plan.own_replicas(task) {
                 engine.time(step, id, |replica, duty| replica.hear(duty, heard, beat));
             }
         });
+    }
+
+    fn last_heard(&self, task: TaskId) -> Option<Time> {
+        self.plan.own_replicas(task).next().and_then(|id| self.backbone[id].gap_began())
     }
 
     /// A stopped task that beats after a silence is a new process. One that never fell silent is
@@ -60,7 +67,11 @@ impl Engine {
     }
 
     pub fn vouch(&mut self, task: TaskId, run: Run) {
+        let before = self.last_heard(task);
         self.backbone.update_own(&self.plan, task, |replica, duty| replica.follow_run(duty, run));
+        if let Some((before, after)) = before.zip(self.last_heard(task)) {
+            self.gaps[task.index()].count_stored(after - before, run.worst_gap);
+        }
     }
 
     /// If all this node's replicas are content with the task: when the first is due, and the

@@ -39,6 +39,7 @@ mod view;
 // Diagnostics.
 mod audit;
 mod drill;
+mod gaps;
 
 // Exclusion.
 mod exclusion;
@@ -70,6 +71,7 @@ pub use effect::{
     Counters, Deed, Effects, Event, Loss, Memory, Message, Miss, Past, ResetBy, Source, Verb,
 };
 pub use expiry::{Expiry, Stamp};
+pub use gaps::Gaps;
 pub use ledger::{Ledger, Mark, Tally};
 pub use message::{Announcement, Beat, Report, Run, Sign, Stance, Tidings, Vote};
 pub use note::{Claim, Pause, Service, Treatment};
@@ -106,6 +108,8 @@ pub struct Engine {
     input: Option<Name>,
     audit: Audit,
     drill: Drill,
+    /// One for each task, as its first replica here has heard it.
+    gaps: Vec<Gaps>,
     /// Both are empty between passes of the rules, and have room for the most that one can find.
     orders: VecDeque<(Action, Option<TaskId>)>,
     observed: Vec<(TaskId, Health)>,
@@ -160,6 +164,7 @@ impl Engine {
             input: None,
             audit: Audit::new(&plan),
             drill: Drill::default(),
+            gaps: vec![Gaps::NONE; plan.tasks.len()],
             orders: VecDeque::with_capacity(actions),
             observed: Vec::with_capacity(plan.tasks.len()),
             plan,

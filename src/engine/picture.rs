@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Engine;
 use super::effect::Memory;
+use super::gaps::Gaps;
 use super::note::Service;
 use super::peers::Peers;
 use super::phase::{Phase, State};
@@ -35,10 +36,11 @@ pub struct ReplicaPicture {
 pub struct TaskPicture {
     /// Of the thread that last beat.
     pub priority: u8,
-    /// These three are of this node's replica, if it has one.
+    /// These four are of this node's replica, if it has one.
     pub left: Option<Duration>,
     pub worst_gap: Option<Duration>,
     pub near_misses: u32,
+    pub gaps: Gaps,
     pub service: Service,
     pub own_phase: i32,
     pub paused_for: Option<Duration>,
@@ -85,6 +87,7 @@ impl Engine {
                     .map(|own| own.due - now),
                 worst_gap: own.map(|own| own.worst_gap),
                 near_misses: own.map_or(0, |own| own.near_misses),
+                gaps: self.gaps[task.index()],
                 priority: self
                     .plan
                     .own_replicas(task)

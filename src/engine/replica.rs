@@ -128,9 +128,7 @@ impl Replica {
         while heard > self.due {
             self.time_up(duty);
         }
-        if let Some((last, _)) =
-            self.last.filter(|_| matches!(self.phase, Phase::Ok | Phase::Expired))
-        {
+        if let Some(last) = self.gap_began() {
             self.worst_gap = self.worst_gap.max(heard - last);
             self.near_misses =
                 self.near_misses.saturating_add(is_near_miss(heard - last, duty.deadline).into());
@@ -147,6 +145,12 @@ impl Replica {
             }
             Sign::Alive | Sign::Off | Sign::Error => self.fail(duty, heard),
         }
+    }
+
+    /// The last beat, unless the task has been excused since.
+    pub fn gap_began(&self) -> Option<Time> {
+        let (heard, _) = self.last?;
+        matches!(self.phase, Phase::Ok | Phase::Expired).then_some(heard)
     }
 
     /// Stored beats only keep a replica content. It takes a datagram to make it so.

@@ -62,6 +62,9 @@ impl Successor {
             {
                 engine.backbone.annotate(plan, unit, |note| *note = *old.backbone.note(was));
                 if let Some((task, was)) = unit.task(plan).zip(was.task(&old.plan)) {
+                    if plan[task].deadline == old.plan[was].deadline {
+                        engine.gaps[task.index()] = old.gaps[was.index()];
+                    }
                     engine.recover(step, task, |recovery, case| {
                         recovery.take_over(case, old.recoveries.of(was))
                     });

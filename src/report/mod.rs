@@ -11,6 +11,6 @@ pub use history::{
     Crashes, Ending, EndingKind, Entry, History, Proof, Record, Selftest, Selftests, Severity,
 };
 pub use status::{
-    ChipStatus, CounterStatus, OutputStatus, PeerStatus, Position, Processes, ReplicaStatus,
-    Status, TaskStatus, TripStatus,
+    ChipStatus, CounterStatus, GapStatus, OutputStatus, PeerStatus, Position, Processes,
+    ReplicaStatus, Status, TaskStatus, TripStatus,
 };

@@ -1,9 +1,11 @@
 //! The fields of `status --json`. Programs rely on them: add, but never rename or remove.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Ending, Selftest, Selftests, words};
-use crate::engine::{Ballot, Cause, Counters, Fault, Phase, Scope, Service, State, Trip};
+use crate::engine::{Ballot, Cause, Counters, Fault, Gaps, Phase, Scope, Service, State, Trip};
 use crate::id::{Name, NodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,6 +75,8 @@ pub struct TaskStatus {
     pub worst_gap_seconds: Option<f64>,
     /// Gaps of more than three quarters of the deadline that were still in time.
     pub near_misses: u32,
+    #[serde(default)]
+    pub gaps: GapStatus,
     /// What it last said with `STATUS=`. It may hold any character.
     pub text: Option<String>,
     pub service: Service,
@@ -84,6 +88,29 @@ pub struct TaskStatus {
     pub recovering_seconds: Option<f64>,
     /// Spent from its budget. Only the task's own node counts them.
     pub tries: u8,
+}
+
+/// The gaps between a task's beats, as this node has heard them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct GapStatus {
+    /// Above so many seconds and up to so many, there were so many. The last may have no end.
+    pub bins: Vec<(f64, Option<f64>, u32)>,
+    /// The time spanned by beats that went to the beat page, and so are in no bin.
+    pub stored_seconds: f64,
+    pub longest_stored_seconds: f64,
+}
+
+impl GapStatus {
+    pub fn new(gaps: &Gaps, deadline: Duration) -> GapStatus {
+        let rounded = |seconds: f64| (seconds * 1e6).round() / 1e6;
+        let bin =
+            |(from, to, count): (f64, Option<f64>, _)| (rounded(from), to.map(rounded), count);
+        GapStatus {
+            bins: gaps.bins(deadline).map(bin).collect(),
+            stored_seconds: gaps.stored.as_secs_f64(),
+            longest_stored_seconds: gaps.longest_stored.as_secs_f64(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -40,6 +40,7 @@ fn beats_need_no_socket_once_the_daemon_has_the_page_and_their_end_trips() {
     beat_for(&mut task, ROOMY * 2);
     node.assert_never_tripped();
     assert!(node.status().task("control")["worst_gap_seconds"].as_f64().unwrap() >= 0.01);
+    assert!(node.status().task("control")["gaps"]["stored_seconds"].as_f64().unwrap() >= 1.0);
     assert_eq!(node.await_trip()["cause"], "task control fell silent");
 }
 

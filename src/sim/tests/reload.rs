@@ -99,3 +99,22 @@ fn a_reload_puts_off_no_recovery_and_refills_no_budget() {
     assert_eq!(plant.went_safe(1) - last_beat, ms(DEADLINE + 2000));
     assert_eq!(plant.node(NodeId(1)).deeds().len(), 1);
 }
+
+#[test]
+fn the_count_of_gaps_outlasts_a_reload_unless_the_deadline_changes() {
+    let bins = |plant: &mut Plant| {
+        let engine = plant.node(NodeId(1)).engine().unwrap();
+        let mut picture = crate::engine::Picture::blank(engine.plan());
+        engine.fill(&mut picture, Time::ZERO);
+        picture.tasks[0].gaps.bins(ms(DEADLINE)).collect::<Vec<_>>()
+    };
+    let mut plant = Plant::running(1, "");
+    let counted = bins(&mut plant);
+    assert!(matches!(counted[..], [(..0.02, Some(0.02..), 25)]), "{counted:?}");
+    plant.reload(1, 1, "then = 'warn'");
+    assert_eq!(bins(&mut plant), counted);
+    let mut longer = describe(1, 1, "", "");
+    longer.tasks[0].deadline *= 2;
+    plant.node(NodeId(1)).reload(longer);
+    assert_eq!(bins(&mut plant), []);
+}

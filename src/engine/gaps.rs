@@ -1,0 +1,79 @@
+//! How long a task's gaps between beats have been: a histogram of fixed size, for `simulate`.
+//!
+//! Bins are measured in deadlines, four to each doubling, so the counts hold only while the
+//! deadline stays the same. No decision reads them.
+
+use std::time::Duration;
+
+const BINS: usize = 40;
+const BINS_IN_A_DOUBLING: f64 = 4.0;
+/// This one ends at the deadline. So the first ends at a 90th of it, and the last begins at eight.
+const LAST_IN_TIME: f64 = 26.0;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Gaps {
+    counts: [u32; BINS],
+    /// The time spanned by beats that went to the beat page, which the daemon does not see singly.
+    pub stored: Duration,
+    pub longest_stored: Duration,
+}
+
+impl Gaps {
+    pub const NONE: Gaps =
+        Gaps { counts: [0; BINS], stored: Duration::ZERO, longest_stored: Duration::ZERO };
+
+    pub fn count(&mut self, gap: Duration, deadline: Duration) {
+        let above = (gap.div_duration_f64(deadline).log2() * BINS_IN_A_DOUBLING).ceil();
+        let bin = ((LAST_IN_TIME + above) as usize).min(BINS - 1);
+        if self.counts[bin] == u32::MAX {
+            // The shape is kept, and no rare gap is forgotten.
+            self.counts = self.counts.map(|count| count.div_ceil(2));
+            self.stored /= 2;
+        }
+        self.counts[bin] += 1;
+    }
+
+    pub fn count_stored(&mut self, span: Duration, longest: Duration) {
+        self.stored = self.stored.saturating_add(span);
+        self.longest_stored = self.longest_stored.max(longest);
+    }
+
+    /// Those that hold anything: the gaps above so many seconds and up to so many, and their count.
+    pub fn bins(&self, deadline: Duration) -> impl Iterator<Item = (f64, Option<f64>, u32)> {
+        let end = move |bin: usize| {
+            deadline.as_secs_f64() * ((bin as f64 - LAST_IN_TIME) / BINS_IN_A_DOUBLING).exp2()
+        };
+        let held = self.counts.into_iter().enumerate().filter(|&(_, count)| count > 0);
+        held.map(move |(bin, count)| {
+            (bin.checked_sub(1).map_or(0.0, end), (bin < BINS - 1).then(|| end(bin)), count)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DEADLINE: Duration = Duration::from_millis(100);
+
+    #[test]
+    fn every_gap_lies_within_its_bin_and_the_deadline_ends_one() {
+        for microseconds in [0, 1, 1_200, 25_000, 99_999, 100_000, 100_001, 800_000, u64::MAX] {
+            let (mut gaps, gap) = (Gaps::NONE, Duration::from_micros(microseconds));
+            gaps.count(gap, DEADLINE);
+            let (from, to, _) = gaps.bins(DEADLINE).next().unwrap();
+            assert!((from..=to.unwrap_or(f64::MAX)).contains(&gap.as_secs_f64()), "{gap:?}");
+            assert_eq!(from >= 0.1, gap > DEADLINE, "{gap:?}");
+        }
+    }
+
+    #[test]
+    fn a_full_bin_halves_all_and_forgets_no_rare_gap() {
+        let mut gaps = Gaps::NONE;
+        gaps.count(DEADLINE * 2, DEADLINE);
+        gaps.counts[0] = u32::MAX;
+        gaps.count(Duration::ZERO, DEADLINE);
+        let counts: Vec<u32> = gaps.bins(DEADLINE).map(|(.., count)| count).collect();
+        assert_eq!(counts, [(1 << 31) + 1, 1]);
+    }
+}
