@@ -78,6 +78,10 @@ mod timers;
 #[cfg(feature = "daemon")]
 mod worklist;
 
+/// For the manual pages and the completions, and no part of the API.
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub use cli::command_line;
 pub use client::{Message, Messages, Task};
 #[cfg(feature = "daemon")]
 #[doc(hidden)]

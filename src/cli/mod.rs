@@ -113,12 +113,19 @@ enum Command {
     /// Run commands for the daemon, which starts this itself
     #[command(name = runner::SUBCOMMAND, hide = true)]
     Runner,
+    /// Restart units and reboot for the daemon; plantwd-deputy.socket starts this
+    #[command(name = runner::DEPUTY, hide = true)]
+    Deputy,
     /// Put the outputs safe if the daemon fails, which starts this itself
     #[command(name = guardian::SUBCOMMAND, hide = true)]
     Guardian,
     /// Print a user's name or a group's number for the daemon, which starts this itself
     #[command(name = runner::LOOK_UP, hide = true)]
     LookUp { question: String },
+}
+
+pub fn command_line() -> clap::Command {
+    Arguments::command()
 }
 
 pub fn main() -> ExitCode {
@@ -158,6 +165,9 @@ pub fn main() -> ExitCode {
             context::print(&runner::look_up(&question).unwrap_or_default())
                 .map(|()| ExitCode::SUCCESS)
         }
+        Command::Deputy => runner::deputise(&context.config)
+            .map(|()| ExitCode::SUCCESS)
+            .map_err(Failure::bad_input),
         Command::Runner => {
             runner::main(&context.config).map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input)
         }

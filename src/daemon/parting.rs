@@ -27,36 +27,40 @@ const TARGETS: [(&str, Parting); 4] = [
 ];
 
 impl Parting {
+    /// The daemon's unit, as it is shipped.
+    pub const UNIT: &str = "plantwd.service";
+
     /// The command that lists the jobs which matter, if systemd has started this process.
     pub fn question() -> Option<Command> {
         std::env::var_os("INVOCATION_ID")?;
         let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-        let unit = groups
-            .split(['/', '\n'])
-            .rfind(|part| part.ends_with(".service"))
-            .unwrap_or("plantwd.service");
-        let command = ["systemctl", "list-jobs", "--no-legend", "--plain", "--full", "--", unit];
-        Some(
-            command
-                .into_iter()
-                .chain(TARGETS.map(|(target, _)| target))
-                .map(String::from)
-                .collect(),
-        )
+        let unit = groups.split(['/', '\n']).rfind(|part| part.ends_with(".service"));
+        Some(Parting::question_about(unit.unwrap_or(Parting::UNIT)))
     }
 
-    /// Each line of `jobs` is a number, a unit, a type and a state.
-    pub fn from_answer(jobs: &str) -> Parting {
-        let jobs = || {
-            jobs.lines().filter_map(|line| {
-                line.split_whitespace().nth(1).zip(line.split_whitespace().nth(2))
-            })
-        };
-        let shutdown =
-            TARGETS.into_iter().find(|&(target, _)| jobs().any(|job| job == (target, "start")));
-        let restarts = jobs().any(|(_, kind)| kind == "restart");
+    pub fn question_about(unit: &str) -> Command {
+        let units = TARGETS.map(|(target, _)| target).into_iter().chain([unit]);
+        let command = ["systemctl", "list-jobs", "--no-legend", "--plain", "--full", "--"];
+        command.into_iter().chain(units).map(String::from).collect()
+    }
+
+    /// About any unit, since it changes nothing and every user may ask it.
+    pub fn is_question(steps: &[Command]) -> bool {
+        let [command] = steps else { return false };
+        command.last().is_some_and(|unit| *command == Parting::question_about(unit))
+    }
+
+    pub fn from_answer(answer: &str) -> Parting {
+        let is_queued = |target| jobs(answer).any(|job| job == (target, "start"));
+        let shutdown = TARGETS.into_iter().find(|&(target, _)| is_queued(target));
+        let restarts = jobs(answer).any(|(_, kind)| kind == "restart");
         shutdown
             .map_or(if restarts { Parting::Restart } else { Parting::Stop }, |(_, parting)| parting)
+    }
+
+    /// Whether, by the answer, the daemon is going to be stopped in any of the four ways.
+    pub fn is_ahead(answer: &str) -> bool {
+        jobs(answer).any(|(_, kind)| ["stop", "restart"].contains(&kind))
     }
 
     pub fn stays_armed(self) -> bool {
@@ -71,6 +75,13 @@ impl Parting {
             Parting::PowerOff => ", for a power-off",
         }
     }
+}
+
+/// The unit and the type of each. A line has a number, those two and a state.
+fn jobs(answer: &str) -> impl Iterator<Item = (&str, &str)> {
+    answer
+        .lines()
+        .filter_map(|line| line.split_whitespace().nth(1).zip(line.split_whitespace().nth(2)))
 }
 
 #[cfg(test)]

@@ -10,18 +10,29 @@ use crate::rcode::{Action, Instruction};
 
 /// The steps of every job that this node may have cause to run.
 pub fn all(plan: &Plan) -> BTreeSet<Vec<Command>> {
-    const VERBS: [Verb; 3] = [Verb::Start, Verb::Stop, Verb::Restart { attempt: 1 }];
-    let node = plan.node.id;
-    let restarts =
-        plan.tasks.iter().filter(|task| task.node == node).flat_map(|task| &task.restart);
-    let controls = restarts.flat_map(|restart| VERBS.map(|verb| control(&restart.control, verb)));
-    let calls = plan.calls.iter().filter(|call| call.node == node);
-    let mut code = plan.program.rules().iter().flat_map(|rule| rule.code());
-    let reboots = code.any(|&instruction| instruction == Instruction::Act(Action::Reboot(node)))
+    let calls = plan.calls.iter().filter(|call| call.node == plan.node.id).map(|it| &it.command);
+    let single = calls.chain(plan.hooks.iter().map(|hook| &hook.command));
+    let mut jobs = for_systemd(plan);
+    jobs.extend(controls(plan, |control| matches!(control, Control::Commands { .. })));
+    jobs.extend(single.map(|command| vec![command.clone()]));
+    jobs
+}
+
+/// Those of them that take root's rights: controlling a unit, and rebooting.
+pub fn for_systemd(plan: &Plan) -> BTreeSet<Vec<Command>> {
+    let own_reboot = Instruction::Act(Action::Reboot(plan.node.id));
+    let reboots = plan.program.rules().iter().any(|rule| rule.code().contains(&own_reboot))
         && !matches!(plan.hardware.device, WatchdogDevice::Simulated(_));
-    let hooks = plan.hooks.iter().map(|hook| hook.command.clone());
-    let single = calls.map(|call| call.command.clone()).chain(hooks).chain(reboots.then(reboot));
-    controls.flatten().chain(single.map(|command| vec![command])).collect()
+    let mut jobs = controls(plan, |control| matches!(control, Control::Unit(_)));
+    jobs.extend(reboots.then(|| vec![reboot()]));
+    jobs
+}
+
+fn controls(plan: &Plan, is_wanted: fn(&Control) -> bool) -> BTreeSet<Vec<Command>> {
+    const VERBS: [Verb; 3] = [Verb::Start, Verb::Stop, Verb::Restart { attempt: 1 }];
+    let own = plan.tasks.iter().filter(|task| task.node == plan.node.id);
+    let wanted = own.flat_map(|task| &task.restart).filter(|it| is_wanted(&it.control));
+    wanted.flat_map(|restart| VERBS.map(|verb| control(&restart.control, verb))).flatten().collect()
 }
 
 pub fn reboot() -> Command {

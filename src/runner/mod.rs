@@ -8,6 +8,8 @@
 mod accounts;
 mod channel;
 pub mod commands;
+mod delegation;
+mod deputy;
 mod dispatcher;
 mod permits;
 mod process;
@@ -33,6 +35,7 @@ use dispatcher::Dispatcher;
 use process::RunnerProcess;
 
 pub use accounts::{Accounts, LOOK_UP, group_number, look_up, user_name};
+pub use deputy::{DEPUTY, deputise};
 pub use process::{SUBCOMMAND, main};
 pub use step::Step;
 

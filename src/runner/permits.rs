@@ -23,6 +23,8 @@ pub trait Judge {
     /// Gives nothing while the answer may be in a file that is being read.
     /// It may fill in what only the runner knows.
     fn verdict(&self, job: &mut Job) -> Option<Result<(), String>>;
+    /// Whether a job that has been allowed is for the deputy, where there is one.
+    fn is_for_systemd(&self, job: &Job) -> bool;
 }
 
 #[derive(Clone)]
@@ -36,6 +38,8 @@ pub struct Permits {
 #[derive(Default)]
 struct Known {
     jobs: BTreeSet<Vec<Command>>,
+    /// Those of them that are for systemd.
+    privileged: BTreeSet<Vec<Command>>,
     /// Of the last reading, if there has been one.
     outcome: Option<Result<(), String>>,
     is_reading: bool,
@@ -56,7 +60,9 @@ impl Permits {
         while self.takes_a_turn() {
             let outcome = config::load(&self.config).map(|loaded| {
                 self.probes.follow(&loaded.plan, &self.config);
-                self.known().jobs = commands::all(&loaded.plan);
+                let jobs = (commands::all(&loaded.plan), commands::for_systemd(&loaded.plan));
+                let known = &mut *self.known();
+                (known.jobs, known.privileged) = jobs;
             });
             self.known().outcome = Some(outcome.map_err(|report| report.in_brief().0));
             realtime::release_free_heap();
@@ -72,10 +78,9 @@ impl Permits {
 
 impl Known {
     fn allows(&self, job: &Job) -> bool {
-        let is_fixed = |command: &Command| {
-            accounts::is_look_up(command) || Parting::question().as_ref() == Some(command)
-        };
-        self.jobs.contains(&job.steps) || matches!(&job.steps[..], [only] if is_fixed(only))
+        self.jobs.contains(&job.steps)
+            || Parting::is_question(&job.steps)
+            || matches!(&job.steps[..], [only] if accounts::is_look_up(only))
     }
 }
 
@@ -116,5 +121,9 @@ impl Judge for Permits {
                 "the command runner does not find it in {file}: run `plantwd reload` if that has changed"
             ))),
         }
+    }
+
+    fn is_for_systemd(&self, job: &Job) -> bool {
+        self.known().privileged.contains(&job.steps) || Parting::is_question(&job.steps)
     }
 }

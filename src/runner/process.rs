@@ -8,6 +8,7 @@ use std::{fs, io};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
+use super::delegation::Delegation;
 use super::permits::Permits;
 use super::service::serve;
 use crate::crew::{self, Crew, Role};
@@ -53,7 +54,8 @@ pub fn main(config: &Path) -> io::Result<()> {
     realtime::share_one_heap();
     crew::serve(Role::Runner)?;
     let probes = Probes::default();
-    let served = serve(socket, Permits::new(config.into(), probes.clone()));
+    let permits = Permits::new(config.into(), probes.clone());
+    let served = serve(socket, permits, Delegation::from_environment());
     probes.stop();
     served
 }

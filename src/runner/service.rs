@@ -11,6 +11,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags};
 
 use super::channel::{Channel, Order, Report, wait};
+use super::delegation::Delegation;
 use super::permits::Judge;
 use super::step::Step;
 use super::{Job, Outcome};
@@ -23,6 +24,7 @@ const GLANCE: Duration = Duration::from_millis(10);
 
 struct Service {
     channel: Channel,
+    deputy: Option<Delegation>,
     /// Jobs that wait for a verdict, oldest first.
     held: Vec<(Job, Time)>,
     runs: Vec<Run>,
@@ -40,10 +42,10 @@ struct Run {
 }
 
 /// Returns when the other end closes, having killed the commands that are still running.
-pub fn serve(socket: UnixStream, judge: impl Judge) -> io::Result<()> {
+pub fn serve(socket: UnixStream, judge: impl Judge, deputy: Option<Delegation>) -> io::Result<()> {
     let channel = Channel::new(socket)?;
     let mut service =
-        Service { channel, held: vec![], runs: vec![], dying: vec![], leftovers: vec![] };
+        Service { channel, deputy, held: vec![], runs: vec![], dying: vec![], leftovers: vec![] };
     loop {
         let Some(orders) = service.channel.exchange() else {
             for Run { mut step, .. } in service.runs {
@@ -53,17 +55,23 @@ pub fn serve(socket: UnixStream, judge: impl Judge) -> io::Result<()> {
             }
             return Ok(());
         };
+        for outcome in service.deputy.iter_mut().flat_map(Delegation::outcomes) {
+            service.channel.send(&Report::Ended(outcome));
+        }
         for order in orders {
             match order {
                 Order::Run { job, until } => {
                     judge.consider(&job);
                     service.held.push((job, Time(until)));
                 }
-                Order::Load => judge.load(),
+                Order::Load => {
+                    judge.load();
+                    service.deputy.iter_mut().for_each(Delegation::load);
+                }
             }
         }
-        for (mut job, until) in std::mem::take(&mut service.held) {
-            service.admit(judge.verdict(&mut job), job, until);
+        for (job, until) in std::mem::take(&mut service.held) {
+            service.admit(&judge, job, until);
         }
         std::mem::take(&mut service.runs).into_iter().for_each(|run| service.attend(run));
         service.dying.retain_mut(|step| step.end().is_none());
@@ -72,11 +80,17 @@ pub fn serve(socket: UnixStream, judge: impl Judge) -> io::Result<()> {
 }
 
 impl Service {
-    fn admit(&mut self, verdict: Option<Result<(), String>>, job: Job, until: Time) {
+    fn admit(&mut self, judge: &impl Judge, mut job: Job, until: Time) {
         let id = job.id;
         let unstarted = |why: &str| Outcome::failed(id, format!("could not be started: {why}"));
-        let refusal = match verdict {
-            Some(Ok(())) => return self.proceed(job, until, unstarted("there is no command")),
+        let refusal = match judge.verdict(&mut job) {
+            Some(Ok(())) => match self.deputy.as_mut().filter(|_| judge.is_for_systemd(&job)) {
+                None => return self.proceed(job, until, unstarted("there is no command")),
+                Some(deputy) => match deputy.submit(job, until) {
+                    Ok(()) => return,
+                    Err(why) => unstarted(&why),
+                },
+            },
             None if clock::now() < until => return self.held.push((job, until)),
             None => unstarted("the command runner is still reading the configuration"),
             Some(Err(why)) => unstarted(&why),
@@ -132,7 +146,10 @@ impl Service {
         let mut interests: Vec<_> =
             pipes.map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
         interests.push(self.channel.interest());
-        let idle = self.held.is_empty() && self.runs.is_empty() && self.dying.is_empty();
+        let idle = self.held.is_empty()
+            && self.runs.is_empty()
+            && self.dying.is_empty()
+            && self.deputy.iter().all(Delegation::is_idle);
         wait(&mut interests, if idle { Time::NEVER } else { clock::now() + GLANCE });
 
         let stirred: Vec<bool> = interests.iter().map(|pipe| pipe.any() != Some(false)).collect();

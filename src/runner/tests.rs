@@ -57,12 +57,16 @@ impl Judge for Lenient {
     fn verdict(&self, _: &mut Job) -> Option<Result<(), String>> {
         Some(Ok(()))
     }
+
+    fn is_for_systemd(&self, _: &Job) -> bool {
+        false
+    }
 }
 
 fn in_a_thread(socket: UnixStream) -> io::Result<()> {
     thread::spawn(|| {
         SigSet::from_iter([Signal::SIGTERM, Signal::SIGHUP]).thread_block().unwrap();
-        service::serve(socket, Lenient).unwrap();
+        service::serve(socket, Lenient, None).unwrap();
     });
     Ok(())
 }
@@ -183,7 +187,7 @@ fn what_is_left_in_the_background_may_go_on_writing() {
 fn the_end_of_the_daemon_kills_only_commands_within_their_run() {
     let directory = tempfile::tempdir().unwrap();
     let (ours, theirs) = UnixStream::pair().unwrap();
-    let service = thread::spawn(|| service::serve(theirs, Lenient));
+    let service = thread::spawn(|| service::serve(theirs, Lenient, None));
     let mut daemon = channel::Channel::new(ours).unwrap();
     let mut order = |text| {
         daemon
@@ -265,7 +269,7 @@ fn judged_bench(config: &Path, word: &str) -> Bench {
     let permits = Permits::new(config.into(), Default::default());
     Bench::with(move |socket| {
         let permits = permits.clone();
-        Ok(thread::spawn(|| service::serve(socket, permits)))
+        Ok(thread::spawn(|| service::serve(socket, permits, None)))
     })
 }
 

@@ -8,6 +8,7 @@ mod beats;
 mod checks;
 mod commands;
 mod deadlines;
+mod deputy;
 mod devices;
 mod diagnostics;
 mod examples;

@@ -1,0 +1,84 @@
+//! The runner's end of its connection to [the deputy](super::deputy).
+//!
+//! Nothing here blocks, and every job gets exactly one outcome within its limit. The connection is
+//! made at the start, so that the deputy is there before the machine is in trouble, and again
+//! whenever it is needed and gone.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+
+use super::channel::{Channel, Order, Report};
+use super::{Job, Outcome};
+use crate::sys::clock;
+use crate::time::Time;
+
+pub struct Delegation {
+    socket: PathBuf,
+    channel: Option<Channel>,
+    /// The end of each job's time, by its id.
+    awaited: BTreeMap<u64, Time>,
+}
+
+impl Delegation {
+    pub fn from_environment() -> Option<Delegation> {
+        let socket = std::env::var_os("PLANTWD_DEPUTY").filter(|path| !path.is_empty())?;
+        let mut delegation =
+            Delegation { socket: socket.into(), channel: None, awaited: BTreeMap::new() };
+        // The first job that needs it tells of a failure.
+        let _ = delegation.connected();
+        Some(delegation)
+    }
+
+    fn connected(&mut self) -> io::Result<&mut Channel> {
+        let channel = match self.channel.take() {
+            Some(channel) => channel,
+            None => {
+                Channel::new(OwnedFd::from(mio::net::UnixStream::connect(&self.socket)?).into())?
+            }
+        };
+        Ok(self.channel.insert(channel))
+    }
+
+    pub fn load(&mut self) {
+        self.connected().into_iter().for_each(|channel| channel.send(&Order::Load));
+    }
+
+    /// The error says why the job cannot be started.
+    pub fn submit(&mut self, job: Job, until: Time) -> Result<(), String> {
+        let id = job.id;
+        let sent = self.connected().map(|it| it.send(&Order::Run { job, until: until.0 }));
+        sent.map_err(|error| {
+            let socket = self.socket.display();
+            format!("no deputy is at {socket} ({error}): start plantwd-deputy.socket")
+        })?;
+        self.awaited.insert(id, until);
+        Ok(())
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.awaited.is_empty()
+    }
+
+    /// Also notices that the deputy has gone, so call it before anything is sent.
+    pub fn outcomes(&mut self) -> Vec<Outcome> {
+        let reports = self.channel.as_mut().and_then(Channel::exchange::<Report>);
+        let (horizon, failure) = match reports {
+            Some(_) => (clock::now(), "was not finished by the deputy in time"),
+            None => {
+                self.channel = None;
+                (Time::NEVER, "lost its deputy: see `journalctl -u 'plantwd-deputy@*'`")
+            }
+        };
+        let ended = reports.into_iter().flatten().filter_map(|report| match report {
+            Report::Ended(outcome) => self.awaited.remove(&outcome.id).map(|_| outcome),
+            // Its commands are root's, and systemd ends them with it.
+            Report::Began { .. } => None,
+        });
+        let mut outcomes: Vec<_> = ended.collect();
+        let overdue = self.awaited.extract_if(.., |_, until| *until <= horizon);
+        outcomes.extend(overdue.map(|(id, _)| Outcome::failed(id, failure)));
+        outcomes
+    }
+}

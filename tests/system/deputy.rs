@@ -1,0 +1,163 @@
+//! The deputy, which asks systemd for a daemon that may not. The test plays systemd's socket.
+
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{CONFIG, Config, Node, Process, eventually};
+
+const UNIT: &str = "test-only.service";
+
+fn with_unit(unit: &str) -> Config {
+    Config::single().set("task.control.restart.unit", unit).set("task.control.restart.within", "3s")
+}
+
+/// Starts a deputy on `socket`. Its `systemctl` answers with the file `jobs`, and notes all else.
+fn deputy(node: &Node, socket: UnixStream) -> Process {
+    let (jobs, calls) = (node.path("jobs"), node.path("calls"));
+    let script = format!(
+        "#!/bin/sh\n[ \"$1\" = list-jobs ] && exec /bin/cat {jobs:?}\n\
+         echo \"$*$SYSTEMD_HOST\" >> {calls:?}\n"
+    );
+    node.write("stand-in", script);
+    // A file that this process wrote could still be open in another test's fork, and so not run.
+    let mut install = node.command(&["install", "-D", "stand-in", "bin/systemctl"]);
+    Process::spawn(&mut install).await_end().succeeds();
+    let mut command = node.command(&[Node::PLANTWD, "deputy"]);
+    Process::spawn(command.env("PATH", node.path("bin")).stdin(OwnedFd::from(socket)))
+}
+
+/// A running daemon that can find no `systemctl` itself.
+struct Bench {
+    node: Node,
+    listener: UnixListener,
+    task: Process,
+}
+
+impl Bench {
+    fn new() -> Bench {
+        let node = Node::new(&with_unit(UNIT));
+        node.write("calls", "");
+        let listener = UnixListener::bind(node.path("deputy.sock")).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let mut run = node.command(&[Node::PLANTWD, "run"]);
+        run.env("PATH", node.path("nowhere")).env("INVOCATION_ID", "1");
+        node.adopt(Process::spawn(run.env("PLANTWD_DEPUTY", node.path("deputy.sock"))));
+        let task = node.keep_beating("control");
+        node.await_running();
+        Bench { node, listener, task }
+    }
+
+    fn accept(&self) -> Process {
+        let (socket, _) = eventually(|| self.listener.accept().map_err(|_| "the runner".into()));
+        deputy(&self.node, socket)
+    }
+
+    #[track_caller]
+    fn assert_restart_ends(&self, saying: &str) {
+        self.task.freeze();
+        let told = self.node.await_event("command");
+        assert!(told.contains(saying), "{told}");
+    }
+}
+
+fn restart_of(unit: &str) -> [String; 3] {
+    ["kill --signal=SIGKILL", "reset-failed", "restart"]
+        .map(|verb| format!("--no-ask-password {verb} -- {unit}"))
+}
+
+#[test]
+fn a_unit_is_restarted_by_the_deputy() {
+    let bench = Bench::new();
+    let _deputy = bench.accept();
+    bench.assert_restart_ends("succeeded");
+    assert_eq!(bench.node.lines("calls"), restart_of(UNIT));
+}
+
+#[test]
+fn the_deputy_tells_a_reboot_from_a_stop() {
+    let bench = Bench::new();
+    let _deputy = bench.accept();
+    bench.node.write("jobs", "7 reboot.target start waiting\n8 plantwd.service stop running\n");
+    bench.node.stop();
+    assert!(bench.node.await_event("stop").ends_with("a reboot; the chip stays armed"));
+}
+
+#[test]
+fn a_task_that_ends_in_a_shutdown_is_not_killed() {
+    let bench = Bench::new();
+    let _deputy = bench.accept();
+    bench.node.write("jobs", "7 poweroff.target start waiting\n8 plantwd.service stop waiting\n");
+    bench.assert_restart_ends("systemd is stopping plantwd");
+    assert!(bench.node.lines("calls").is_empty());
+}
+
+#[test]
+fn a_deputy_that_has_died_is_replaced() {
+    let bench = Bench::new();
+    let first = bench.accept();
+    first.signal(Signal::SIGKILL);
+    drop(first);
+    bench.task.freeze();
+    let _second = bench.accept();
+    assert!(bench.node.await_event("command").contains("succeeded"));
+}
+
+/// S1
+#[test]
+fn a_deputy_that_does_not_answer_delays_no_trip_and_costs_no_runner() {
+    let bench = Bench::new();
+    bench.assert_restart_ends("not finished by the deputy in time");
+    bench.node.await_trip();
+    assert!(!bench.node.status().mentions("faults", "runner"));
+}
+
+#[test]
+fn a_missing_deputy_is_named() {
+    let Bench { node, listener, task } = Bench::new();
+    drop(listener);
+    task.freeze();
+    assert!(node.await_event("command").contains("start plantwd-deputy.socket"));
+}
+
+/// Gives the failure, as a runner that orders whatever it likes would get it.
+fn order(mut socket: &UnixStream, steps: &[String]) -> Value {
+    let words = |step: &String| format!("systemctl {step}").split(' ').collect::<Value>();
+    let job = json!({
+        "id": 1,
+        "steps": steps.iter().map(words).collect::<Value>(),
+        "environment": [["SYSTEMD_HOST", " elsewhere"]],
+        "limit": {"secs": 60, "nanos": 0},
+    });
+    writeln!(socket, "{}", json!({"Run": {"job": job, "until": u64::MAX}})).unwrap();
+    let mut reports = serde_json::Deserializer::from_reader(socket).into_iter::<Value>();
+    reports.find_map(|report| report.unwrap().get("Ended").cloned()).unwrap()["failure"].take()
+}
+
+#[test]
+fn the_deputy_runs_what_is_configured_for_systemd_and_nothing_else() {
+    let config = with_unit(UNIT).task("other");
+    let node = Node::new(&config.set("task.other.restart.command", ["systemctl", "own"]));
+    let (socket, theirs) = UnixStream::pair().unwrap();
+    let _deputy = deputy(&node, theirs);
+    let listing = "list-jobs --no-legend --plain --full -- poweroff.target halt.target \
+                   reboot.target kexec.target plantwd.service";
+    for steps in [
+        restart_of("another.service").to_vec(),
+        vec!["--no-ask-password --no-block reboot".into()],
+        vec!["own".into()],
+        vec![listing.into(), "poweroff".into()],
+    ] {
+        assert!(order(&socket, &steps).to_string().contains("does not find it"), "{steps:?}");
+    }
+    // A file that is being edited takes nothing away.
+    node.write(CONFIG, "[mistake");
+    assert!(!order(&socket, &restart_of("another.service")).is_null());
+    assert!(order(&socket, &restart_of(UNIT)).is_null());
+    node.configure(&with_unit("another.service"));
+    assert!(order(&socket, &restart_of("another.service")).is_null());
+    assert_eq!(node.lines("calls"), [restart_of(UNIT), restart_of("another.service")].concat());
+}
