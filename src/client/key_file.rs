@@ -42,7 +42,7 @@ impl KeyError {
 pub enum Problem {
     #[error("there is no key file here: make one with `plantwd keygen`, and copy it to every node")]
     Missing,
-    #[error("cannot read the key file: {0}")]
+    #[error("cannot read the key file: {0}{remedy}", remedy = remedy(.0))]
     Unreadable(io::Error),
     #[error("this is not a key file: make one with `plantwd keygen`")]
     NotAKeyFile,
@@ -68,6 +68,14 @@ pub enum Problem {
     Exists,
     #[error("cannot write the key file: {0}")]
     Unwritable(io::Error),
+}
+
+/// `keygen` is run by root, and the daemon and the tasks have users of their own.
+fn remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => "; give it to this user's group, with mode 0640",
+        _ => "",
+    }
 }
 
 /// The lines of a key file, each with its number.

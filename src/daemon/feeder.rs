@@ -98,6 +98,11 @@ impl Feeders {
         self.last_feed = Some(self.last_feed.map_or(end, |earlier| earlier.min(end)));
     }
 
+    /// A power-off stops the tasks first, and so can make a rule order a reboot.
+    pub fn call_off_reboot(&mut self) {
+        self.last_feed = None;
+    }
+
     pub fn starve(&mut self, time: Range<Time>) {
         self.starved = time;
     }

@@ -222,6 +222,9 @@ impl Daemon {
             .then(|| self.office.join().ok()?.ok())
             .flatten()
             .unwrap_or_default();
+        if parting == Parting::PowerOff {
+            feeder.call_off_reboot();
+        }
         feeder.release(parting.stays_armed().then_some(engine.plan().node.reboot_within))?;
         if recorded { Ok(()) } else { Err(StopError::Unrecorded) }
     }

@@ -11,7 +11,11 @@ const RESTART: &str = "812 plantwd.service restart running";
 
 /// The only `systemctl` that the daemon can find answers with `jobs`.
 fn under_systemd(jobs: &str) -> (Node, Process) {
-    let node = Node::new(&Config::single());
+    configured_under_systemd(&Config::single(), jobs)
+}
+
+fn configured_under_systemd(config: &Config, jobs: &str) -> (Node, Process) {
+    let node = Node::new(config);
     fs::create_dir(node.path("bin")).unwrap();
     // Written by another process, or a child of this one could hold it open when it is to be run.
     node.write("script", format!("#!/bin/sh\n[ \"$1\" = list-jobs ] && echo '{jobs}'\n"));
@@ -48,6 +52,17 @@ cases! {
         assert_stops_with(&stopped_for("reboot").0, ARMED, "a reboot; the chip stays armed");
     a_power_off_disarms => assert_stops_with(&stopped_for("poweroff").0, DISARMED, "a power-off");
     a_halt_disarms => assert_stops_with(&stopped_for("halt").0, DISARMED, "a power-off");
+}
+
+#[test]
+fn a_power_off_disarms_though_the_end_of_a_task_has_ordered_a_reboot() {
+    let config = Config::single().set("task.control.then", "reboot");
+    let jobs = format!("790 poweroff.target start waiting\n{STOP}");
+    let (node, task) = configured_under_systemd(&config, &jobs);
+    drop(task);
+    node.await_event("reboot");
+    node.stop();
+    assert_eq!(node.devices().steps().last(), Some(&"disarm"));
 }
 
 #[test]

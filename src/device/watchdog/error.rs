@@ -7,9 +7,10 @@ use nix::errno::Errno;
 use super::machine::Holder;
 use crate::device::trace::TraceError;
 
-pub const SYSTEMD_REMEDIES: &str = "either set device = \"systemd\" under [hardware] to run beneath \
-    it, or take the chip from it: put RuntimeWatchdogSec=off under [Manager] in \
-    /etc/systemd/system.conf.d/99-plantwd.conf and run `systemctl daemon-reexec`";
+pub const SYSTEMD_REMEDIES: &str = "either run beneath it: set device = \"systemd\" under [hardware] \
+    and link /usr/share/plantwd/systemd/beneath-systemd.conf into \
+    /etc/systemd/system/plantwd.service.d; or take the chip from it: put RuntimeWatchdogSec=off \
+    under [Manager] in /etc/systemd/system.conf.d/99-plantwd.conf and run `systemctl daemon-reexec`";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ChipError {
@@ -33,8 +34,8 @@ pub enum ChipError {
     Unfed { device: String, errno: Errno },
     #[error(
         "hardware.device is \"systemd\", but systemd is not supervising this process ({0}): \
-         run `plantwd run` as the main process of a service with WatchdogSec= and \
-         FailureAction=reboot-force, or name a watchdog device"
+         run `plantwd run` as the main process of a service with WatchdogSec=, which \
+         /usr/share/plantwd/systemd/beneath-systemd.conf sets up, or name a watchdog device"
     )]
     Unsupervised(&'static str),
     #[error(
