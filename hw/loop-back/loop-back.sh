@@ -1,0 +1,459 @@
+#!/bin/sh
+# Tests plantwd on a Raspberry Pi that has three jumpers and no plant: see README.md beside this file.
+#
+# The script watches the far end of each jumper itself, through sysfs, so a verdict on a pin does not
+# rest on what plantwd says. It keeps its report on disk, and goes on with it after the reset.
+#
+# shellcheck disable=SC2317 # Functions that are handed to `check` and `soon` look unreachable.
+set -eu
+
+# GPIO numbers. Each jumper leads from the first of a pair to the second.
+PERMIT=17 PERMIT_END=27
+PULSE=22 PULSE_END=23
+SWITCH=20 SWITCH_END=21
+
+GPIO=/sys/class/gpio
+WORK=/var/lib/plantwd-loop-back
+RUN=/run/plantwd-loop-back
+RESERVED_RAM=mem:0xb100000+64K
+CHIP_TIMEOUT=10
+# Seconds for anything that has no limit of its own.
+PATIENCE=30
+
+watchdog='Broadcom BCM2835 Watchdog timer' deadline=100 rounds=20 ask=yes
+daemon='' guardian='' beats='' held=''
+export PLANTWD_CONFIG=$WORK/plantwd.toml
+
+usage() {
+    cat <<END
+Usage: $0 [OPTION...]
+
+  --deadline MS    the task's deadline and the stall limit, from 10 ($deadline)
+  --rounds N       how many reaction times to measure ($rounds)
+  --watchdog NAME  the chip's identity, or none to leave out the reset ($watchdog)
+  --yes            do not ask first
+
+Exit status: 0 passed, 1 failed, 2 could not test.
+END
+}
+
+refuse() {
+    printf 'loop-back: %s\n' "$*" >&2
+    exit 2
+}
+
+read_options() {
+    while [ $# -gt 0 ]; do
+        case $1 in
+        --deadline) need_number "$1" "${2-}" 10 && deadline=$2 && shift ;;
+        --rounds) need_number "$1" "${2-}" 1 && rounds=$2 && shift ;;
+        --watchdog) watchdog=${2-} && shift $(($# > 1)) ;;
+        --yes) ask=no ;;
+        -h | --help) usage && exit ;;
+        *) refuse "there is no option $1: see --help" ;;
+        esac
+        shift
+    done
+}
+
+need_number() {
+    case $2 in
+    '' | 0* | *[!0-9]* | ?????*) ;;
+    *) [ "$2" -lt "$3" ] || return 0 ;;
+    esac
+    refuse "$1 takes a whole number from $3 to 9999"
+}
+
+# The report
+
+note() {
+    printf '%s\n' "$*" | tee -a "$WORK/report"
+}
+
+# check WORDS COMMAND...: the first failure ends the test, since each step builds on the last.
+check() {
+    claim=$1
+    shift
+    "$@" || fail "$claim"
+    note "passed  $claim"
+}
+
+fail() {
+    note "FAILED  $1"
+    tail -n 5 "$WORK/log" | sed 's/^/        /' | tee -a "$WORK/report"
+    conclude
+}
+
+conclude() {
+    failed=$(count FAILED)
+    note "$(count passed) passed, $failed failed, $(count skipped) skipped"
+    echo "The report and plantwd's log are in $WORK."
+    exit $((failed > 0))
+}
+
+count() {
+    grep -c "^$1 " "$WORK/report" || true
+}
+
+# Pins
+
+find_header() {
+    for chip in "$GPIO"/gpiochip*; do
+        [ -e "$chip/label" ] || continue
+        read -r label <"$chip/label"
+        case $label in
+        pinctrl-bcm2835 | pinctrl-bcm2711 | pinctrl-rp1) read -r base <"$chip/base" && return ;;
+        esac
+    done
+    refuse "$GPIO shows no header of a Raspberry Pi; this needs one, and CONFIG_GPIO_SYSFS"
+}
+
+# hold LINE...: takes them as inputs, and lets go of those that were held before.
+hold() {
+    for line in $held; do
+        set_line "$line" in
+        echo $((base + line)) >"$GPIO/unexport"
+    done
+    held=
+    for line; do
+        { echo $((base + line)) >"$GPIO/export"; } 2>/dev/null ||
+            refuse "GPIO$line is in use: gpioinfo shows by what"
+        held="$held $line"
+        set_line "$line" in
+    done
+}
+
+# set_line LINE in|low|high
+set_line() {
+    echo "$2" >"$GPIO/gpio$((base + $1))/direction"
+}
+
+# is LINE 0|1
+is() {
+    read -r level <"$GPIO/gpio$((base + $1))/value" && [ "$level" = "$2" ]
+}
+
+# Time
+
+# Sets `now` to the monotonic clock, in microseconds. Starting `date` would take longer than a trip.
+read_clock() {
+    { read -r _ && read -r _ && read -r _ _ now _; } </proc/timer_list
+    now=$((now / 1000))
+}
+
+soon() {
+    read_clock
+    limit=$((now + PATIENCE * 1000000))
+    until "$@"; do
+        read_clock
+        [ "$now" -lt "$limit" ] || return 1
+        sleep 0.1
+    done
+}
+
+# stays LINE 0|1 MS: looks without rest, and leaves in `now` when it stopped.
+stays() {
+    read_clock
+    until=$((now + $3 * 1000))
+    while is "$1" "$2"; do
+        read_clock
+        [ "$now" -lt "$until" ] || return 0
+    done
+    read_clock
+    return 1
+}
+
+milliseconds() {
+    echo "$(($1 / 1000)).$(($1 % 1000 / 100))"
+}
+
+# plantwd
+
+# configure WATCHDOG STATE [MORE]: MORE goes on from the table of the output `permit`.
+configure() {
+    cat >"$PLANTWD_CONFIG" <<END
+[node]
+run_dir = "$RUN"
+state = [$2]
+stall_limit = "${deadline}ms"
+[hardware]
+device = "$1"
+timeout = "${CHIP_TIMEOUT}s"
+[[task]]
+name = "control"
+deadline = "${deadline}ms"
+start_grace = "10min"
+[[output]]
+name = "permit"
+chip = "$label"
+line = $PERMIT
+safe = "low"
+${3-}
+END
+}
+
+order() {
+    plantwd "$@" >>"$WORK/log" 2>&1
+}
+
+# says WORDS ARGUMENT...
+says() {
+    words=$1
+    shift
+    plantwd "$@" 2>&1 | grep -qF -e "$words"
+}
+
+state_is() {
+    says "\"state\":\"$1\"" status --json
+}
+
+start_daemon() {
+    plantwd run >>"$WORK/log" 2>&1 &
+    daemon=$!
+    soon says '"guardian":' status --json || fail "plantwd starts"
+    guardian=$(plantwd status --json | sed -n 's/.*"guardian":\([0-9]*\).*/\1/p')
+}
+
+start_beats() {
+    plantwd beat control --every "$((deadline / 10))ms" >>"$WORK/log" 2>&1 &
+    beats=$!
+}
+
+# end SIGNAL [PROCESS]
+end() {
+    [ -n "${2-}" ] || return 0
+    { kill "-$1" "$2" && wait "$2"; } 2>/dev/null || true
+}
+
+stop_plantwd() {
+    for process in $guardian $daemon; do
+        kill -CONT "$process" 2>/dev/null || true
+    done
+    end TERM "$daemon"
+    end KILL "$beats"
+    daemon='' guardian='' beats=''
+}
+
+resets() {
+    soon order reset && soon is $PERMIT_END 1
+}
+
+# The tests
+
+conducts() {
+    set_line "$1" high
+    soon is "$2" 1 || return 1
+    for other in $PERMIT_END $PULSE_END $SWITCH_END; do
+        [ "$other" = "$2" ] || is "$other" 0 || return 1
+    done
+    set_line "$1" low
+    soon is "$2" 0 && set_line "$1" in
+}
+
+test_jumpers() {
+    hold $PERMIT $PERMIT_END $PULSE $PULSE_END $SWITCH $SWITCH_END
+    check "jumper from pin 11 to pin 13" conducts $PERMIT $PERMIT_END
+    check "jumper from pin 15 to pin 16" conducts $PULSE $PULSE_END
+    check "jumper from pin 38 to pin 40" conducts $SWITCH $SWITCH_END
+}
+
+pulses() {
+    for awaited in 1 0 1 0; do
+        ! stays "$PULSE_END" $((1 - awaited)) $((2 * deadline)) || return 1
+    done
+}
+
+are_safe() {
+    soon is "$PERMIT_END" 0 && soon stays "$PULSE_END" 0 "$deadline" && is "$PERMIT_END" 0
+}
+
+test_outputs() {
+    hold $PERMIT_END $PULSE_END $SWITCH
+    set_line $SWITCH high
+    configure none "$file" "[[output]]
+name = 'pulse'
+chip = '$label'
+line = $PULSE
+safe = 'low'
+pulse = '$((deadline / 5))ms'
+[[input]]
+name = 'stop'
+does = 'trip'
+chip = '$label'
+line = $SWITCH_END
+active = 'low'"
+    start_daemon
+    check "the permit is safe before the first beat" stays $PERMIT_END 0 "$deadline"
+    check "so is the pulse output" stays $PULSE_END 0 "$deadline"
+    start_beats
+    check "the permit goes to run with the beats" soon is $PERMIT_END 1
+    check "the pulse output pulses" pulses
+    set_line $SWITCH low
+    check "the trip input puts both safe" are_safe
+    set_line $SWITCH high
+    check "they stay safe when the input ends" stays $PERMIT_END 0 "$deadline"
+    check "a reset puts them to run" resets
+}
+
+# The last beat came up to a tenth of the deadline before the kill.
+test_reaction() {
+    bound=$((2 * deadline))
+    : >"$RUN/times"
+    while [ "$(wc -l <"$RUN/times")" -lt "$rounds" ]; do
+        is $PERMIT_END 1 || fail "the permit stays at run while there are beats"
+        read_clock
+        killed=$now
+        kill -KILL "$beats"
+        ! stays $PERMIT_END 1 $((PATIENCE * 1000)) || fail "the permit drops when the beats end"
+        echo $((now - killed)) >>"$RUN/times"
+        wait "$beats" 2>/dev/null || true
+        start_beats
+        resets || fail "a reset puts the permit to run"
+    done
+    least=$(ranked 1) most=$(ranked "$rounds")
+    times="$(milliseconds "$least") / $(milliseconds "$(ranked $(((rounds + 1) / 2)))") / $(milliseconds "$most")"
+    note "        from the end of the beats to the pin, least / median / most of $rounds: $times ms"
+    check "no reaction took more than the bound of $bound ms" [ "$most" -le $((bound * 1000)) ]
+    check "none came before half the deadline" [ "$least" -ge $((deadline * 500)) ]
+}
+
+ranked() {
+    sort -n "$RUN/times" | sed -n "$1p"
+}
+
+test_guardian() {
+    kill -STOP "$daemon"
+    check "the guardian puts the permit safe when the daemon freezes" soon is $PERMIT_END 0
+    stop_plantwd
+}
+
+test_feedback() {
+    hold $SWITCH
+    rm "$WORK/state"
+    configure none "$file" "feedback = { line = $PERMIT_END, safe = 'low', within = '${deadline}ms' }"
+    start_daemon
+    start_beats
+    check "a feedback that follows passes the self-test" soon order selftest --outputs --yes
+    stop_plantwd
+
+    hold $PERMIT_END $SWITCH
+    rm "$WORK/state"
+    set_line $SWITCH high
+    configure none "$file" "feedback = { line = $SWITCH_END, safe = 'low', within = '${deadline}ms' }"
+    start_daemon
+    start_beats
+    check "a feedback that stays closed is taken for a weld" soon says welded status
+    check "and keeps the permit safe" stays $PERMIT_END 0 "$deadline"
+    stop_plantwd
+}
+
+# Ends with the machine's reset, or else with a failure.
+provoke_reset() {
+    hold $PERMIT_END
+    rm "$WORK/state"
+    configure "$watchdog" "$file${ram:+, $ram}"
+    start_daemon
+    start_beats
+    check "the watchdog is armed" soon says "\"identity\":\"$watchdog\"" status --json
+    resets || fail "the permit goes to run"
+    sleep $((CHIP_TIMEOUT + 6))
+    check "it is fed for longer than its timeout" is $PERMIT_END 1
+    order trip --reason loop-back || fail "plantwd takes a trip"
+    cat /proc/sys/kernel/random/boot_id >"$WORK/boot"
+    echo "The Pi should reset within $CHIP_TIMEOUT s. When it is back, run this script again."
+    sleep 1
+    sync
+    kill -STOP "$guardian" "$daemon"
+    sleep $((CHIP_TIMEOUT + PATIENCE))
+    fail "the watchdog resets the Pi when plantwd freezes"
+}
+
+test_after_reset() {
+    cat "$WORK/report"
+    note "passed  the watchdog resets the Pi when plantwd freezes"
+    hold $PERMIT_END
+    check "the permit is safe before plantwd starts" stays $PERMIT_END 0 "$deadline"
+    configure none "$file"
+    start_daemon
+    start_beats
+    check "the file has kept the latch" state_is excluded
+    check "with the trip from before the reset" says loop-back status
+    check "beats alone move no pin" stays $PERMIT_END 0 "$deadline"
+    check "a reset puts the permit to run" resets
+    stop_plantwd
+    if [ -z "$ram" ]; then
+        note "skipped reserved RAM: the overlay is not loaded"
+        return
+    fi
+    configure none "$ram"
+    check "reserved RAM has kept the trip too" says loop-back why
+}
+
+# From the start
+
+check_watchdog() {
+    [ "$watchdog" != none ] || return 0
+    for chip in /sys/class/watchdog/*; do
+        [ "$(cat "$chip/identity" 2>/dev/null)" = "$watchdog" ] || continue
+        [ "$(cat "$chip/state")" = inactive ] && return
+        refuse "the watchdog is in use: \`plantwd init --stdout\` tells by whom, and how to free it"
+    done
+    refuse "there is no watchdog \"$watchdog\": load its driver, or see --help"
+}
+
+confirm() {
+    echo "This drives GPIO $PERMIT, $PULSE and $SWITCH: NO PLANT MAY BE CONNECTED."
+    [ "$watchdog" = none ] || echo "It ends by RESETTING THIS MACHINE with no shutdown."
+    printf 'Type yes to go on: '
+    read -r answer || true
+    [ "$answer" = yes ] || refuse "nothing was tested"
+}
+
+begin_report() {
+    rm -rf "$WORK"
+    mkdir -p "$WORK"
+    : >"$WORK/log"
+    note "Loop-back test of $(plantwd --version), $(date -u '+%Y-%m-%d %H:%M UTC')"
+    note "$(tr -d '\0' </proc/device-tree/model), Linux $(uname -r), $label, watchdog: $watchdog"
+}
+
+# The mark of a pending reset outlives this script only if the machine is reset beneath it.
+clean_up() {
+    rm -f "$WORK/boot"
+    stop_plantwd
+    hold
+    rm -rf "$RUN"
+}
+
+main() {
+    read_options "$@"
+    find_header
+    [ "$(id -u)" = 0 ] || refuse "run this as root"
+    command -v plantwd >/dev/null || refuse "plantwd is not in PATH: install it"
+    [ ! -S /run/plantwd/control.sock ] || refuse "plantwd is running here: stop it first"
+    mkdir "$RUN" 2>/dev/null || refuse "another test is running; if not, remove $RUN"
+    trap 'rmdir "$RUN"' EXIT
+    trap 'exit 2' HUP INT TERM
+    file="'$WORK/state'" ram=
+    [ ! -d /proc/device-tree/reserved-memory/plantwd@b100000 ] || ram="'$RESERVED_RAM'"
+
+    if [ -e "$WORK/boot" ] && ! cmp -s "$WORK/boot" /proc/sys/kernel/random/boot_id; then
+        trap clean_up EXIT
+        test_after_reset
+        conclude
+    fi
+    check_watchdog
+    [ $ask = no ] || confirm
+    trap clean_up EXIT
+    begin_report
+    test_jumpers
+    test_outputs
+    test_reaction
+    test_guardian
+    test_feedback
+    [ "$watchdog" = none ] || provoke_reset
+    note "skipped the reset: no watchdog was named"
+    conclude
+}
+
+main "$@"
