@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -12,13 +13,13 @@ from typing import Protocol, TypeVar
 import virt
 import virt_failsafe
 import virt_scenarios
-from checks import Failure
-from host import WORK, RigError, emptied
+from host import RigError
+from runner import Test, failures
 
 Running = TypeVar("Running")
 Booted_co = TypeVar("Booted_co", covariant=True)
-# Takes the directory for its logs.
-Test = Callable[[Path], None]
+# A guest that only waits takes about a tenth of a core, and one that boots takes all of it.
+JOBS_PER_CORE = 3
 
 
 class Board(Protocol[Booted_co]):
@@ -27,39 +28,38 @@ class Board(Protocol[Booted_co]):
 
 def suite(
     name: str, prepare: Callable[[], Board[Running]], scenarios: Sequence[Callable[[Running], None]]
-) -> dict[str, Test]:
+) -> dict[str, Callable[[], Test]]:
     """A board is prepared once, and only if one of its scenarios runs."""
     board = functools.cache(prepare)
 
-    def test(scenario: Callable[[Running], None], directory: Path) -> None:
-        with board().boot(directory) as running:
-            scenario(running)
+    def prepared(scenario: Callable[[Running], None]) -> Test:
+        boot = board().boot
 
-    return {f"{name}/{each.__name__}": functools.partial(test, each) for each in scenarios}
+        def test(directory: Path) -> None:
+            with boot(directory) as running:
+                scenario(running)
+
+        return test
+
+    return {f"{name}/{each.__name__}": functools.partial(prepared, each) for each in scenarios}
 
 
+# They start in this order, so the longest come first.
 TESTS = {
     **suite("virt", virt.Board, [*virt_scenarios.SCENARIOS, *virt_failsafe.SCENARIOS]),
     **suite("virt", lambda: virt.Board("plantwd=off"), [virt_failsafe.the_kernel_switch_is_obeyed]),
 }
 
 
-def passes(name: str) -> bool:
-    print(name)
-    directory = emptied(WORK / "logs" / name)
-    try:
-        TESTS[name](directory)
-    except Failure as failure:
-        print(f"  FAILED  {failure}\n  logs: {directory}")
-        return False
-    return True
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/rig", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only scenarios whose name has one of these")
     parser.add_argument("--list", action="store_true", help="print the names and run nothing")
+    jobs = JOBS_PER_CORE * len(os.sched_getaffinity(0))
+    parser.add_argument("--jobs", type=int, default=jobs, help=f"scenarios at a time ({jobs})")
     arguments = parser.parse_args()
+    if arguments.jobs < 1:
+        parser.error("--jobs must be at least 1")
     for word in arguments.words:
         if not any(word in name for name in TESTS):
             parser.error(f"no scenario's name has {word!r}: see --list")
@@ -67,17 +67,21 @@ def main() -> int:
     if arguments.list:
         print("\n".join(names))
         return 0
-    # Unwinding is what ends the running guest.
+    # Unwinding is what ends the running guests.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        results = [passes(name) for name in names]
+        # Everything is built first, since a build would starve the guests.
+        tests = {name: TESTS[name]() for name in names}
+        failed = failures(tests, arguments.jobs)
     except RigError as error:
         print(f"rig: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
-    print(f"{results.count(True)} passed, {results.count(False)} failed")
-    return 0 if all(results) else 1
+    for name in failed:
+        print(f"FAILED  {name}")
+    print(f"{len(names) - len(failed)} passed, {len(failed)} failed")
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import base64
 import json
 import socket
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,12 @@ from typing import Any
 
 from checks import PATIENCE, Failure
 from image import Image, blank_disk
+
+# How a machine reaches console.log, the disk, and the agent's end of the socket.
+VIRTIO = (
+    *("-serial", "file:console.log", "-drive", "file=disk,format=raw,if=virtio"),
+    *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent"),
+)
 
 
 @dataclass(frozen=True)
@@ -95,10 +101,20 @@ class Guest:
 
     def set_input(self, device: str, line: int, high: bool) -> None:
         """Drives an input of an emulated device from outside. `device` is its path in QEMU."""
-        self.qtest.send(f"set_irq_in {device} unnamed-gpio-in {line} {int(high)}")
+        self.ask_qtest(f"set_irq_in {device} unnamed-gpio-in {line} {int(high)}")
+
+    def read_register(self, address: int) -> int:
+        return int(self.ask_qtest(f"readl {address:#x}"), 16)
+
+    def write_register(self, address: int, value: int) -> None:
+        self.ask_qtest(f"writel {address:#x} {value:#x}")
+
+    def ask_qtest(self, request: str) -> str:
+        self.qtest.send(request)
         answer = self.qtest.receive()
-        if answer != "OK":
-            raise Failure(f"QEMU cannot set input {line} of {device}: {answer}")
+        if not answer.startswith("OK"):
+            raise Failure(f"QEMU refuses `{request}`: {answer}")
+        return answer.removeprefix("OK")
 
     def watchdog_expiries(self) -> int:
         """How often the emulated chip has run out. One reset may send several RESET events."""
@@ -107,7 +123,9 @@ class Guest:
 
 
 @contextmanager
-def boot(machine: list[str], image: Image, directory: Path) -> Iterator[Guest]:
+def boot(
+    machine: list[str], image: Image, directory: Path, wiring: Sequence[str] = VIRTIO
+) -> Iterator[Guest]:
     """Starts the QEMU command `machine` with a blank disk, and ends it afterwards."""
     monitor, their_monitor = socket.socketpair()
     agent, their_agent = socket.socketpair()
@@ -117,13 +135,12 @@ def boot(machine: list[str], image: Image, directory: Path) -> Iterator[Guest]:
         *machine,
         *("-accel", "tcg", "-display", "none", "-nic", "none"),
         *("-kernel", str(image.kernel), "-initrd", str(image.initramfs)),
-        *("-serial", "file:console.log", "-drive", "file=disk,format=raw,if=virtio"),
         *("-chardev", f"socket,id=monitor,fd={their_monitor.fileno()}"),
         *("-mon", "chardev=monitor,mode=control"),
         *("-chardev", f"socket,id=agent,fd={their_agent.fileno()}"),
         *("-chardev", f"socket,id=tester,fd={their_qtest.fileno()}"),
-        *("-object", "qtest,id=qtest,chardev=tester,log=qtest.log"),
-        *("-device", "virtio-serial-pci", "-device", "virtserialport,chardev=agent"),
+        *("-object", "qtest,id=qtest,chardev=tester,log=none"),
+        *wiring,
     ]
     with their_monitor, their_agent, their_qtest, (directory / "qemu.log").open("w") as log:
         qemu = subprocess.Popen(

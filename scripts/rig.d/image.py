@@ -1,14 +1,24 @@
 """What a guest boots: Debian's kernel, and an initramfs of busybox, some modules and plantwd."""
 
+import lzma
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import debian
-from host import SOURCES, cached, emptied, install, run
+from host import REPOSITORY, SOURCES, cached, emptied, install, run
 
 # What `init` loads to reach the host and the disk.
-BASE_MODULES = ["virtio_pci", "virtio_console", "virtio_blk", "crc32c_generic", "ext4"]
+VIRTIO = ("virtio_pci", "virtio_console", "virtio_blk")
+FILE_SYSTEM = ("crc32c_generic", "ext4")
+# What a dynamically linked plantwd loads.
+LIBRARIES = ["lib*/ld-linux*", "lib/*/libc.so.6", "lib/*/libm.so.6", "lib/*/libgcc_s.so.1"]
+XZ_HEADER = b"\xfd7zXZ\0\0"
+HW = Path("/usr/share/plantwd/hw")
+# Leaves out work that is slow in emulation and of no use to a test. With addresses that stay the
+# same, QEMU translates a program once, and not at each start.
+QUICK_BOOT = "quiet cryptomgr.notests mitigations=off norandmaps"
 
 
 @dataclass(frozen=True)
@@ -17,25 +27,53 @@ class Image:
     initramfs: Path
 
 
-def build(architecture: str, plantwd: Path, modules: list[str], directory: Path) -> Image:
+def build(
+    architecture: str,
+    plantwd: Path,
+    modules: list[str],
+    directory: Path,
+    drivers: Sequence[str] = VIRTIO,
+    programs: Sequence[Path] = (),
+) -> Image:
+    """`init` loads the drivers, and scenarios the modules. hw/ is where the package puts it."""
     install(["cpio", "kmod", "e2fsprogs"])
-    system = cached(f"linux-{architecture}", lambda root: unpack_system(architecture, root))
-    version = kernel_version(system)
+    system = linux(architecture)
     root = emptied(directory / "root")
     for name in ["bin", "dev", "etc", "proc", "run", "sys", "tmp", "var"]:
         (root / name).mkdir()
-    for program in [system / "bin" / "busybox", plantwd]:
+    for program in [system / "bin" / "busybox", plantwd, *programs]:
         shutil.copy(program, root / "bin")
     shutil.copy(SOURCES / "init", root)
-    (root / "etc" / "modules").write_text("\n".join(BASE_MODULES))
+    shutil.copytree(REPOSITORY / "hw", root / HW.relative_to("/"))
+    (root / "etc" / "modules").write_text("\n".join([*drivers, *FILE_SYSTEM]))
     (root / "etc" / "passwd").write_text("root:x:0:0::/:/bin/sh\n")
-    copy_modules(system, root, BASE_MODULES + modules)
+    copy_modules(system, root, [*drivers, *FILE_SYSTEM, *modules])
+    copy_libraries(architecture, root)
 
     initramfs = directory / "initramfs"
     names = "\n".join(sorted(str(path.relative_to(root)) for path in root.rglob("*")))
     cpio = ["cpio", "--create", "--format=newc", "--owner=0:0", f"--file={initramfs}"]
     run(*cpio, directory=root, given=names + "\n")
-    return Image(kernel=system / "boot" / f"vmlinuz-{version}", initramfs=initramfs)
+    return Image(kernel(architecture), initramfs)
+
+
+def linux(architecture: str) -> Path:
+    """Where the kernel's package and busybox are unpacked."""
+    return cached(f"linux-{architecture}", lambda root: unpack_system(architecture, root))
+
+
+def kernel(architecture: str) -> Path:
+    packed = next((linux(architecture) / "boot").glob("vmlinuz-*"))
+    if architecture != "amd64":
+        return packed
+
+    def unpack(directory: Path) -> None:
+        image = packed.read_bytes()
+        stream = image[image.index(XZ_HEADER) :]
+        (directory / "vmlinux").write_bytes(lzma.LZMADecompressor().decompress(stream))
+
+    # An emulated PC takes seconds over this at each boot. QEMU starts the result through PVH.
+    return cached(packed.name, unpack) / "vmlinux"
 
 
 def blank_disk(path: Path) -> Path:
@@ -46,8 +84,8 @@ def blank_disk(path: Path) -> Path:
 
 def unpack_system(architecture: str, root: Path) -> None:
     with debian.archive(architecture) as archive:
-        kernel = archive.dependency(f"linux-image-{architecture}", r"linux-image-\d\S+")
-        archive.unpack([kernel, "busybox-static"], root)
+        package = archive.dependency(f"linux-image-{architecture}", r"linux-image-\d\S+")
+        archive.unpack([package, "busybox-static"], root)
     run("depmod", "--basedir", root, kernel_version(root))
 
 
@@ -66,3 +104,16 @@ def copy_modules(system: Path, root: Path, modules: list[str]) -> None:
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(module, copy)
     run("depmod", "--basedir", root, version)
+
+
+def copy_libraries(architecture: str, root: Path) -> None:
+    def unpack(directory: Path) -> None:
+        with debian.archive(architecture) as archive:
+            archive.unpack(["libc6", "libgcc-s1"], directory)
+
+    libraries = cached(f"libc-{architecture}", unpack)
+    for library in [found for pattern in LIBRARIES for found in libraries.glob(pattern)]:
+        copy = root / library.relative_to(libraries)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        # The loader's link may be absolute, and so lead to the host's own.
+        shutil.copy(next(libraries.glob(f"lib/*/{library.name}")), copy)

@@ -45,6 +45,9 @@ class Node:
             *(("[[output]]", vars(output)) for output in outputs),
             *more,
         ]
+        self.write_configuration(tables)
+
+    def write_configuration(self, tables: Sequence[Table]) -> None:
         lines = []
         for header, keys in tables:
             lines += [header, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
@@ -61,6 +64,10 @@ class Node:
 
     def stop(self, signal: str = "TERM") -> int:
         return self.end("daemon", signal)
+
+    def freeze(self) -> None:
+        """Stops every plantwd process, which leaves it to the chip."""
+        self.guest.run("kill -STOP $(pidof plantwd)")
 
     def start_beats(self) -> None:
         self.spawn("beats", "plantwd beat control --every 100ms")

@@ -1,7 +1,7 @@
 """The arm64 `virt` guest: an i6300esb watchdog, a PL061 GPIO chip and some reserved RAM."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
@@ -15,7 +15,7 @@ from host import WORK, emptied, install, run
 
 MACHINE = ["qemu-system-aarch64", "-M", "virt", "-cpu", "cortex-a53", "-m", "512"]
 # Scenarios load these themselves, so that they choose the order and the options.
-MODULES = ["i6300esb", "softdog", "gpio_keys"]
+MODULES = ["i6300esb", "softdog", "gpio_keys", "virtio_net"]
 
 WATCHDOG_IDENTITY = "i6300ESB timer"
 GPIO_LABEL = "9030000.pl061"
@@ -74,19 +74,20 @@ class Board:
     """All that the guest needs, prepared once for any number of boots."""
 
     def __init__(self, kernel_arguments: str = "") -> None:
-        self.command_line = f"console=ttyAMA0 {kernel_arguments}"
+        self.command_line = f"console=ttyAMA0 {image.QUICK_BOOT} {kernel_arguments}"
         install(["qemu-system-arm", "device-tree-compiler"])
         plantwd = toolchain.build(toolchain.ARM64)
-        directory = emptied(WORK / "virt")
+        directory = emptied(WORK / f"virt {kernel_arguments}".strip())
         self.image = image.build(toolchain.ARM64.debian, plantwd, MODULES, directory)
         self.tree = device_tree(directory)
 
     @contextmanager
-    def boot(self, directory: Path) -> Iterator[Virt]:
+    def boot(self, directory: Path, devices: Sequence[str] = ()) -> Iterator[Virt]:
         machine = [
             *MACHINE,
             *("-dtb", str(self.tree), "-append", self.command_line, "-device", "i6300esb"),
             *("-trace", "pl061_update", "-trace", "pl061_write", "-D", "gpio.log"),
+            *devices,
         ]
         with guest.boot(machine, self.image, directory) as running:
             yield Virt(running)
