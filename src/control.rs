@@ -44,6 +44,8 @@ pub enum Request {
         kind: Selftest,
     },
     Suspend,
+    /// Begins it. An event tells its end.
+    Upgrade,
 }
 
 impl Request {
@@ -75,6 +77,10 @@ pub enum Response {
     NotReloaded {
         error: String,
         problems: Vec<Problem>,
+    },
+    /// The events after this one tell how it goes.
+    Upgrading {
+        after: u64,
     },
     Refused(String),
     /// The request names a task that the daemon does not have.

@@ -2,6 +2,7 @@
 
 /// What a beat says of its task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub enum Sign {
     Alive,
     /// It is ending on purpose.

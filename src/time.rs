@@ -8,6 +8,7 @@ use std::time::Duration;
 ///
 /// Arithmetic saturates, so no duration from a file or a datagram can wrap a deadline around.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub struct Time(pub u64);
 
 impl Time {

@@ -25,6 +25,7 @@ mod status;
 mod suspend;
 mod table;
 mod trip;
+mod upgrade;
 mod way;
 mod why;
 
@@ -68,7 +69,7 @@ enum Command {
     /// Validate the configuration and explain it, arming nothing
     Check,
     /// Run the daemon, in the foreground
-    Run,
+    Run(run::Arguments),
     /// Show the state now
     #[command(
         after_help = "Exit codes: 0 healthy, 1 degraded, starting or recovering, 2 excluded, 3 no daemon."
@@ -100,6 +101,8 @@ enum Command {
     Resume(pause::ResumeArguments),
     /// Have the daemon take up its changed configuration and rules, or keep the old if they are bad
     Reload,
+    /// Have the program that is now installed take over from the running daemon, with no edge
+    Upgrade(upgrade::Arguments),
     /// Print the messages that rules send to a task
     Listen(listen::Arguments),
     /// Make each replica expire in turn, harmlessly; or prove the outputs or the hardware reset
@@ -142,7 +145,7 @@ pub fn main() -> ExitCode {
         Command::Import(arguments) => import::run(context, arguments),
         Command::Keygen(arguments) => keygen::run(context, arguments),
         Command::Check => check::run(context),
-        Command::Run => run::run(context),
+        Command::Run(arguments) => run::run(context, arguments),
         Command::Status(arguments) => status::run(context, arguments),
         Command::Events(arguments) => events::run(context, arguments),
         Command::Why => why::run(context),
@@ -155,6 +158,7 @@ pub fn main() -> ExitCode {
         Command::Pause(arguments) => pause::run(context, arguments),
         Command::Resume(arguments) => pause::resume(context, arguments),
         Command::Reload => reload::run(context),
+        Command::Upgrade(arguments) => upgrade::run(context, arguments),
         Command::Listen(arguments) => listen::run(context, arguments),
         Command::Selftest(arguments) => selftest::run(context, arguments),
         Command::Suspend => suspend::run(context),

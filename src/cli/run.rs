@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use super::context::{Context, warn};
 use super::failure::{Failure, Outcome};
-use crate::daemon::{Daemon, Setup, SetupError};
-use crate::runner;
+use crate::daemon::{Daemon, Predecessor, Setup, SetupError};
+use crate::{crew, runner};
 
 pub const SWITCHED_OFF: &str =
     "plantwd=off is on the kernel's command line, so nothing is supervised, driven or armed";
@@ -16,18 +16,37 @@ pub fn is_switched_off() -> bool {
     line.split_whitespace().any(|word| word == "plantwd=off")
 }
 
-pub fn run(context: &Context) -> Outcome {
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Take over from the daemon on stdin, which asks for this itself
+    #[arg(long = crew::TAKE_OVER, hide = true)]
+    takes_over: bool,
+}
+
+pub fn run(context: &Context, arguments: Arguments) -> Outcome {
     if is_switched_off() {
         warn(SWITCHED_OFF);
         return Ok(ExitCode::SUCCESS);
     }
-    let setup =
-        Setup::read(&context.config, |name| Ok(runner::group_number(name))).map_err(|error| {
-            match error {
-                SetupError::Config(report) => report.into(),
-                other => Failure::bad_input(other),
-            }
-        })?;
-    Daemon::start(setup).map_err(Failure::failed)?.run().map_err(Failure::failed)?;
+    let daemon = match arguments.takes_over {
+        false => Daemon::start(read_setup(context)?).map_err(Failure::failed)?,
+        true => take_over(context)?,
+    };
+    daemon.run().map_err(Failure::failed)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn take_over(context: &Context) -> Result<Daemon, Failure> {
+    let predecessor = Predecessor::greet().map_err(Failure::failed)?;
+    let daemon =
+        read_setup(context).and_then(|setup| predecessor.succeed(setup).map_err(Failure::failed));
+    daemon.inspect_err(|failure| predecessor.decline(failure))
+}
+
+fn read_setup(context: &Context) -> Result<Setup, Failure> {
+    Setup::read(&context.config, |name| Ok(runner::group_number(name))).map_err(|error| match error
+    {
+        SetupError::Config(report) => report.into(),
+        other => Failure::bad_input(other),
+    })
 }

@@ -1,7 +1,7 @@
-//! The socket on which a helper is asked to start the other. It is the helper's stdout, and closes
-//! when the helper ends.
+//! The socket on which a helper is asked to start the other, or the next daemon. It is the helper's
+//! stdout, and closes when the helper ends.
 //!
-//! A request is two descriptors and nothing else: the new helper's socket, and its hatch. The answer
+//! A request is a [`Wish`] and two descriptors: the new process's socket, and its hatch. The answer
 //! goes to that new hatch, so a late one cannot be taken for the answer to another request.
 
 use std::io::{self, IoSlice};
@@ -16,7 +16,7 @@ use nix::sys::socket::{
     AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, recv, send, sendmsg, socketpair,
 };
 
-use super::Role;
+use super::{Role, program};
 use crate::sys::rights;
 
 /// The starter is not real-time, and may be starved.
@@ -24,6 +24,12 @@ const START_WITHIN: Duration = Duration::from_secs(5);
 /// How long a child that has ended may stay a zombie.
 const REAP_EVERY: Duration = Duration::from_secs(1);
 const QUIETLY: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wish {
+    Helper,
+    Heir,
+}
 
 pub struct Hatch(OwnedFd);
 
@@ -35,10 +41,10 @@ impl Hatch {
         Ok((Hatch(near), far))
     }
 
-    pub fn ask(&self, sockets: [OwnedFd; 2]) -> io::Result<()> {
+    pub fn ask(&self, wish: Wish, sockets: [OwnedFd; 2]) -> io::Result<()> {
         let numbers = sockets.each_ref().map(AsRawFd::as_raw_fd);
         let message = [ControlMessage::ScmRights(&numbers)];
-        sendmsg::<()>(self.0.as_raw_fd(), &[IoSlice::new(&[0])], &message, QUIETLY, None)?;
+        sendmsg::<()>(self.0.as_raw_fd(), &[IoSlice::new(&[wish as u8])], &message, QUIETLY, None)?;
         Ok(())
     }
 
@@ -89,37 +95,44 @@ pub fn serve(own: Role) -> io::Result<()> {
 }
 
 fn keep_starting(role: Role, hatch: &Hatch) {
-    let mut children: Vec<Child> = Vec::new();
+    let mut children: Vec<(Wish, Child)> = Vec::new();
     loop {
         let is_asked = hatch.awaits(PollFlags::POLLIN, children.first().map(|_| REAP_EVERY));
-        children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+        children.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
         if !is_asked {
             continue;
         }
-        let Some([socket, new_hatch]) = take_request(hatch) else { return };
+        let Some((wish, [socket, new_hatch])) = take_request(hatch) else { return };
         let new_hatch = Hatch(new_hatch);
         // The daemon has given up on a request that waited here while this process was frozen.
-        if !new_hatch.closes_within(Duration::ZERO) {
-            // However often it is asked, there is one at a time.
-            children.iter_mut().for_each(|child| _ = child.kill());
-            children.extend(start(role, socket, &new_hatch));
+        if new_hatch.closes_within(Duration::ZERO) {
+            continue;
         }
+        // However often it is asked, there is one at a time.
+        children.iter_mut().filter(|(was, _)| *was == wish).for_each(|(_, it)| _ = it.kill());
+        let child = match wish {
+            Wish::Helper => {
+                new_hatch.0.try_clone().and_then(|it| command(role, [socket, it]).spawn())
+            }
+            Wish::Heir => program::heir(socket).and_then(|mut heir| heir.spawn()),
+        };
+        answer(&new_hatch, &child);
+        children.extend(child.map(|child| (wish, child)));
     }
 }
 
 /// Gives nothing once the daemon has gone, or talks nonsense.
-fn take_request(hatch: &Hatch) -> Option<[OwnedFd; 2]> {
-    let (_, sockets) = rights::receive(hatch.0.as_fd(), 1).ok()?;
-    sockets.try_into().ok()
+fn take_request(hatch: &Hatch) -> Option<(Wish, [OwnedFd; 2])> {
+    let (said, sockets) = rights::receive(hatch.0.as_fd(), 1).ok()?;
+    let wish = [Wish::Helper, Wish::Heir].into_iter().find(|&wish| said == [wish as u8])?;
+    Some((wish, sockets.try_into().ok()?))
 }
 
-fn start(role: Role, socket: OwnedFd, Hatch(hatch): &Hatch) -> Option<Child> {
-    let child = hatch.try_clone().and_then(|hatch| command(role, [socket, hatch]).spawn());
-    let answer = match &child {
+fn answer(Hatch(hatch): &Hatch, child: &io::Result<Child>) {
+    let answer = match child {
         Ok(child) => child.id().cast_signed(),
         Err(error) => -error.raw_os_error().unwrap_or(libc::EIO),
     };
     // If the daemon has gone, the child sees that for itself.
     let _ = send(hatch.as_raw_fd(), &answer.to_ne_bytes(), QUIETLY);
-    child.ok()
 }

@@ -4,6 +4,7 @@
 //! helper starts the other's replacements. The daemon has no say in how: it only gives the sockets.
 
 mod hatch;
+mod program;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -13,11 +14,12 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgrp};
 
-use hatch::Hatch;
+use hatch::{Hatch, Wish};
 
 pub use hatch::serve;
+pub use program::TAKE_OVER;
 
 /// With its socket closed, a helper in health ends by itself well within this.
 const END_WITHIN: Duration = Duration::from_millis(250);
@@ -54,6 +56,9 @@ impl Role {
 #[derive(Clone)]
 pub struct Crew {
     config: PathBuf,
+    pub program: PathBuf,
+    /// The daemon's own.
+    pub process_group: i32,
     /// The latest in each role, dead or alive. Never locked across a wait.
     members: Arc<Mutex<[Option<Arc<Member>>; 2]>>,
 }
@@ -64,8 +69,9 @@ struct Member {
 }
 
 impl Crew {
-    pub fn new(config: PathBuf) -> Crew {
-        Crew { config, members: Arc::default() }
+    pub fn new(config: PathBuf) -> io::Result<Crew> {
+        let (program, process_group) = (program::own_path()?, getpgrp().as_raw());
+        Ok(Crew { config, program, process_group, members: Arc::default() })
     }
 
     /// Has a helper started on `socket`, in place of any that has the role now. This may block.
@@ -73,8 +79,9 @@ impl Crew {
         let (hatch, far_hatch) = Hatch::pair()?;
         let process = if self.member(role).is_none() {
             let mut command = hatch::command(role, [socket, far_hatch]);
-            // Replacements inherit it.
-            command.env("PLANTWD_CONFIG", &self.config).spawn()?.id()
+            // Replacements inherit both.
+            command.env("PLANTWD_CONFIG", &self.config).env(program::VARIABLE, &self.program);
+            command.spawn()?.id()
         } else {
             self.end(role);
             let starter = role.other().name();
@@ -83,17 +90,27 @@ impl Crew {
                     "{starter}, which starts it, has gone too: restart the daemon"
                 ))
             })?;
-            other.hatch.ask([socket, far_hatch]).and_then(|()| hatch.await_start()).map_err(
-                |error| {
+            other
+                .hatch
+                .ask(Wish::Helper, [socket, far_hatch])
+                .and_then(|()| hatch.await_start())
+                .map_err(|error| {
                     io::Error::other(format!(
                         "{starter} did not start it ({error}): restart the daemon if this lasts"
                     ))
-                },
-            )?
+                })?
         };
         let member = Member { process: Pid::from_raw(process.cast_signed()), hatch };
         self.members()[role as usize] = Some(Arc::new(member));
         Ok(())
+    }
+
+    /// Has the runner start what is now at the daemon's own path, on `socket`. This may block.
+    pub fn summon_heir(&self, socket: OwnedFd) -> io::Result<()> {
+        let runner = self.living(Role::Runner).ok_or(io::Error::other("no command runner"))?;
+        let (hatch, far_hatch) = Hatch::pair()?;
+        runner.hatch.ask(Wish::Heir, [socket, far_hatch])?;
+        hatch.await_start().map(drop)
     }
 
     /// For a helper whose socket has been closed. One that is frozen is killed.

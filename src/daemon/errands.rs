@@ -61,6 +61,10 @@ impl Errands {
         Ok(Errands { runner, config: setup.path.clone(), next_id: 0, running, waiting })
     }
 
+    pub fn are_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
     /// Gives a line if there is something to tell at once.
     pub fn control(
         &mut self,

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
+use super::upgrade::Breach;
 use crate::device::gpio::GpioError;
 use crate::device::watchdog::ChipError;
 use crate::id::Name;
@@ -25,6 +26,8 @@ pub enum StartError {
     Gpio(#[from] GpioError),
     #[error(transparent)]
     Chip(#[from] ChipError),
+    #[error("{0}")]
+    Handover(#[from] Breach),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -41,6 +44,8 @@ pub enum StopError {
     Unsafe(Name),
     #[error("the state could not be stored, so the next start will take this for an unclean end")]
     Unrecorded,
+    #[error("the next daemon failed just as it took over, so the outputs go safe")]
+    HeirFailed,
     #[error(transparent)]
     Chip(#[from] ChipError),
 }

@@ -64,6 +64,28 @@ impl Feeders {
         Ok(feeders)
     }
 
+    /// `chips` are armed, and there is one for each of the plan's.
+    pub fn inherit(chips: Vec<Chip>) -> Feeders {
+        let feeder = |chip| Feeder { chip: Some(chip), due: Time::ZERO, late: None, failure: None };
+        let each = chips.into_iter().map(feeder).collect();
+        Feeders { each, starved: Range::default(), last_feed: None }
+    }
+
+    pub fn chips(&self) -> impl Iterator<Item = &Chip> {
+        self.each.iter().filter_map(|feeder| feeder.chip.as_ref())
+    }
+
+    /// When each of [`Feeders::chips`] is to be fed.
+    pub fn dues(&mut self) -> impl Iterator<Item = &mut Time> {
+        self.each.iter_mut().filter(|feeder| feeder.chip.is_some()).map(|feeder| &mut feeder.due)
+    }
+
+    /// Whether a chip is being left to reset the machine, or is yet to be armed.
+    pub fn is_incomplete(&self) -> bool {
+        let is_awaited = |feeder: &Feeder| feeder.chip.is_none() && feeder.late.is_some();
+        self.last_feed.is_some() || self.each.iter().any(is_awaited)
+    }
+
     pub fn awaits_chip(&self) -> bool {
         self.each.iter().any(|feeder| feeder.late.is_some())
     }
@@ -138,7 +160,8 @@ impl Feeder {
             Some(Err(absence)) if absence.is_absent() => unprotected(&absence),
             Some(opened) => {
                 let chip = opened?;
-                chip.iter().for_each(|chip| notices.post(Notice::ChipArmed(chip.facts().clone())));
+                chip.iter()
+                    .for_each(|chip| notices.post(Notice::ChipArmed(place, chip.facts().clone())));
                 return Ok(Feeder { chip, due: Time::ZERO, late: None, failure: None });
             }
         };
@@ -150,7 +173,7 @@ impl Feeder {
             while ended.recv_timeout(pause()) == Err(mpsc::RecvTimeoutError::Timeout) {
                 match Chip::open(&hardware) {
                     Ok(Some(chip)) => {
-                        notices.post(Notice::ChipArmed(chip.facts().clone()));
+                        notices.post(Notice::ChipArmed(place, chip.facts().clone()));
                         notices.post(Notice::Faults(Part::Chip(place), Vec::new()));
                         // The queue is empty, and the loop looks at it on every turn anyway.
                         let _ = (handover.push(chip), watch.wake());

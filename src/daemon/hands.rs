@@ -7,9 +7,10 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use arrayvec::ArrayString;
+use serde::{Deserialize, Serialize};
 
 use super::lanes::{LoopEnd, Vitals};
-use crate::device::gpio::Panel;
+use crate::device::gpio::{Panel, Posture};
 use crate::engine::{Deed, Effects, Engine, Event, Fault, Memory, State};
 use crate::guardian::{Link, Verdict};
 use crate::id::{InputId, Remark};
@@ -40,6 +41,15 @@ pub struct Hands {
     pub reboot_ordered: bool,
 }
 
+/// What another daemon's hands need to go on with no edge.
+#[derive(Serialize, Deserialize)]
+pub struct Grip {
+    wanted: OutputSet,
+    driven: OutputSet,
+    degraded: bool,
+    panel: Posture,
+}
+
 impl Hands {
     pub fn new(panel: Panel, guardian: Link, lanes: LoopEnd) -> Hands {
         Hands {
@@ -56,6 +66,16 @@ impl Hands {
             has_mail: false,
             reboot_ordered: false,
         }
+    }
+
+    pub fn grip(&self) -> Grip {
+        let Hands { wanted, driven, degraded, .. } = *self;
+        Grip { wanted, driven, degraded, panel: self.panel.posture() }
+    }
+
+    pub fn resume(&mut self, now: Time, Grip { wanted, driven, degraded, panel }: Grip) {
+        (self.wanted, self.driven, self.degraded) = (wanted, driven, degraded);
+        self.panel.resume(now, panel);
     }
 
     pub fn next_due(&self) -> Time {
@@ -174,6 +194,7 @@ impl Effects for Hands {
 
     fn order(&mut self, deed: Deed) {
         self.has_mail = true;
+        self.vitals.letters += 1;
         self.reboot_ordered |= deed == Deed::Reboot;
         self.vitals.dropped_deeds += u64::from(self.lanes.deeds.push(deed).is_err());
     }
@@ -183,6 +204,7 @@ impl Effects for Hands {
             self.panel.spoil_presses();
         }
         self.has_mail = true;
+        self.vitals.letters += 1;
         self.vitals.dropped_events +=
             u64::from(self.lanes.events.push((clock::now(), event)).is_err());
     }

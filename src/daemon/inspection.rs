@@ -4,6 +4,8 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::lanes::Order;
 use super::notice::Part;
 use super::office::Office;
@@ -31,7 +33,28 @@ pub struct Inspection {
     resets: u64,
 }
 
+/// What an upgrade neither puts off nor starts again.
+#[derive(Serialize, Deserialize)]
+pub struct Schedule {
+    next_selftest: Time,
+    degraded: bool,
+    degraded_since: Option<Time>,
+    resets: u64,
+}
+
 impl Inspection {
+    pub fn schedule(&self) -> Schedule {
+        let Inspection { next_selftest, degraded, degraded_since, resets, .. } = *self;
+        Schedule { next_selftest, degraded, degraded_since, resets }
+    }
+
+    pub fn keep_to(
+        &mut self,
+        Schedule { next_selftest, degraded, degraded_since, resets }: Schedule,
+    ) {
+        *self = Inspection { next_selftest, degraded, degraded_since, resets, ..*self };
+    }
+
     pub fn new(plan: &Plan) -> Inspection {
         let now = clock::now();
         let mut inspection = Inspection {

@@ -84,7 +84,7 @@ impl Journal {
         (journal, past, reset_due)
     }
 
-    fn resume(record: Record, events: Vec<Entry>) -> Journal {
+    pub fn resume(record: Record, events: Vec<Entry>) -> Journal {
         Journal {
             boot_unexplained: !record.chip_asked,
             record,
@@ -106,6 +106,10 @@ impl Journal {
     pub fn history(&self, after: u64) -> History {
         let events = self.entries.iter().filter(|entry| entry.number > after);
         History { record: Some(self.record.clone()), events: events.cloned().collect() }
+    }
+
+    pub fn last_number(&self) -> u64 {
+        self.entries.back().map_or(0, |last| last.number)
     }
 
     pub fn remember(&mut self, memory: Memory) {
@@ -177,7 +181,7 @@ impl Journal {
             Severity::Warning => log::warn!("{message}"),
             Severity::Error => log::error!("{message}"),
         }
-        let number = self.entries.back().map_or(1, |last| last.number.saturating_add(1));
+        let number = self.last_number().saturating_add(1);
         let entry = Entry {
             number,
             time: words::timestamp(wall),

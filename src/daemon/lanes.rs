@@ -2,6 +2,7 @@
 //! waits for the office, whatever has become of it.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use nix::errno::Errno;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::reload::Replacement;
+use super::upgrade::{Cession, Heir, Hitch};
 use crate::device::gpio::Findings;
 use crate::engine::{Deed, Event, Fault, Memory, Picture, Refusal, Released};
 use crate::guardian::Link;
@@ -52,6 +54,10 @@ pub enum Order {
     },
     Fail(Fault),
     Guardian(Link),
+    /// Fill this with a copy of each chip's descriptor.
+    LendChips(Vec<Option<OwnedFd>>),
+    /// It is answered once the heir has taken over, or has not.
+    Cede(Box<Cession>),
     /// What the office has found.
     Condition {
         degraded: bool,
@@ -65,6 +71,9 @@ pub enum Answer {
     Reset(Released),
     /// The old parts, for the office to free.
     Reloaded(#[expect(dead_code, reason = "it is only there to be dropped")] Box<Replacement>),
+    Lent(Vec<Option<OwnedFd>>),
+    Ceded,
+    Kept(Heir, Hitch),
     Refused(Refusal),
 }
 
@@ -96,6 +105,8 @@ pub struct Vitals {
     pub panel: Findings,
     pub feed_failure: Option<Errno>,
     pub worst_delay: Duration,
+    /// Events and deeds, whether or not they found room.
+    pub letters: u64,
     pub dropped_events: u64,
     pub dropped_deeds: u64,
 }

@@ -4,8 +4,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
-use crate::engine::{Engine, Run};
-use crate::id::TaskId;
+use crate::engine::Run;
 use crate::sys::clock;
 use crate::sys::page::Page;
 use crate::time::{Time, nanos};
@@ -50,17 +49,11 @@ impl Lease {
         self.page.lease.store(0, Release);
     }
 
-    /// Lets the task go on storing, if all is well with it. Tells when to read the page next.
-    pub fn renew(&self, now: Time, task: TaskId, engine: &Engine) -> Time {
-        let Some((due, deadline)) = engine.in_good_standing(task).filter(|&(due, _)| due > now)
-        else {
-            self.end();
-            return Time::NEVER;
-        };
+    /// Lets the task go on storing. The page is to be read next at `due`.
+    pub fn renew(&self, (due, deadline): (Time, Duration), earliest: Duration) {
         self.page.deadline.store(nanos(deadline), Relaxed);
-        self.page.earliest.store(nanos(engine.plan()[task].earliest), Relaxed);
+        self.page.earliest.store(nanos(earliest), Relaxed);
         // It is renewed at `due`, so it must last a little longer.
         self.page.lease.store((due + deadline / 2).0, Release);
-        due
     }
 }

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::net::SocketAddrV4;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use nix::sys::eventfd::EventFd;
@@ -53,16 +54,22 @@ fn own_addresses(network: &Network, node: NodeId) -> impl Iterator<Item = Socket
 }
 
 impl Links {
-    pub fn open(network: &Network, node: NodeId) -> Result<(Links, Vec<Membership>), StartError> {
+    /// `inherited` are the sockets of another daemon's listeners, or none.
+    pub fn open(
+        network: &Network,
+        node: NodeId,
+        inherited: Vec<OwnedFd>,
+    ) -> Result<(Links, Vec<Membership>), StartError> {
         let (mut links, mut memberships) = (Links::default(), Vec::new());
+        let mut inherited = inherited.into_iter();
         for link in group_links(network) {
             let (listener, outlet) =
-                (links.listen(link.group)?, Arc::new(Outlet::new(link.group)?));
+                (links.listen(link.group, inherited.next())?, Arc::new(Outlet::new(link.group)?));
             links.outlets.push(outlet.clone());
             memberships.push(Membership { link, listener, outlet });
         }
         for address in own_addresses(network, node) {
-            links.listen(address)?;
+            links.listen(address, inherited.next())?;
         }
         links.outlets.extend(Links::peer_outlets(network, node)?);
         Ok((links, memberships))
@@ -74,16 +81,27 @@ impl Links {
         addresses.map(|&address| Outlet::new(address).map(Arc::new)).collect()
     }
 
-    fn listen(&mut self, address: SocketAddrV4) -> Result<Arc<Listener>, StartError> {
-        let listener =
-            Arc::new(Listener::new(address).map_err(|error| StartError::Listen(address, error))?);
+    fn listen(
+        &mut self,
+        address: SocketAddrV4,
+        inherited: Option<OwnedFd>,
+    ) -> Result<Arc<Listener>, StartError> {
+        let listener = Arc::new(match inherited {
+            Some(socket) => Listener::inherit(address, socket),
+            None => Listener::new(address).map_err(|error| StartError::Listen(address, error))?,
+        });
         let buffer = Box::new([0; _]);
         self.inlets.push(Inlet { listener: listener.clone(), readable: false, next: None, buffer });
         Ok(listener)
     }
 
-    pub fn listeners(&self) -> impl Iterator<Item = &Listener> {
-        self.inlets.iter().map(|inlet| &*inlet.listener)
+    pub fn listeners(&self) -> impl Iterator<Item = &Arc<Listener>> {
+        self.inlets.iter().map(|inlet| &inlet.listener)
+    }
+
+    /// Whether a datagram has been taken from its socket, and not yet handed on.
+    pub fn holds_datagram(&self) -> bool {
+        self.inlets.iter().any(|inlet| inlet.next.is_some())
     }
 
     pub fn mark_readable(&mut self, link: usize) {

@@ -4,6 +4,7 @@ use std::sync::{Arc, mpsc};
 
 use mio::Waker;
 
+use super::upgrade::Heir;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::Memory;
 use crate::runner::Outcome;
@@ -11,10 +12,13 @@ use crate::runner::Outcome;
 pub enum Notice {
     /// All that is wrong with that part now.
     Faults(Part, Vec<String>),
-    ChipArmed(ChipFacts),
+    /// With its place among the chips.
+    ChipArmed(usize, ChipFacts),
     /// The sandbox is in force, except for what these notes say.
     Confined(Vec<String>),
     Ran(Outcome),
+    /// The next daemon is ready to take over, or will not be.
+    Heir(Result<Heir, String>),
     /// These places are being written again.
     StoreDamaged(Vec<String>),
     /// The loop has ended with this memory, and with the outputs safe or not.

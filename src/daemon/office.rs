@@ -2,8 +2,10 @@
 //! It may allocate, but leaves the disk, the log's reader and commands to others.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::fs::File;
 use std::io;
-use std::sync::mpsc;
+use std::ops::ControlFlow;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use mio::{Events, Poll};
@@ -15,12 +17,13 @@ use super::inspection::Inspection;
 use super::journal::{Changes, Journal};
 use super::lanes::{Answer, OfficeEnd, Order, Snapshot};
 use super::narration::Line;
-use super::notice::{Notice, Part};
+use super::notice::{Notice, Notices, Part};
 use super::parting::Parting;
 use super::recorder::Recorder;
 use super::reload::{Setup, Workshop};
 use super::selftest::Trial;
 use super::server::Server;
+use super::upgrade::Upgrade;
 use super::warden::Warden;
 use crate::control::{Delivery, Response};
 use crate::device::watchdog::{self, ChipFacts};
@@ -45,7 +48,8 @@ pub struct Office {
     pub recorder: Recorder,
     pub errands: Errands,
     pub lanes: OfficeEnd,
-    pub notices: mpsc::Receiver<Notice>,
+    pub notices: Notices,
+    pub inbox: mpsc::Receiver<Notice>,
     /// Gives SIGHUP.
     pub hangups: SignalFd,
     pub poll: Poll,
@@ -55,20 +59,25 @@ pub struct Office {
     pub inspection: Inspection,
     pub hooks: Hooks,
     pub trial: Option<Trial>,
+    pub upgrade: Option<Upgrade>,
+    /// Holds the lock on it.
+    pub run_dir: Arc<File>,
 }
 
 /// What the office has been told so far.
 #[derive(Default)]
 pub struct Findings {
     pub faults: BTreeMap<Part, Vec<String>>,
-    /// Those that are armed.
-    pub chips: Vec<ChipFacts>,
+    /// Those that are armed, by their places.
+    pub chips: BTreeMap<usize, ChipFacts>,
     pub sandbox_notes: Vec<String>,
     /// Tasks whose restart commands have ended, of which the loop has yet to be told.
-    restarted: VecDeque<Name>,
+    pub restarted: VecDeque<Name>,
     /// It has slept since it last looked at its sockets, and so may have swallowed their news.
     has_slept: bool,
     pub stopped: bool,
+    /// The store may be another daemon's by now.
+    pub is_ceding: bool,
     /// The outputs were safe when the loop stopped.
     in_order: bool,
     /// What systemd has said of its jobs.
@@ -76,7 +85,8 @@ pub struct Findings {
 }
 
 impl Office {
-    /// Returns when the loop has stopped and the recorder has been given the last state.
+    /// Returns when the loop has stopped and the recorder has been given the last state, or when
+    /// another daemon has taken over.
     pub fn run(mut self, mut server: Server) -> io::Result<Parting> {
         let registry = self.poll.registry().try_clone()?;
         loop {
@@ -101,6 +111,9 @@ impl Office {
             );
             self.read_mail();
             self.tend_hooks();
+            if self.tend_upgrade(&server) == ControlFlow::Break(()) {
+                return Ok(Parting::Restart);
+            }
             let busy = backlog || self.findings.has_slept || !self.findings.restarted.is_empty();
             if !busy && !self.findings.stopped {
                 let due = self
@@ -108,6 +121,7 @@ impl Office {
                     .map_or(Time::NEVER, |trial| trial.next_due())
                     .min(self.inspection.next_due())
                     .min(self.hooks.next_due())
+                    .min(self.upgrade.as_ref().map_or(Time::NEVER, Upgrade::next_due))
                     .min(self.warden.due);
                 self.sleep(Some(due - clock::now()));
             }
@@ -145,7 +159,7 @@ impl Office {
 
     pub fn read_mail(&mut self) {
         // Taken first, so that all that the loop queued before it stopped comes before the stop.
-        let notices: Vec<Notice> = self.notices.try_iter().collect();
+        let notices: Vec<Notice> = self.inbox.try_iter().collect();
         while let Ok(memory) = self.lanes.memories.pop() {
             self.journal.remember(memory);
         }
@@ -153,7 +167,9 @@ impl Office {
             self.journal.event(at, &event);
         }
         notices.into_iter().for_each(|notice| self.take(notice));
-        if let Some(Changes { events, state, urgent }) = self.journal.changes() {
+        if !self.findings.is_ceding
+            && let Some(Changes { events, state, urgent }) = self.journal.changes()
+        {
             self.recorder.hand_in(events, state, urgent);
         }
     }
@@ -184,10 +200,11 @@ impl Office {
                 );
             }
             Notice::Confined(notes) => self.findings.sandbox_notes = notes,
-            Notice::ChipArmed(chip) => {
+            Notice::ChipArmed(place, chip) => {
                 self.journal.chip_armed(&chip);
-                self.findings.chips.push(chip);
+                self.findings.chips.insert(place, chip);
             }
+            Notice::Heir(heir) => self.heir_answered(heir),
             Notice::Ran(outcome) => match self.errands.finish(outcome) {
                 Some(Done::Deed { line, restarted }) => {
                     self.journal.add(line);

@@ -1,8 +1,9 @@
 //! The one thread that writes to the store, so that a slow or dead disk holds up nothing else.
 
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use super::lanes::worker;
@@ -34,16 +35,35 @@ struct Desk {
     urgent: bool,
     wants_audit: bool,
     writing_since: Option<Time>,
+    /// What the store could lend after its last write.
+    files: Vec<Weak<File>>,
 }
 
 impl Recorder {
-    /// `state` is what the store holds.
-    pub fn start(store: Store, state: Vec<u8>, notices: Notices) -> io::Result<Recorder> {
-        let recorder =
-            Recorder(Arc::new((Mutex::new(Desk { state, ..Desk::default() }), Condvar::new())));
+    /// `state` is what the store holds. Without one the store is inherited, and is left alone until
+    /// a state is handed in.
+    pub fn start(
+        mut store: Store,
+        state: Option<Vec<u8>>,
+        notices: Notices,
+    ) -> io::Result<Recorder> {
+        let is_inherited = state.is_none();
+        let desk =
+            Desk { state: state.unwrap_or_default(), files: store.lend(), ..Desk::default() };
+        let recorder = Recorder(Arc::new((Mutex::new(desk), Condvar::new())));
         let own = recorder.clone();
-        worker("recorder", move || own.run(store, &notices))?;
+        worker("recorder", move || {
+            if is_inherited {
+                drop(own.0.1.wait_while(own.desk(), |desk| desk.state.is_empty()));
+                store.resume();
+            }
+            own.run(store, &notices)
+        })?;
         Ok(recorder)
+    }
+
+    pub fn lend(&self) -> Vec<Option<Arc<File>>> {
+        self.desk().files.iter().map(Weak::upgrade).collect()
     }
 
     fn desk(&self) -> MutexGuard<'_, Desk> {
@@ -81,6 +101,14 @@ impl Recorder {
             desk = self.wait(desk, until - clock::now());
         }
         desk.durable == desk.handed_in
+    }
+
+    /// Has all that was handed in made durable now. Tells whether it is, with nothing more to come.
+    pub fn come_to_rest(&self) -> bool {
+        let mut desk = self.desk();
+        desk.urgent |= desk.durable != desk.handed_in;
+        self.0.1.notify_all();
+        desk.durable == desk.handed_in && !desk.wants_audit && desk.writing_since.is_none()
     }
 
     /// How long the write in hand has taken so far.
@@ -126,7 +154,7 @@ impl Recorder {
             notices.post(Notice::Faults(Part::Store, store.faults()));
 
             desk = self.desk();
-            desk.writing_since = None;
+            (desk.writing_since, desk.files) = (None, store.lend());
             match committed {
                 Some(true) => (desk.durable, desk.not_before) = (handed_in, clock::now() + PACE),
                 Some(false) => desk.not_before = clock::now() + RETRY_AFTER,

@@ -17,7 +17,7 @@ use crate::client::PlantKey;
 use crate::client::key_file::KeyError;
 use crate::config::{self, ConfigError, Loaded};
 use crate::engine::Successor;
-use crate::net::Outlet;
+use crate::net::{Listener, Outlet};
 use crate::plan::{Plan, Task};
 use crate::wire::Endpoint;
 
@@ -126,6 +126,7 @@ pub struct Workshop {
     pub sockets: Directory,
     /// Those of the group, which the keeper maintains.
     pub group_outlets: Vec<Arc<Outlet>>,
+    pub listeners: Vec<Arc<Listener>>,
     pub incarnation: u64,
 }
 

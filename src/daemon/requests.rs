@@ -66,6 +66,10 @@ impl Office {
                 return Ok(Response::Listening { task: self.mailbox(&task)? });
             }
             Request::Reload => return Ok(self.reload(name.as_str())),
+            Request::Upgrade => {
+                let after = self.journal.last_number();
+                return self.begin_upgrade(*name).map(|()| Response::Upgrading { after });
+            }
             Request::Trip { reason } => Order::Trip { by: *name, reason },
             Request::Reset { alone } => Order::Reset { by: *name, alone },
             Request::Pause { task, duration } => {
@@ -95,7 +99,7 @@ impl Office {
             plan: &self.setup.plan,
             seen: &seen,
             record: self.journal.record(),
-            chips: &self.findings.chips,
+            chips: self.findings.chips.values().collect(),
             sightings: self.workshop.sockets.sightings(),
             processes: Processes {
                 daemon: std::process::id(),
@@ -178,6 +182,9 @@ impl Office {
 
     fn replace_setup(&mut self) -> Result<(), (String, Vec<Problem>)> {
         let plain = |error: String| (error, Vec::new());
+        if self.upgrade.is_some() {
+            return Err(plain("an upgrade is under way: try again after it".into()));
+        }
         let setup = self.read_setup().map_err(plain)?.map_err(|error| self.unreadable(&error))?;
         let fixed = self.setup.fixed_differences(&setup);
         if !fixed.is_empty() {

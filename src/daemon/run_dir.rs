@@ -1,14 +1,13 @@
 //! The directory of a daemon's sockets. One daemon holds it at a time, and clears up when it ends.
 
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-use nix::errno::Errno;
-use nix::fcntl::{Flock, FlockArg};
 
 use super::error::StartError;
 use crate::sys::clock;
@@ -17,18 +16,18 @@ use crate::sys::clock;
 /// child has had a turn on the processor.
 const LINGERING: Duration = Duration::from_secs(2);
 
-/// The directory is this daemon's until the lock is dropped.
-pub fn claim(path: &Path) -> Result<Flock<File>, StartError> {
+/// The directory is this daemon's until the last copy of the descriptor is closed.
+pub fn claim(path: &Path) -> Result<File, StartError> {
     let failed = |error| StartError::RunDir(path.into(), error);
-    let mut directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
+    let directory = create(path).and_then(|()| File::open(path)).map_err(failed)?;
     let until = clock::now() + LINGERING;
     loop {
-        directory = match Flock::lock(directory, FlockArg::LockExclusiveNonblock) {
-            Ok(lock) => return Ok(lock),
-            Err((directory, Errno::EWOULDBLOCK)) if clock::now() < until => directory,
-            Err((_, Errno::EWOULDBLOCK)) => return Err(StartError::AlreadyRunning(path.into())),
-            Err((_, errno)) => return Err(failed(errno.into())),
-        };
+        match directory.try_lock() {
+            Ok(()) => return Ok(directory),
+            Err(TryLockError::WouldBlock) if clock::now() < until => {}
+            Err(TryLockError::WouldBlock) => return Err(StartError::AlreadyRunning(path.into())),
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+        }
         std::thread::sleep(LINGERING / 100);
     }
 }
@@ -41,6 +40,8 @@ fn create(directory: &Path) -> io::Result<()> {
 pub struct Bound<Socket> {
     socket: Socket,
     path: PathBuf,
+    /// The file is left alone while it is another daemon's.
+    is_owned: AtomicBool,
 }
 
 impl<Socket> Bound<Socket> {
@@ -55,10 +56,19 @@ impl<Socket> Bound<Socket> {
             if fs::symlink_metadata(&path).is_ok_and(|old| old.file_type().is_socket()) {
                 fs::remove_file(&path)?;
             }
-            let bound = Bound { socket: bind(&path)?, path: path.clone() };
+            let bound = Bound { socket: bind(&path)?, path: path.clone(), is_owned: true.into() };
             fs::set_permissions(&path, Permissions::from_mode(mode)).map(|()| bound)
         };
         replace().map_err(|error| StartError::RunDir(path.clone(), error))
+    }
+
+    /// Another daemon has bound it, and owns it still.
+    pub fn inherit(path: PathBuf, socket: Socket) -> Self {
+        Bound { socket, path, is_owned: false.into() }
+    }
+
+    pub fn set_owned(&self, is_owned: bool) {
+        self.is_owned.store(is_owned, Relaxed);
     }
 }
 
@@ -78,7 +88,9 @@ impl<Socket> DerefMut for Bound<Socket> {
 
 impl<Socket> Drop for Bound<Socket> {
     fn drop(&mut self) {
-        // The next daemon removes what stays.
-        let _ = fs::remove_file(&self.path);
+        if *self.is_owned.get_mut() {
+            // The next daemon removes what stays.
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }

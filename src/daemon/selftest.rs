@@ -109,7 +109,7 @@ impl Office {
         let timeout = self
             .findings
             .chips
-            .iter()
+            .values()
             .min_by_key(|chip| chip.timeout)
             .filter(|_| real)
             .ok_or("no real chip is armed, so no reset can be proved")?
@@ -139,7 +139,7 @@ impl Office {
                 let timeout = self
                     .findings
                     .chips
-                    .iter()
+                    .values()
                     .min_by_key(|chip| chip.timeout)
                     .map(|chip| time_to_reset(chip.timeout))
                     .unwrap_or_default();

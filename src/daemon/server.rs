@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use mio::net::{UnixListener, UnixStream};
 use mio::{Interest, Registry, Token};
@@ -23,7 +23,7 @@ const GUEST_LISTENERS: usize = 64;
 const UNREAD_LIMIT: usize = 16 << 10;
 
 pub struct Server {
-    socket: Bound<UnixListener>,
+    pub socket: Bound<UnixListener>,
     /// The oldest first.
     connections: VecDeque<Connection>,
     listeners: Vec<(Name, Connection)>,
@@ -54,19 +54,9 @@ impl Server {
         mut answer: impl FnMut(&Caller, Request) -> Response,
     ) -> bool {
         let mut accepted = 0;
-        for (mut stream, _) in std::iter::from_fn(|| self.socket.accept().ok()).take(CONNECTIONS) {
+        for (stream, _) in std::iter::from_fn(|| self.socket.accept().ok()).take(CONNECTIONS) {
             accepted += 1;
-            if registry
-                .register(&mut stream, READY, Interest::READABLE | Interest::WRITABLE)
-                .is_ok()
-            {
-                self.connections.push_back(Connection {
-                    stream,
-                    request: Vec::new(),
-                    answered: false,
-                    unsent: VecDeque::new(),
-                });
-            }
+            self.connections.extend(Connection::new(stream, registry));
         }
         self.listeners
             .retain_mut(|(_, listener)| !listener.has_hung_up() && is_alive(listener.flush()));
@@ -96,6 +86,22 @@ impl Server {
         accepted == CONNECTIONS
     }
 
+    /// The clients that another daemon could serve as well: each listener with its task, and those
+    /// that have said nothing yet.
+    pub fn clients(&self) -> impl Iterator<Item = (Option<Name>, BorrowedFd<'_>)> {
+        let listeners = self.listeners.iter().map(|(task, it)| (Some(*task), it.stream.as_fd()));
+        let silent = self.connections.iter().filter(|it| it.request.is_empty() && !it.answered);
+        listeners.chain(silent.map(|it| (None, it.stream.as_fd())))
+    }
+
+    pub fn inherit(&mut self, task: Option<Name>, client: OwnedFd, registry: &Registry) {
+        let connection = Connection::new(UnixStream::from_std(client.into()), registry);
+        match task {
+            Some(task) => self.listeners.extend(connection.map(|it| (task, it))),
+            None => self.connections.extend(connection),
+        }
+    }
+
     /// Sends to each of the task's listeners, and tells how many they are.
     pub fn tell(&mut self, task: Name, message: &Response) -> usize {
         self.listeners.retain_mut(|(name, listener)| {
@@ -113,6 +119,11 @@ fn is_alive(progress: io::Result<()>) -> bool {
 }
 
 impl Connection {
+    fn new(mut stream: UnixStream, registry: &Registry) -> Option<Connection> {
+        registry.register(&mut stream, READY, Interest::READABLE | Interest::WRITABLE).ok()?;
+        Some(Connection { stream, request: Vec::new(), answered: false, unsent: VecDeque::new() })
+    }
+
     /// Succeeds once the whole response is sent.
     fn advance(&mut self, answer: impl FnOnce(&Caller, Request) -> Response) -> io::Result<()> {
         if !self.answered {

@@ -25,7 +25,7 @@ pub struct Survey<'a> {
     pub plan: &'a Plan,
     pub seen: &'a Snapshot,
     pub record: &'a Record,
-    pub chips: &'a [ChipFacts],
+    pub chips: Vec<&'a ChipFacts>,
     pub writing_for: Duration,
     /// Of the tasks on this node.
     pub sightings: BTreeMap<Name, Sighting>,
@@ -44,6 +44,7 @@ impl Survey<'_> {
         let last_trip = seen.engine.memory.last_trip.as_ref();
         Status {
             node: plan.node.id,
+            version: env!("CARGO_PKG_VERSION").into(),
             state: seen.engine.state,
             digest: plan.digest().to_string(),
             faults,
@@ -67,8 +68,8 @@ impl Survey<'_> {
             outputs: (0..plan.outputs.len())
                 .map(|place| self.output(OutputId::at(place)))
                 .collect(),
-            hardware: self.chips.first().map(chip),
-            chips: self.chips.iter().map(chip).collect(),
+            hardware: self.chips.first().copied().map(chip),
+            chips: self.chips.iter().copied().map(chip).collect(),
             last_trip: last_trip
                 .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
             last_ending: record.last_ending.clone(),

@@ -3,7 +3,7 @@
 //! Each task has its own because a socket's queue is short, and one task must not fill another's.
 
 use std::collections::BTreeMap;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,37 +41,36 @@ pub struct TaskSocket {
 
 impl TaskSocket {
     fn bind(plan: &Plan, task: &Task, registry: &Registry) -> Result<TaskSocket, StartError> {
-        let user = task
-            .user
-            .as_ref()
-            .map(|name| find_user(name).ok_or_else(|| StartError::NoUser(name.clone(), task.name)))
-            .transpose()?;
-        let path = plan.node.task_socket(task.name);
+        let (user, path) = (user_of(task)?, plan.node.task_socket(task.name));
         let bound = Bound::new(path.clone(), 0o600, |path| {
             let socket = UnixDatagram::bind(path)?;
             setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
             setsockopt(&socket, sockopt::PassCred, &true)?;
-            let descriptor = socket.as_raw_fd();
-            registry.register(
-                &mut SourceFd(&descriptor),
-                Token(FIRST_TASK + descriptor as usize),
-                Interest::READABLE,
-            )?;
             Ok(socket)
         })?;
         // Checking each sender would not do: anyone who can write can also keep the queue full.
-        if let Some(user) = user.filter(|&user| user != Uid::effective()) {
+        if user != Uid::effective() {
             let admitted = admit_writer(&path, user).or_else(|_| chown(&path, Some(user), None));
             admitted.map_err(|errno| StartError::RunDir(path, io::Error::from(errno)))?;
         }
-        let user = user.unwrap_or(Uid::effective());
-        Ok(TaskSocket {
-            bound,
-            user,
-            process: AtomicI32::new(0),
-            text: Mutex::default(),
-            lease: Mutex::default(),
-        })
+        TaskSocket::new(bound, user, registry)
+    }
+
+    fn new(
+        bound: Bound<UnixDatagram>,
+        user: Uid,
+        registry: &Registry,
+    ) -> Result<TaskSocket, StartError> {
+        let descriptor = bound.as_raw_fd();
+        let token = Token(FIRST_TASK + descriptor as usize);
+        registry.register(&mut SourceFd(&descriptor), token, Interest::READABLE)?;
+        let (process, text, lease) = Default::default();
+        Ok(TaskSocket { bound, user, process, text, lease })
+    }
+
+    /// What the task last said of itself.
+    pub fn text(&self) -> Option<String> {
+        self.text.lock().ok().filter(|text| !text.is_empty()).map(|text| text.to_string())
     }
 
     pub fn admits(&self, user: libc::uid_t) -> bool {
@@ -85,6 +84,17 @@ impl TaskSocket {
             kept.push_str(&text[..text.floor_char_boundary(TEXT_LIMIT)]);
         }
     }
+}
+
+impl AsFd for TaskSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bound.as_fd()
+    }
+}
+
+fn user_of(task: &Task) -> Result<Uid, StartError> {
+    let Some(name) = &task.user else { return Ok(Uid::effective()) };
+    find_user(name).ok_or_else(|| StartError::NoUser(name.clone(), task.name))
 }
 
 pub fn find_user(name: &str) -> Option<Uid> {
@@ -117,6 +127,22 @@ impl Directory {
             .map_or_else(|| TaskSocket::bind(plan, task, registry).map(Arc::new), Ok)
     }
 
+    /// Takes in a socket that another daemon has bound.
+    pub fn inherit(
+        &mut self,
+        (plan, task): (&Plan, &Task),
+        socket: OwnedFd,
+        registry: &Registry,
+    ) -> Result<&TaskSocket, StartError> {
+        let bound = Bound::inherit(plan.node.task_socket(task.name), socket.into());
+        let socket = TaskSocket::new(bound, user_of(task)?, registry)?;
+        Ok(self.0.entry(task.name).or_insert(Arc::new(socket)))
+    }
+
+    pub fn set_owned(&self, is_owned: bool) {
+        self.0.values().for_each(|socket| socket.bound.set_owned(is_owned));
+    }
+
     pub fn sightings(&self) -> BTreeMap<Name, Sighting> {
         let highest = |&process: &i32| {
             let threads =
@@ -127,12 +153,7 @@ impl Directory {
         let mut known = BTreeMap::new();
         let sighting = |(&task, socket): (&Name, &Arc<TaskSocket>)| {
             let process = socket.process.load(Relaxed);
-            let text = socket
-                .text
-                .lock()
-                .ok()
-                .filter(|text| !text.is_empty())
-                .map(|text| text.to_string());
+            let text = socket.text();
             (
                 task,
                 Sighting {

@@ -52,6 +52,14 @@ pub struct Hearing<'a> {
     pub effects: &'a mut dyn Effects,
     pub relay: Option<&'a mut Relay>,
     pub closer: &'a mut Closer,
+    /// No lease is renewed, since another daemon is about to take over.
+    pub withholds_leases: bool,
+}
+
+/// Where this is refused and matters, binding says so.
+pub fn allow_many_descriptors() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
 impl TaskSockets {
@@ -61,9 +69,7 @@ impl TaskSockets {
         directory: &mut Directory,
         registry: &Registry,
     ) -> Result<TaskSockets, StartError> {
-        // Where this is refused and matters, binding says so.
-        let _ = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+        allow_many_descriptors();
         let (plan, mut by_name, mut by_descriptor) = (&*setup.plan, BTreeMap::new(), Vec::new());
         for task in plan
             .task_ids()
@@ -166,12 +172,14 @@ impl Entry {
         let has_more = (is_readable || detoured)
             && self.read_socket(hearing, (until, unbroken), &mut lease, queue_length);
         hearing.engine.vouch(self.task, run);
-        (
-            has_more,
-            lease
-                .as_ref()
-                .map_or(Time::NEVER, |lease| lease.renew(hearing.now, self.task, hearing.engine)),
-        )
+        let standing = hearing.engine.in_good_standing(self.task);
+        let standing = standing.filter(|&(due, _)| due > hearing.now);
+        let Some(lease) = &*lease else { return (has_more, Time::NEVER) };
+        match standing.filter(|_| !hearing.withholds_leases) {
+            Some(standing) => lease.renew(standing, hearing.engine.plan()[self.task].earliest),
+            None => lease.end(),
+        }
+        (has_more, standing.map_or(Time::NEVER, |(due, _)| due))
     }
 
     /// Reads what came `until` then. The page has shown good beats up to `unbroken`.

@@ -13,7 +13,7 @@ use super::office::Office;
 use super::watch::WAKE;
 use crate::crew::{Crew, Role};
 use crate::device::gpio::Lifeline;
-use crate::guardian::Link;
+use crate::guardian::{Engagement, Link};
 use crate::plan::Plan;
 use crate::report::Severity;
 use crate::sys::clock;
@@ -22,7 +22,7 @@ use crate::time::Time;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Warden {
-    lifeline: Lifeline,
+    pub lifeline: Lifeline,
     pub crew: Crew,
     /// The guardian's process, and what it was refused.
     pub process: Option<u32>,
@@ -37,9 +37,15 @@ impl Warden {
     }
 
     /// `registry` is the loop's.
-    pub fn start(&mut self, plan: &Plan, registry: &Registry) -> io::Result<Link> {
-        let link =
-            Link::open(plan, &self.lifeline, |socket| self.crew.launch(Role::Guardian, socket))?;
+    pub fn start(
+        &mut self,
+        plan: &Plan,
+        registry: &Registry,
+        engagement: Engagement,
+    ) -> io::Result<Link> {
+        let link = Link::open(plan, &self.lifeline, engagement, |socket| {
+            self.crew.launch(Role::Guardian, socket)
+        })?;
         registry.register(&mut SourceFd(&link.death().as_raw_fd()), WAKE, Interest::READABLE)?;
         (self.process, self.remarks) = (Some(link.pid()), link.remarks().to_vec());
         Ok(link)
@@ -61,7 +67,11 @@ impl Office {
         if clock::now() < self.warden.due {
             return;
         }
-        let faults = match self.warden.start(&self.setup.plan, &self.workshop.registry) {
+        let faults = match self.warden.start(
+            &self.setup.plan,
+            &self.workshop.registry,
+            Engagement::AtOnce,
+        ) {
             Ok(link) => {
                 self.warden.due = Time::NEVER;
                 self.ask(Order::Guardian(link));

@@ -18,6 +18,8 @@ use super::lanes::{Answer, Order};
 use super::links::Links;
 use super::relay::Relay;
 use super::task_sockets::{Hearing, TaskSockets};
+use super::upgrade::Cession;
+use crate::device::watchdog::Chip;
 use crate::engine::Engine;
 use crate::sys::{clock, heap};
 use crate::time::Time;
@@ -49,6 +51,8 @@ pub struct Sources {
     /// Absent on a single machine.
     pub relay: Option<Relay>,
     closer: Closer,
+    /// The loop is to hand over as soon as it can.
+    cession: Option<Box<Cession>>,
 }
 
 impl Sources {
@@ -64,7 +68,7 @@ impl Sources {
             TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC,
         )?;
         let fixed = [(WAKE.0, timer.as_fd()), (SIGNALS.0, signals.as_fd())];
-        let listeners = (FIRST_LINK..).zip(links.listeners().map(|link| link.socket().as_fd()));
+        let listeners = (FIRST_LINK..).zip(links.listeners().map(|link| link.as_fd()));
         for (token, source) in fixed.into_iter().chain(listeners) {
             poll.registry().register(
                 &mut SourceFd(&source.as_raw_fd()),
@@ -82,6 +86,7 @@ impl Sources {
             slept: clock::slept(),
             relay: None,
             closer: Closer::start()?,
+            cession: None,
             arrivals,
             links,
             tasks,
@@ -109,6 +114,7 @@ impl Sources {
                 effects,
                 relay: self.relay.as_mut(),
                 closer: &mut self.closer,
+                withholds_leases: self.cession.is_some(),
             },
         );
     }
@@ -157,12 +163,23 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// Returns once it has been told to stop, the outputs are safe and the peers know.
-    pub fn run(&mut self) {
+    /// Gives nothing once it has been told to stop, the outputs are safe and the peers know. It also
+    /// returns between two turns, with the time of the last, when the moment for a cession has come.
+    pub fn run(&mut self) -> Option<(Box<Cession>, Time)> {
         let (mut wait, before) = (false, heap::uses());
         while !(self.engine.has_stopped() && self.hands.is_settled()) {
             let now = self.turn(wait);
-            let due = self.next_due();
+            let is_between = self.hands.is_settled() && !self.sources.links.holds_datagram();
+            if self.sources.cession.as_ref().is_some_and(|it| it.is_due(now, is_between)) {
+                self.sources.hear_tasks(
+                    now,
+                    &mut self.engine,
+                    &mut self.hands,
+                    TaskSockets::read_pages,
+                );
+                return self.sources.cession.take().map(|cession| (cession, now));
+            }
+            let due = self.next_due(now);
             self.sources.set_alarm(due);
             wait =
                 due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
@@ -175,9 +192,10 @@ impl Watch {
             );
         }
         self.sources.tasks.end_leases();
+        None
     }
 
-    fn next_due(&self) -> Time {
+    fn next_due(&self, now: Time) -> Time {
         let announcement = self.endpoint.as_ref().map_or(Time::NEVER, Endpoint::next_due);
         self.engine
             .next_due()
@@ -185,6 +203,7 @@ impl Watch {
             .min(self.feeder.next_due())
             .min(self.hands.next_due())
             .min(self.sources.tasks.next_due())
+            .min(self.sources.cession.as_ref().map_or(Time::NEVER, |it| it.next_due(now)))
     }
 
     fn turn(&mut self, wait: bool) -> Time {
@@ -216,7 +235,7 @@ impl Watch {
         if stop {
             engine.stop(now, hands);
         }
-        let answer = hands.lanes.orders.pop().ok().map(|order| self.obey(order, now));
+        let answer = hands.lanes.orders.pop().ok().and_then(|order| self.obey(order, now));
         let Watch { sources, engine, endpoint, hands, feeder } = self;
         hands.tend_panel(now, engine);
         engine.take_restarted(|task| {
@@ -239,7 +258,7 @@ impl Watch {
         now
     }
 
-    fn obey(&mut self, order: Order, now: Time) -> Answer {
+    fn obey(&mut self, order: Order, now: Time) -> Option<Answer> {
         let Watch { sources, engine, endpoint, hands, feeder } = self;
         let mut result = Ok(());
         match order {
@@ -251,12 +270,11 @@ impl Watch {
                     snapshot.wire.clone_from(endpoint.health());
                     snapshot.key_uses = endpoint.key_uses(now);
                 }
-                return Answer::Observed(snapshot);
+                return Some(Answer::Observed(snapshot));
             }
             Order::Reset { by, alone } => {
-                return engine
-                    .reset(now, by, alone, hands)
-                    .map_or_else(Answer::Refused, Answer::Reset);
+                let result = engine.reset(now, by, alone, hands);
+                return Some(result.map_or_else(Answer::Refused, Answer::Reset));
             }
             Order::Reload(mut new) => {
                 new.engine.take_over(engine, now, hands);
@@ -268,7 +286,17 @@ impl Watch {
                 swap(&mut sources.tasks, &mut new.tasks);
                 swap(&mut sources.links.outlets, &mut new.outlets);
                 swap(&mut sources.events, &mut new.events);
-                return Answer::Reloaded(new);
+                return Some(Answer::Reloaded(new));
+            }
+            Order::LendChips(mut lent) => {
+                let copy = |chip: &Chip| chip.descriptor()?.try_clone_to_owned().ok();
+                lent.extend(feeder.chips().map(copy));
+                return Some(Answer::Lent(lent));
+            }
+            Order::Cede(cession) => {
+                sources.cession = Some(cession);
+                sources.tasks.end_leases();
+                return None;
             }
             Order::Trip { by, reason } => result = engine.trip(now, by, reason, hands),
             Order::Pause { task, duration, by } => {
@@ -284,6 +312,6 @@ impl Watch {
                 (hands.degraded, hands.corrupt) = (degraded, corrupt)
             }
         }
-        result.map_or_else(Answer::Refused, |()| Answer::Done)
+        Some(result.map_or_else(Answer::Refused, |()| Answer::Done))
     }
 }

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Engine;
 use super::effect::{Event, Step};
 use super::phase::Phase;
@@ -26,15 +28,15 @@ const RESTART_EVERY: Duration = Duration::from_secs(30);
 #[derive(Debug)]
 pub struct Audit {
     /// One for each replica.
-    files: Vec<File>,
+    pub files: Vec<File>,
     next_task: usize,
-    due: Time,
+    pub due: Time,
     /// Tasks whose replicas here have been restarted, for the wire to do its part.
     pub restarted: Worklist,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct File {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct File {
     /// At the last round.
     misses: u32,
     strikes: u8,

@@ -61,6 +61,11 @@ impl Backbone {
         }
     }
 
+    /// For a will. The copy that is filled from one is only read, so no timer need follow.
+    pub fn contents(&mut self) -> (&mut Vec<Replica>, &mut [Note]) {
+        (&mut self.replicas, &mut self.notes)
+    }
+
     pub fn note(&self, unit: Unit) -> &Note {
         &self.notes[unit.index()]
     }

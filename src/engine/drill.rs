@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Engine;
 use super::effect::{Deed, Effects, Event, Step};
 use super::message::{Nodes, Vote};
@@ -21,7 +23,7 @@ const FUSE: Duration = Duration::from_millis(1);
 const FAILURES_TOLD: u32 = 8;
 
 /// A node's part in the self-test, as it announces it. Each number names one probe.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DrillWord {
     /// It wants this replica made to expire.
     pub asks: Option<(u32, Tag)>,
@@ -35,7 +37,7 @@ pub struct DrillWord {
 pub struct Drill {
     pub word: DrillWord,
     /// Counts this node's probes.
-    probes: u32,
+    pub probes: u32,
     run: Option<Run>,
     copy: Option<(u32, ReplicaId, Replica)>,
 }

@@ -3,6 +3,8 @@
 //! The outputs are driven before anything is recorded, and nothing but [`Exclusion::try_start`]
 //! puts them in the run position.
 
+use serde::{Deserialize, Serialize};
+
 use super::effect::{Event, Memory, Past, ResetBy, Step};
 use super::latch::{Latch, Owner};
 use super::message::{Announcement, Stance};
@@ -14,7 +16,7 @@ use crate::id::{NodeId, Remark};
 use crate::plan::{AfterCrash, Plan};
 use crate::time::Time;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exclusion {
     pub memory: Memory,
     owner: Owner,

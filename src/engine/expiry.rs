@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::time::Time;
 
 /// A time on a task's own monotonic clock. All replicas read the same stamp from a beat, so
 /// stamps order their expiries with no synchronised clocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     /// Which clock: it changes when the task's machine boots.
     pub clock: u64,
@@ -14,7 +16,7 @@ pub struct Stamp {
 }
 
 /// Lasts from a missed deadline to the next beat that the replica hears.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Expiry {
     /// Counts the replica's expiries from 1, so that a repeated report is no news.
     pub number: u32,

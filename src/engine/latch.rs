@@ -27,7 +27,7 @@ pub struct Latch {
 }
 
 /// This node, as the source of marks.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Owner {
     pub node: NodeId,
     pub salt: u32,

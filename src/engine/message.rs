@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 
 use super::drill::DrillWord;
 use super::expiry::{Expiry, Stamp};
@@ -17,7 +18,7 @@ use crate::time::Time;
 
 pub type Nodes = ArrayVec<NodeId, MAX_NODES>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beat {
     /// Absent on a local task's beat, which only this node's replicas hear.
     pub stamp: Option<Stamp>,
@@ -41,7 +42,7 @@ pub enum Report {
 }
 
 /// One replica, as its node announces it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vote {
     pub replica: Tag,
     /// Waiting, ok, expired or off, and expired exactly when `expiry` is open.
@@ -62,7 +63,7 @@ pub struct Tidings {
 }
 
 /// A node's part in making a trip hold for the whole plant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stance {
     None,
     /// It has tripped, and hears a majority.

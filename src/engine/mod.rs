@@ -15,6 +15,7 @@ mod operator;
 mod pause;
 mod picture;
 mod succession;
+mod will;
 
 // The backbone.
 mod alpha;
@@ -81,6 +82,7 @@ pub use picture::{Picture, ReplicaPicture, TaskPicture};
 pub use reboot::Reboot;
 pub use succession::Successor;
 pub use trip::{Ballot, Cause, Failing, Fault, Scope, Trip};
+pub use will::{Revival, Roll, Will};
 
 #[derive(Debug)]
 pub struct Engine {

@@ -9,7 +9,7 @@ use super::expiry::Stamp;
 use super::ledger::Mark;
 use crate::time::Time;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Note {
     pub treatment: Treatment,
     pub pause: Pause,
@@ -21,7 +21,7 @@ pub struct Note {
 }
 
 /// What rules have done to it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Treatment {
     pub service: Service,
     pub restarted: bool,
@@ -36,7 +36,7 @@ pub enum Service {
     Isolated,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pause {
     /// Grows with each `pause` and `resume`.
     pub version: Mark,
@@ -44,7 +44,7 @@ pub struct Pause {
 }
 
 /// A phase that a task has set for itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     /// Orders claims whose stamps are of different clocks.
     pub generation: u32,

@@ -1,10 +1,12 @@
 //! The order in which outputs go safe.
 
+use serde::{Deserialize, Serialize};
+
 use crate::id::OutputId;
 use crate::plan::{OutputSet, Plan};
 use crate::time::Time;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Sequence {
     running: OutputSet,
     /// When the node stopped running.

@@ -1,6 +1,7 @@
 //! The other nodes: which of them are heard, and what each last said of itself.
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 
 use super::drill::DrillWord;
 use super::ledger::Mark;
@@ -10,7 +11,7 @@ use crate::id::{NodeId, Tag};
 use crate::plan::{MAX_NODES, Plan};
 use crate::time::Time;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Peer {
     pub id: NodeId,
     /// Absent while it is lost.
@@ -21,7 +22,7 @@ pub struct Peer {
     rebooted: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Contact {
     /// When it will be lost, unless it is heard again.
     until: Time,
@@ -36,7 +37,7 @@ pub struct Contact {
     pub drill: DrillWord,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Peers {
     own: NodeId,
     list: ArrayVec<Peer, MAX_NODES>,

@@ -1,10 +1,12 @@
 //! Rebooting this node on a rule's order, and giving that up when it cures nothing (S10).
 
+use serde::{Deserialize, Serialize};
+
 use super::effect::{Deed, Event, Memory, Step};
 use crate::plan::{Plan, Probe};
 use crate::time::Time;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reboot {
     /// The reboots on record are forgotten at this time, unless another is ordered first.
     Probation(Time),

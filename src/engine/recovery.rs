@@ -3,6 +3,8 @@
 //! Every node times `within` by itself, so the time-out holds whatever becomes of the restart
 //! command or of its machine. Only the task's own node makes tries and keeps the budget.
 
+use serde::{Deserialize, Serialize};
+
 use super::effect::{Deed, Event, Memory, Step, Verb};
 use crate::id::{Tag, TaskId};
 use crate::plan::{Plan, Restart};
@@ -17,7 +19,7 @@ pub struct Recoveries {
     trying: usize,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Recovery {
     pub stage: Stage,
     /// `within` runs out then. It covers every miss until then, also after the task has come back.
@@ -30,7 +32,7 @@ pub struct Recovery {
     running_since: Option<Time>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stage {
     #[default]
     Idle,
@@ -38,7 +40,7 @@ pub enum Stage {
     Failed,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Try {
     share_ends: Time,
     /// When its command ended.
@@ -71,6 +73,11 @@ impl Recoveries {
             self.tasks[place].1.tries = tries;
             plan.tasks[place].restart.is_some()
         });
+    }
+
+    /// For a will.
+    pub fn contents(&mut self) -> impl Iterator<Item = &mut Recovery> {
+        self.tasks.iter_mut().map(|(_, recovery)| recovery)
     }
 
     pub fn of(&self, task: TaskId) -> &Recovery {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::alpha::Score;
 use super::expiry::{Expiry, Stamp};
 use super::message::{Beat, Run, Sign, Vote};
@@ -11,7 +13,7 @@ use crate::plan::AlphaCount;
 use crate::pulse::is_near_miss;
 use crate::time::Time;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Replica {
     /// Never paused: that is how a view shows a replica whose task is.
     pub phase: Phase,

@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::expiry::Expiry;
 use super::phase::Phase;
 use super::replica::settling;
@@ -23,13 +25,13 @@ pub struct RuleState {
     /// The shortest start grace of its tasks.
     grace: Duration,
     /// One for each instruction.
-    slots: Vec<Slot>,
+    pub slots: Vec<Slot>,
     /// It would exclude if all that has not been heard were dead.
     pub doubts: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Slot {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Slot {
     /// An action is chosen, and has been carried out.
     held: bool,
     /// Since when the guard of a `For` holds.

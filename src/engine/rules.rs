@@ -1,6 +1,6 @@
 //! The program as a whole: runs, in order, the rules that a change touches.
 
-use super::rule::{Order, RuleState, Starting, would_exclude};
+use super::rule::{Order, RuleState, Slot, Starting, would_exclude};
 use super::view::{Lens, View};
 use crate::id::{RuleId, TaskId};
 use crate::plan::Plan;
@@ -41,6 +41,11 @@ impl Rules {
 
     pub fn take_over(&mut self, rule: RuleId, earlier: &Rules, was: RuleId) {
         self.states[rule.index()].take_over(&earlier.states[was.index()]);
+    }
+
+    /// For a will.
+    pub fn contents(&mut self) -> impl Iterator<Item = &mut Slot> {
+        self.states.iter_mut().flat_map(|state| &mut state.slots)
     }
 
     /// Has every rule run again, and any exclusion that it still chooses ordered again.

@@ -15,9 +15,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
 use nix::unistd::Pid;
 
-use super::message::{Briefing, Gone, LONGEST_JSON, Message, Ready, Round, socket_pair};
+use super::message::{
+    Briefing, Engagement, Gone, LONGEST_JSON, Message, Ready, Round, socket_pair,
+};
 use crate::device::gpio::Lifeline;
 use crate::plan::Plan;
+use crate::sys::clock;
 use crate::time::{Pretty, Time};
 
 /// Its program may have to be read from a slow disk.
@@ -55,6 +58,7 @@ impl Link {
     pub fn open(
         plan: &Plan,
         lifeline: &Lifeline,
+        engagement: Engagement,
         launch: impl FnOnce(OwnedFd) -> io::Result<()>,
     ) -> io::Result<Link> {
         let ((socket, far_socket), (bell, far_bell)) = (socket_pair()?, socket_pair()?);
@@ -62,6 +66,7 @@ impl Link {
             priority: plan.node.priority,
             silence: silence(plan.node.stall_limit),
             charts: lifeline.ports().map(|(chart, _)| chart.clone()).collect(),
+            engagement,
         };
         let ports = lifeline.ports().map(|(_, descriptor)| descriptor.as_raw_fd());
         let descriptors: Vec<_> = [far_bell.as_raw_fd()].into_iter().chain(ports).collect();
@@ -132,6 +137,27 @@ impl Link {
     pub fn may_run(&self, now: Time) -> bool {
         let has_begun = self.last_ping.is_some() || self.stall_limit.is_none();
         has_begun && self.lost.is_none() && self.stood_down == self.round && now < self.stalled_at()
+    }
+
+    /// For a loop that is about to hand over: gives itself all the time that there is, unless it is
+    /// too late for that already.
+    pub fn ping_afresh(&mut self, now: Time) -> bool {
+        let is_well = self.may_run(now);
+        if is_well && self.stall_limit.is_some() {
+            self.ping(now);
+        }
+        is_well
+    }
+
+    /// Takes over the watch from a guardian that was last pinged then. If that one has raised the
+    /// alarm since, so does this, and the next `tend` tells of a stall.
+    pub fn engage(&mut self, last_ping: Time) {
+        Message::Engage.send(&self.socket);
+        if self.stall_limit.is_some() {
+            self.ping(last_ping);
+            // This guardian has had no time to answer yet.
+            self.unanswered = Some(clock::now());
+        }
     }
 
     /// The loop has gone safe itself, so the guardian may stand down.

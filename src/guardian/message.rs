@@ -24,6 +24,15 @@ pub struct Briefing {
     /// So long after one ping with no other, the loop has stalled.
     pub silence: Duration,
     pub charts: Vec<Chart>,
+    pub engagement: Engagement,
+}
+
+/// From when the loop's death is the guardian's business.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Engagement {
+    AtOnce,
+    /// The lines are another daemon's until then, and must not move if this one fails.
+    WhenTold,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,6 +52,7 @@ pub enum Message {
     /// The loop has answered for all stalls before this round.
     Acknowledge(Round),
     Dismiss,
+    Engage,
     /// The guardian has had the ping of this time, and is done with all stalls before this round.
     Pong(Round, Time),
     /// The loop stalled in this round. Sent on the bell, a socket that carries nothing else.
@@ -68,6 +78,7 @@ impl Message {
             Message::Dismiss => [2, 0, 0],
             Message::Pong(round, at) => [3, round.0, at.0],
             Message::Alarm(round) => [4, round.0, 0],
+            Message::Engage => [5, 0, 0],
         };
         let packet: Packet = words.map(u64::to_ne_bytes);
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
@@ -93,6 +104,7 @@ impl Message {
             2 => Message::Dismiss,
             3 => Message::Pong(round, at),
             4 => Message::Alarm(round),
+            5 => Message::Engage,
             _ => return Err(Gone),
         }))
     }

@@ -14,4 +14,5 @@ mod tests;
 mod vigil;
 
 pub use link::{Link, Verdict};
+pub use message::Engagement;
 pub use process::{SUBCOMMAND, main};

@@ -14,7 +14,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{MsgFlags, send};
 
 use super::alarm::{Alarm, Post};
-use super::message::{Briefing, Gone, LONGEST_JSON, Message, Ready, Round};
+use super::message::{Briefing, Engagement, Gone, LONGEST_JSON, Message, Ready, Round};
 use crate::device::gpio::{Chart, Driver, Wake};
 use crate::sys::{clock, rights};
 use crate::time::Time;
@@ -32,6 +32,7 @@ pub struct Vigil {
     /// Readable when a slow chip has answered.
     news: Arc<EventFd>,
     silence: Duration,
+    is_engaged: bool,
     last_ping: Option<(Round, Time)>,
     /// The round of the latest stall, until the loop has answered for it.
     stalled: Option<Round>,
@@ -54,7 +55,7 @@ impl Vigil {
     /// is set up, and tells what it was refused.
     pub fn open(socket: OwnedFd, harden: impl FnOnce(u8) -> Vec<String>) -> io::Result<Vigil> {
         let (json, descriptors) = rights::receive(socket.as_fd(), LONGEST_JSON)?;
-        let Briefing { priority, silence, charts } = serde_json::from_slice(&json)?;
+        let Briefing { priority, silence, charts, engagement } = serde_json::from_slice(&json)?;
         let mut descriptors = descriptors.into_iter();
         let bell = descriptors.next().filter(|_| descriptors.len() == charts.len());
         let bell = bell.ok_or_else(|| io::Error::other("the lines' descriptors did not arrive"))?;
@@ -64,7 +65,7 @@ impl Vigil {
         let news = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
         let waker = news.clone();
         let wake: Wake = Arc::new(move || _ = waker.write(1));
-        let post = |(Chart { kind, duties }, descriptor): (Chart, OwnedFd)| {
+        let post = |(Chart { kind, duties, .. }, descriptor): (Chart, OwnedFd)| {
             let driver = match kind.is_fast() {
                 true => Driver::Direct(kind.port(descriptor)),
                 false => Driver::threaded(kind.port(descriptor), priority, wake.clone())?,
@@ -84,6 +85,7 @@ impl Vigil {
             bell,
             news,
             silence,
+            is_engaged: engagement == Engagement::AtOnce,
             last_ping: None,
             stalled: None,
             acknowledged: Round::default(),
@@ -113,7 +115,9 @@ impl Vigil {
                     self.last_ping = Some((round, at));
                 }
                 Ok(Some(Message::Acknowledge(round))) => self.acknowledge(round),
+                Ok(Some(Message::Engage)) => self.is_engaged = true,
                 Ok(Some(Message::Dismiss)) => return Some(End::Dismissed),
+                Err(Gone) if !self.is_engaged => return Some(End::Dismissed),
                 Ok(Some(Message::Pong(..) | Message::Alarm(_))) | Err(Gone) => {
                     self.give_up = Some(now + self.alarm.longest_delay() + LAST_EFFORT);
                     self.alarm.raise(now);

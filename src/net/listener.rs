@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddrV4, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{InterfaceIndexOrAddress, SockFilter, SockRef};
@@ -56,6 +57,11 @@ impl Listener {
         Ok(Listener { socket: socket.into(), address })
     }
 
+    /// `socket` is that of another process's listener for the address.
+    pub fn inherit(address: SocketAddrV4, socket: OwnedFd) -> Listener {
+        Listener { socket: socket.into(), address }
+    }
+
     /// Moves the membership. Leaving first also drops the stale entry of a deleted interface, and
     /// makes the kernel report to the switches anew. This may block on the kernel's network lock.
     pub fn rejoin(&self, old: Option<Interface>, new: Option<Interface>) -> io::Result<()> {
@@ -65,10 +71,20 @@ impl Listener {
             // It fails only where there is nothing to leave.
             let _ = socket.leave_multicast_v4_n(group, &by_index(old));
         }
-        new.map_or(Ok(()), |new| socket.join_multicast_v4_n(group, &by_index(new)))
+        match new.map(|new| socket.join_multicast_v4_n(group, &by_index(new))) {
+            // A socket that was inherited is a member already.
+            Some(Err(error)) if error.kind() != io::ErrorKind::AddrInUse => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn socket(&self) -> &UdpSocket {
         &self.socket
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }

@@ -136,7 +136,7 @@ impl Plan {
 }
 
 /// A set of a plan's outputs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OutputSet(u64);
 
 impl OutputSet {

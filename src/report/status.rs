@@ -11,6 +11,9 @@ use crate::id::{Name, NodeId};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub node: NodeId,
+    /// The daemon's, which after an installation may not be that of the command.
+    #[serde(default)]
+    pub version: String,
     pub state: State,
     /// Of the plant description in force.
     pub digest: String,

@@ -28,6 +28,22 @@ pub(super) fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
     plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &keys, incarnation))
 }
 
+/// Through the bytes of a handover, as two daemons do it.
+#[cfg(test)]
+pub(super) fn upgrade(
+    plan: &Arc<Plan>,
+    (engine, endpoint): (&mut Engine, &mut Option<Endpoint>),
+    now: Time,
+    effects: &mut dyn Effects,
+) {
+    let sent = (engine.will(now), endpoint.as_ref().map(Endpoint::proofs));
+    let (will, proofs): (_, Option<_>) =
+        serde_json::from_slice(&serde_json::to_vec(&sent).unwrap()).unwrap();
+    *engine = crate::engine::Revival::new(plan.clone()).read(will).unwrap().finish(effects);
+    *endpoint = endpoint_for(plan, engine.announcement().incarnation);
+    endpoint.iter_mut().zip(proofs).for_each(|(endpoint, proofs)| endpoint.inherit(proofs));
+}
+
 /// The effects so far, by the world's time.
 #[derive(Default)]
 pub struct Trace {
@@ -94,6 +110,14 @@ impl Node {
             endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
         }
         self.plan = plan;
+    }
+
+    #[cfg(test)]
+    pub fn upgrade(&mut self) {
+        let now = self.clock();
+        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
+            upgrade(&self.plan, (engine, endpoint), now, &mut self.trace);
+        }
     }
 
     pub fn kill(&mut self) {

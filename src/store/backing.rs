@@ -6,6 +6,7 @@ use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Weak;
 
 use super::lock::Locked;
 use super::region::{REGION_SIZE, RING_OFFSET, Region, SLOT_OFFSETS};
@@ -25,6 +26,13 @@ pub struct Claim {
     path: PathBuf,
     target: Target,
     file: Option<Locked>,
+}
+
+/// A place that the last daemon has opened and locked. Dropping it leaves that lock alone.
+pub struct Heirloom {
+    path: PathBuf,
+    target: Target,
+    file: File,
 }
 
 pub struct Backing {
@@ -50,16 +58,30 @@ pub fn look(place: &StatePlace) -> Result<Sight, Problem> {
     Snapshot::decode(bytes, target == Target::File).map(Sight::Read)
 }
 
+impl Heirloom {
+    /// Call this outside the sandbox, where reserved RAM can be identified.
+    pub fn new(place: &StatePlace, file: File) -> Result<Heirloom, Problem> {
+        identify(place).map(|(path, target)| Heirloom { path: path.to_owned(), target, file })
+    }
+
+    pub fn claim(self) -> Result<(Claim, Sight), Problem> {
+        Claim::opened(self.path, self.target, self.file)
+    }
+}
+
 impl Claim {
     pub fn new(place: &StatePlace) -> Result<(Claim, Sight), Problem> {
         let (path, target) = identify(place)?;
-        let claim = |file| Claim { path: path.to_owned(), target, file };
         if target == Target::MissingFile {
-            return Ok((claim(None), Sight::Missing));
+            return Ok((Claim { path: path.to_owned(), target, file: None }, Sight::Missing));
         }
-        let file = Locked::new(open(path, target, Access::Write)?, offset(target))?;
+        Claim::opened(path.to_owned(), target, open(path, target, Access::Write)?)
+    }
+
+    fn opened(path: PathBuf, target: Target, file: File) -> Result<(Claim, Sight), Problem> {
+        let file = Locked::new(file, offset(target))?;
         let snapshot = Snapshot::decode(read(&file, target)?, target == Target::File)?;
-        Ok((claim(Some(file)), Sight::Read(snapshot)))
+        Ok((Claim { path, target, file: Some(file) }, Sight::Read(snapshot)))
     }
 
     /// Makes the place ready for commits. A missing file is born with `ring` and `first`; any
@@ -87,6 +109,10 @@ impl Claim {
 impl Backing {
     pub fn is_file(&self) -> bool {
         self.path.is_some()
+    }
+
+    pub fn lend(&self) -> Weak<File> {
+        self.file.lend()
     }
 
     /// A write to a removed file, or just past a truncated end, succeeds and is lost.

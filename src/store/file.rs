@@ -1,7 +1,7 @@
 //! State in a regular file: telling ours from another's, creating one, and keeping damaged copies.
 
 use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -17,9 +17,11 @@ const MODE: u32 = 0o640;
 /// Bounds the space that a failing medium can fill with copies of itself.
 const MAX_COPIES: usize = 1000;
 
-/// Reads the region from a file just opened, and refuses one that is plainly another's.
-pub fn read(file: &File) -> Result<Vec<u8>, Problem> {
+/// Reads the region from a file, and refuses one that is plainly another's.
+pub fn read(mut file: &File) -> Result<Vec<u8>, Problem> {
     let failed = Problem::trying("read it");
+    // An inherited descriptor stands wherever its last holder left it.
+    file.rewind().map_err(&failed)?;
     let size = file.metadata().map_err(&failed)?.len();
     let bytes = next_chunk(file).map_err(&failed)?;
     if size == REGION_SIZE as u64 || has_magic(&bytes) {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::ops::Deref;
+use std::sync::{Arc, Weak};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -14,16 +15,21 @@ pub const PAGE: u64 = 4096;
 
 /// An open file, and a lock on the region in it. The lock is on a range because all reserved RAM
 /// shares /dev/mem, and it is not `flock` because udev takes that on block devices.
-pub struct Locked(File);
+pub struct Locked(Arc<File>);
 
 impl Locked {
     pub fn new(file: File, offset: u64) -> Result<Locked, Problem> {
         let start = (offset / PAGE).try_into().map_err(|_| Problem::BadAddress)?;
         match set_lock(&file, libc::F_WRLCK, start, (REGION_SIZE as u64 / PAGE) as libc::off_t) {
-            Ok(_) => Ok(Locked(file)),
+            Ok(_) => Ok(Locked(Arc::new(file))),
             Err(Errno::EAGAIN | Errno::EACCES) => Err(Problem::InUse),
             Err(errno) => Err(Problem::trying("lock it")(errno)),
         }
+    }
+
+    /// Whoever gets a copy of the descriptor shares the lock.
+    pub fn lend(&self) -> Weak<File> {
+        Arc::downgrade(&self.0)
     }
 }
 

@@ -7,6 +7,7 @@ mod backing;
 pub mod crash;
 mod error;
 mod file;
+mod inheritance;
 mod lock;
 mod place;
 mod region;
@@ -84,14 +85,9 @@ impl Store {
         let (claims, sights): (Vec<_>, Vec<_>) = claimed?.into_iter().unzip();
         let survey = Survey::of(&sights);
         let mut contents = contents(&places, &sights, &survey);
-        let mut store = Store {
-            places,
-            spare_dir: spare_dir.to_owned(),
-            ring: survey.ring,
-            generation: survey.generation,
-            branch: RandomState::new().hash_one(()) | 1,
-        };
-        store.keep_unusable(&sights, survey.parted, &mut contents);
+        let parted = survey.parted;
+        let mut store = Store::of(places, spare_dir, survey);
+        store.keep_unusable(&sights, parted, &mut contents);
         store.join(claims, &sights, &contents.state)?;
         if contents.state == Found::New && !store.places.iter().any(Place::is_working_file) {
             // With no file to remember it, every loss of power would pass for a first start.
@@ -99,6 +95,16 @@ impl Store {
         }
         contents.remarks.extend(store.faults());
         Ok((store, contents))
+    }
+
+    fn of(places: Vec<Place>, spare_dir: &Path, survey: Survey) -> Store {
+        Store {
+            places,
+            spare_dir: spare_dir.to_owned(),
+            ring: survey.ring,
+            generation: survey.generation,
+            branch: RandomState::new().hash_one(()) | 1,
+        }
     }
 
     /// Makes `state` and every event appended before durable. Places that had failed are tried

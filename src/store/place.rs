@@ -1,9 +1,11 @@
 //! One entry of `node.state` while the daemon runs: working, or failed and waiting for a retry.
 
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Weak;
 
-use super::backing::{Backing, Claim};
+use super::backing::{Backing, Claim, Heirloom};
 use super::region::{RING_OFFSET, Region};
 use super::ring::Ring;
 use super::slot::Commit;
@@ -17,12 +19,32 @@ pub struct Place {
     pub was_read: bool,
     /// Outlasts a fault, so that the lock is held until the retry.
     backing: Option<Backing>,
+    /// Serves the next claim.
+    heirloom: Option<Heirloom>,
     fault: Option<String>,
 }
 
 impl Place {
     pub fn new(location: &StatePlace) -> Place {
-        Place { location: location.clone(), was_read: false, backing: None, fault: None }
+        let location = location.clone();
+        Place { location, was_read: false, backing: None, heirloom: None, fault: None }
+    }
+
+    /// It counts as failed until it is claimed. With no file, it had failed for the last daemon too.
+    pub fn inherit(location: &StatePlace, file: Option<File>) -> Result<Place, StoreError> {
+        let mut place = Place::new(location);
+        let heirloom = file.map(|file| Heirloom::new(location, file)).transpose();
+        place.heirloom =
+            heirloom.map_err(|problem| StoreError::Refused { place: place.name(), problem })?;
+        place.was_read = place.heirloom.is_some();
+        place.fault = Some(format!("{} has not been taken over yet", place.name()));
+        Ok(place)
+    }
+
+    /// Its open file, while it works.
+    pub fn lend(&self) -> Weak<File> {
+        let working = self.backing.as_ref().filter(|_| self.fault.is_none());
+        working.map(Backing::lend).unwrap_or_default()
     }
 
     /// As the configuration spells it.
@@ -59,7 +81,7 @@ impl Place {
     /// Lets go of whatever was held, then locks and reads the place afresh.
     pub fn claim(&mut self) -> Result<(Claim, Sight), Problem> {
         self.backing = None;
-        Claim::new(&self.location)
+        self.heirloom.take().map_or_else(|| Claim::new(&self.location), Heirloom::claim)
     }
 
     /// Puts the place to work with the events of `ring`. Slots that exist are left alone.

@@ -61,6 +61,18 @@ pub fn spawn(
     }
 }
 
+/// Goes on as a child of init, or of whatever reaps orphans here. systemd waits for a service's main
+/// process to stop only if it is its own child. Call this before any thread exists.
+pub fn leave_parent() -> Result<(), Errno> {
+    // SAFETY: with one thread, the child is a whole copy of the process, and the parent only ends.
+    unsafe {
+        if Errno::result(libc::fork())? != 0 {
+            libc::_exit(0);
+        }
+    }
+    Ok(())
+}
+
 /// Sheds what a process inherits from a real-time daemon: its scheduling, and the signals that it
 /// blocks or ignores. Giving up a privilege needs none, so nothing here can be refused.
 pub fn become_ordinary() {

@@ -48,6 +48,7 @@ impl fmt::Debug for Secret {
 
 /// Tells keys apart without holding them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub struct KeyId([u8; SEAL_LENGTH]);
 
 /// The plant's key, and during a rotation a second that is accepted too.

@@ -6,17 +6,19 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::ticket::Ticket;
 use crate::time::Time;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct PeerGate {
     last: Option<Taken>,
     /// What to echo to the peer.
     pub echo: Option<Ticket>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Taken {
     incarnation: u64,
     sent: Time,

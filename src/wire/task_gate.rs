@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::beat::{ANSWER_SLACK, BeatFrame};
 use crate::engine::Sign;
 use crate::time::{Time, nanos};
@@ -15,13 +17,13 @@ const RENEW_AFTER: Duration = Duration::from_secs(10);
 /// Limits how much drift someone who withholds all challenges can save up.
 const LIFETIME: Duration = Duration::from_secs(600);
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct TaskGate {
     tie: Option<Tie>,
     doubted: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Tie {
     clock: u64,
     /// When the ticket that made it was issued.

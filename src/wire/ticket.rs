@@ -13,6 +13,7 @@ use crate::id::{MAX_NODES, NodeId};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "daemon", derive(serde::Serialize, serde::Deserialize))]
 pub struct Ticket(pub u64);
 
 impl Ticket {

@@ -3,13 +3,14 @@
 //! Only fresh datagrams count: a recording cannot hold a rotation up.
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 
 use super::key::KeyId;
 use crate::id::{NodeId, TaskId};
 use crate::time::Time;
 
 /// A sender's last fresh datagram.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Sealed {
     pub key: KeyId,
     /// By then the sender has been heard again, or has fallen silent.

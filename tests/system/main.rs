@@ -45,4 +45,5 @@ mod rights;
 mod rotation;
 mod selftests;
 mod signs;
+mod upgrades;
 mod votes;

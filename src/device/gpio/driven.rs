@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::driver::Report;
 use super::findings::OutputFault;
 use super::port::{Levels, Slot};
@@ -50,6 +52,14 @@ pub struct Driven {
     pub fault: Option<OutputFault>,
 }
 
+/// What was last written to a line, and when it is to flip.
+#[derive(Serialize, Deserialize)]
+pub struct Pose {
+    is_active: bool,
+    level: Level,
+    next_flip: Time,
+}
+
 impl Driven {
     /// For a line that has just been claimed, unless it is one that is only read.
     pub fn new(slot: Slot, wire: &Wire) -> Option<Driven> {
@@ -74,6 +84,16 @@ impl Driven {
             doubt: None,
             fault: None,
         })
+    }
+
+    pub fn pose(&self) -> Pose {
+        Pose { is_active: self.is_active, level: self.level, next_flip: self.next_flip }
+    }
+
+    /// Another process has left it so.
+    pub fn assume(&mut self, Pose { is_active, level, next_flip }: Pose) {
+        (self.is_active, self.applied) = (is_active, is_active);
+        (self.level, self.next_flip) = (level, next_flip);
     }
 
     /// Tells whether that is a move.

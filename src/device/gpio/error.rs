@@ -50,6 +50,8 @@ pub(super) enum Problem {
     Busy { line: String, consumer: String },
     #[error("no thread can be started for its chip: {0}; raise the limit on tasks or memory")]
     NoThread(io::Error),
+    #[error("the running daemon's lines are not those of the configuration")]
+    NotInherited,
     #[error(transparent)]
     Trace(#[from] TraceError),
 }

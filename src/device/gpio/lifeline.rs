@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::kernel::Lines;
 use super::port::{Port, Slot};
 use super::simulated::Simulated;
-use super::wire::{Role, Wire};
+use super::wire::{Owner, Role, Wire};
 use crate::device::trace::Trace;
 use crate::plan::{Level, Shows};
 
@@ -22,6 +22,8 @@ pub struct Lifeline(Arc<[(Chart, OwnedFd)]>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Chart {
     pub kind: Kind,
+    /// By slot.
+    pub owners: Vec<Owner>,
     pub duties: Vec<Duty>,
 }
 
@@ -44,13 +46,16 @@ pub struct Duty {
 }
 
 impl Lifeline {
-    /// Ports on which an alarm has nothing to do are left out.
-    pub(super) fn new(mut ports: Vec<(Chart, OwnedFd)>) -> Lifeline {
-        ports.retain(|(chart, _)| !chart.duties.is_empty());
+    pub(super) fn new(ports: Vec<(Chart, OwnedFd)>) -> Lifeline {
         Lifeline(ports.into())
     }
 
+    /// Those on which an alarm has something to do.
     pub fn ports(&self) -> impl Iterator<Item = (&Chart, BorrowedFd<'_>)> {
+        self.all_ports().filter(|(chart, _)| !chart.duties.is_empty())
+    }
+
+    pub fn all_ports(&self) -> impl Iterator<Item = (&Chart, BorrowedFd<'_>)> {
         self.0.iter().map(|(chart, descriptor)| (chart, descriptor.as_fd()))
     }
 }
@@ -67,7 +72,8 @@ impl Chart {
             };
             Some(Duty { slot, level, delay })
         };
-        Chart { kind, duties: (0..).zip(wires).filter_map(duty).collect() }
+        let owners = wires.iter().map(|wire| wire.owner).collect();
+        Chart { kind, owners, duties: (0..).zip(wires).filter_map(duty).collect() }
     }
 }
 

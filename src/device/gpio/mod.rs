@@ -39,7 +39,7 @@ pub use findings::Findings;
 pub use kernel::Contents;
 pub use kernel::{ChipInfo, survey};
 pub use lifeline::{Chart, Duty, Lifeline};
-pub use panel::Panel;
+pub use panel::{Panel, Posture};
 pub use port::Levels;
 pub use wire::Owner;
 

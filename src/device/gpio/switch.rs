@@ -22,7 +22,7 @@ pub struct Switch {
     active: Level,
     debounce: Duration,
     /// Absent until the first sample, which is believed at once.
-    is_active: Option<bool>,
+    pub is_active: Option<bool>,
     /// Since when every sample has said otherwise.
     differs_since: Option<Time>,
     /// The start of a press that was seen to begin, and could be read throughout.

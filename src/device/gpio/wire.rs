@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::id::{InputId, Name, OutputId};
 use crate::plan::{Bias, Feedback, Input, Lamp, Level, Output, Pin, Plan};
 
@@ -22,7 +24,7 @@ pub enum Role<'a> {
 }
 
 /// What messages call a line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Owner {
     Output(Name),
     Feedback(Name),

@@ -15,6 +15,7 @@ mod timeout;
 
 use std::fmt::Write;
 use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
 
@@ -78,6 +79,25 @@ impl Chip {
             WatchdogDevice::None => return Ok(None),
         };
         Ok(Some(chip))
+    }
+
+    /// What another process needs to share it, beside its facts.
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        match &self.port {
+            Port::Device(file, _) | Port::Simulated(Trace(file)) => Some(file.as_fd()),
+            Port::Systemd(_) => None,
+        }
+    }
+
+    /// Shares one that another process has armed. The timer takes no notice of that, nor of either
+    /// process's end while the other lives.
+    pub fn inherit(facts: ChipFacts, descriptor: Option<OwnedFd>) -> Result<Chip, ChipError> {
+        let port = match descriptor.map(File::from) {
+            Some(file) if facts.simulated => Port::Simulated(Trace(file)),
+            Some(file) => Port::Device(file, Machine::this().by_path(facts.device.as_ref())?.entry),
+            None => Port::Systemd(supervised::manager(Notifier::from_environment())?),
+        };
+        Ok(Chip { port, facts })
     }
 
     /// Never allocates.

@@ -32,7 +32,7 @@ pub fn start(
     wanted: Duration,
 ) -> Result<(Notifier, ChipFacts), ChipError> {
     let Environment { notifier, microseconds, process } = environment;
-    let notifier = notifier.ok_or(ChipError::Unsupervised("NOTIFY_SOCKET names no socket"))?;
+    let notifier = manager(notifier)?;
     let microseconds = microseconds.and_then(|text| text.parse().ok()).filter(|&it| it > 0);
     let timeout = (microseconds.map(Duration::from_micros))
         .ok_or(ChipError::Unsupervised("WATCHDOG_USEC gives no timeout"))?;
@@ -54,6 +54,10 @@ pub fn start(
         remarks: changed.into_iter().chain(caution(machine)).collect(),
     };
     Ok((notifier, facts))
+}
+
+pub fn manager(notifier: Option<Notifier>) -> Result<Notifier, ChipError> {
+    notifier.ok_or(ChipError::Unsupervised("NOTIFY_SOCKET names no socket"))
 }
 
 /// systemd supervises a service just the same when no chip supervises systemd.

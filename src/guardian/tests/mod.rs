@@ -11,6 +11,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tempfile::NamedTempFile;
 
+use super::Engagement;
 use super::vigil::{End, Vigil};
 use super::{Link, Verdict};
 use crate::config::plan;
@@ -60,7 +61,7 @@ impl Pair {
             launched = Some((socket.try_clone()?, Some(Vigil::open(socket, |_| Vec::new())?)));
             Ok(())
         };
-        let link = Some(Link::open(&plan, &panel.lifeline(), launch).unwrap());
+        let link = Some(Link::open(&plan, &panel.lifeline(), Engagement::AtOnce, launch).unwrap());
         panel.drive(Time::ZERO, (0..plan.outputs.len()).map(OutputId::at).collect());
         let (far_socket, vigil) = launched.unwrap();
         let mut pair = Pair { link, vigil, far_socket, panel, file, seen: 0, now: Time::ZERO };
@@ -280,7 +281,8 @@ fn no_delay_is_sat_out_for_an_output_that_is_safe_or_whose_pulses_have_stopped()
 #[test]
 fn a_guardian_that_ends_before_it_is_ready_is_an_error() {
     let (plan, panel) = panel(&[PERMIT], &NamedTempFile::new().unwrap());
-    let error = Link::open(&plan, &panel.lifeline(), |_socket| Ok(())).err().unwrap();
+    let error =
+        Link::open(&plan, &panel.lifeline(), Engagement::AtOnce, |_socket| Ok(())).err().unwrap();
     assert!(error.to_string().contains("ended before it was ready"), "{error}");
 }
 

@@ -43,6 +43,7 @@ pub enum Act {
         duration: Duration,
     },
     Reload(usize),
+    Upgrade(usize),
     Selftest(usize),
 }
 
@@ -127,7 +128,8 @@ impl Author<'_> {
             18 => self.then(Duration::ZERO, Act::Pause { node, duration: span }),
             19 => self.stall_in_the_dark(),
             _ => {
-                let act = self.dice.pick(&[Act::Reload(node), Act::Selftest(node)]);
+                let act =
+                    self.dice.pick(&[Act::Reload(node), Act::Upgrade(node), Act::Selftest(node)]);
                 self.then(Duration::ZERO, act);
             }
         }

@@ -9,7 +9,7 @@ use crate::daemon::judge_past;
 use crate::engine::{Effects, Engine, Memory, Past, Successor};
 use crate::plan::Plan;
 use crate::report::Record;
-use crate::sim::node::endpoint_for;
+use crate::sim::node::{endpoint_for, upgrade};
 use crate::time::{Time, nanos};
 use crate::wire::Endpoint;
 
@@ -102,6 +102,12 @@ impl Machine {
         let next = endpoint_for(&self.plan, engine.announcement().incarnation);
         let earlier = std::mem::replace(endpoint, next);
         endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
+    }
+
+    pub fn upgrade(&mut self, now: Time, effects: &mut dyn Effects) {
+        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
+            upgrade(&self.plan, (engine, endpoint), self.clock.read(now), effects);
+        }
     }
 
     pub fn set_alarm(&mut self) {

@@ -253,6 +253,7 @@ impl<'a> Run<'a> {
             Act::Stop(node)
             | Act::Trip(node)
             | Act::Reload(node)
+            | Act::Upgrade(node)
             | Act::Selftest(node)
             | Act::Reset { node, .. }
             | Act::Pause { node, .. } => self.command(node, act),
@@ -306,6 +307,10 @@ impl<'a> Run<'a> {
             }
             Act::RestartEnded => {
                 engine.restart_ended(now, CONTROL, effects);
+                Ok(())
+            }
+            Act::Upgrade(_) => {
+                machine.upgrade(self.now, effects);
                 Ok(())
             }
             _ => {

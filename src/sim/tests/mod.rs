@@ -11,6 +11,7 @@ mod recovery;
 mod reload;
 mod start;
 mod timing;
+mod upgrade;
 mod vote;
 
 use std::ops::{Deref, DerefMut};

@@ -109,3 +109,25 @@ fn places_that_take_turns_to_fail_in_one_run_have_not_parted() {
     });
     assert_eq!(site.open(all).1.state, state("latched"));
 }
+
+/// S5
+#[test]
+fn an_inherited_store_goes_on_from_the_last_commit_and_is_never_unlocked() {
+    let (site, names) = (Site::new(), ["first", "second"]);
+    site.run(&names, &["one"]);
+    let (mut old, _) = site.open(&names);
+    let inherit = |old: &Store| {
+        let files = old.lend().into_iter().map(|file| file.upgrade()?.try_clone().ok());
+        Store::inherit(&site.places(&names), files, &site.path("spare")).unwrap()
+    };
+    drop(inherit(&old));
+    let mut new = inherit(&old);
+    assert!(site.refusal(&names).contains("another"));
+    old.append(b"two").and_then(|()| old.commit(b"two")).unwrap();
+
+    new.resume();
+    assert_eq!((new.audit(), new.faults()), (vec![], vec![]));
+    new.append(b"three").and_then(|()| new.commit(b"three")).unwrap();
+    let Contents { state: found, events, remarks } = site.read(&names);
+    assert_eq!((found, events.concat(), remarks), (state("three"), b"onetwothree".into(), vec![]));
+}

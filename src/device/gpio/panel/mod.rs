@@ -4,6 +4,8 @@
 //! again would hide a weld. Nor does one while a trip input is active. Dropping a [`Panel`] sets
 //! nothing, and most hardware then keeps the last level: drive the outputs safe first.
 
+mod inheritance;
+
 use std::time::{Duration, Instant};
 
 use super::bank::{Bank, Sample};
@@ -20,6 +22,8 @@ use crate::id::OutputId;
 use crate::plan::{OutputSet, Plan, Shows};
 use crate::sys::clock;
 use crate::time::Time;
+
+pub use inheritance::Posture;
 
 /// How long a chip's own resistor is given to charge a line, before the first sample is believed.
 const BIAS_SETTLING: Duration = Duration::from_millis(20);
@@ -136,7 +140,6 @@ impl Panel {
         self.outputs_that(|_, line| line.applied)
     }
 
-    /// Whether every write that was ordered has been done or has failed, as of the last `tend`.
     /// A press that began before a trip was not meant for it (S4).
     pub fn spoil_presses(&mut self) {
         self.sections
@@ -145,6 +148,7 @@ impl Panel {
             .for_each(Switch::spoil_press);
     }
 
+    /// Whether every write that was ordered has been done or has failed, as of the last `tend`.
     pub fn is_settled(&self) -> bool {
         self.sections.iter().all(|section| section.bank.is_settled())
     }

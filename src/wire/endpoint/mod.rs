@@ -1,6 +1,8 @@
 //! A node's side of the wire: it lets authentic, fresh datagrams through to the engine, and
 //! announces what the engine has to say.
 
+mod succession;
+
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -18,6 +20,8 @@ use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};
 use crate::id::{NodeId, Tag, TaskId};
 use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Plan};
 use crate::time::Time;
+
+pub use succession::Proofs;
 
 /// So many announcements in a row must go missing before a node is lost.
 const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
@@ -113,24 +117,6 @@ impl Endpoint {
             next_report: Time::ZERO,
             owes_report: false,
             owes_greeting: false,
-        }
-    }
-
-    /// Goes on from the endpoint of an earlier plan, with all that has been proved to that.
-    pub fn take_over(&mut self, earlier: &Endpoint) {
-        (self.last_sent, self.said) = (earlier.last_sent, None);
-        let mut links = std::mem::take(&mut self.health.links);
-        for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
-            if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
-                (peer.gate, *links) = (earlier.peers[place].gate, earlier.health.links[place].1);
-                peer.sealed = earlier.peers[place].sealed;
-            }
-        }
-        self.health = Health { links, stranger: None, ..earlier.health };
-        for task in &mut self.tasks {
-            if let Ok(place) = earlier.tasks.binary_search_by_key(&task.tag, |was| was.tag) {
-                (task.gate, task.sealed) = (earlier.tasks[place].gate, earlier.tasks[place].sealed);
-            }
         }
     }
 

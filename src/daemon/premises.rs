@@ -1,0 +1,246 @@
+//! Builds the daemon's parts and joins them up, whether it starts afresh or takes over from another.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::{Arc, mpsc};
+
+use mio::net::UnixListener;
+use mio::unix::SourceFd;
+use mio::{Interest, Poll, Waker};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use super::errands::Errands;
+use super::hands::Hands;
+use super::hooks::Hooks;
+use super::inspection::Inspection;
+use super::journal::Journal;
+use super::lanes::{self, OfficeEnd};
+use super::links::Links;
+use super::logger::Logger;
+use super::notice::{Notice, Notices, Part};
+use super::office::{Findings, Office};
+use super::recorder::Recorder;
+use super::relay::Relay;
+use super::reload::Workshop;
+use super::run_dir::Bound;
+use super::server::Server;
+use super::task_socket::Directory;
+use super::task_sockets::TaskSockets;
+use super::upgrade::{Arrival, Estate};
+use super::warden::Warden;
+use super::watch::{Sources, WAKE};
+use super::{Arrivals, Setup, Staff, StartError, keeper};
+use crate::crew::Crew;
+use crate::device::gpio::{Panel, Wake};
+use crate::engine::Counters;
+use crate::guardian::Engagement;
+use crate::report::Record;
+use crate::sandbox::{self, Reach};
+use crate::store::Store;
+use crate::sys::realtime;
+use crate::wire::Endpoint;
+
+/// The loop's parts, but for its engine and its chips, and the rooms behind it.
+pub struct Premises {
+    pub sources: Sources,
+    pub endpoint: Option<Endpoint>,
+    pub hands: Hands,
+    pub rooms: Rooms,
+}
+
+/// The office's parts, but for its books.
+pub struct Rooms {
+    pub notices: Notices,
+    /// Wakes the loop.
+    pub watch: Arc<Waker>,
+    setup: Setup,
+    workshop: Workshop,
+    errands: Errands,
+    warden: Warden,
+    lanes: OfficeEnd,
+    inbox: mpsc::Receiver<Notice>,
+    hangups: SignalFd,
+    poll: Poll,
+    server: Server,
+    run_dir: Arc<File>,
+    logger: Logger,
+}
+
+pub enum Books {
+    /// Which the store holds, and the counters as the hooks last knew them.
+    Own(Box<Journal>, Counters),
+    /// The office does nothing until they come.
+    Awaited(mpsc::Receiver<Arrival>),
+}
+
+impl Premises {
+    /// Call this before any thread exists. With no estate it takes the lines, at their safe levels.
+    pub fn open(
+        setup: Setup,
+        run_dir: File,
+        mut estate: Option<Estate>,
+    ) -> Result<Premises, StartError> {
+        let plan = setup.plan.clone();
+        realtime::share_one_heap();
+        sandbox::prepare()?;
+        let (stops, hangups) =
+            (catch([Signal::SIGTERM, Signal::SIGINT])?, catch([Signal::SIGHUP])?);
+        let logger = Logger::start()?;
+        setup.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+
+        let (loop_poll, poll) = (Poll::new()?, Poll::new()?);
+        let watch = Arc::new(Waker::new(loop_poll.registry(), WAKE)?);
+        let office = Arc::new(Waker::new(poll.registry(), WAKE)?);
+        poll.registry().register(&mut SourceFd(&hangups.as_raw_fd()), WAKE, Interest::READABLE)?;
+        let (notices, inbox) = Notices::open(office.clone());
+        let (loop_end, lanes) = lanes::open(watch.clone(), office);
+        let (sources, workshop) =
+            open_sources(&setup, loop_poll, stops, &notices, estate.as_mut())?;
+        let engagement = estate.as_ref().map_or(Engagement::AtOnce, |_| Engagement::WhenTold);
+        let (control, ports) = estate.map(|estate| (estate.control, estate.ports)).unzip();
+        let server = Server::new(open_control(&setup, control)?, poll.registry())?;
+        let crew = Crew::new(setup.path.clone())?;
+        let errands = Errands::start(crew.clone(), &setup, notices.clone())?;
+
+        let news = watch.clone();
+        let wake: Wake = Arc::new(move || _ = news.wake());
+        let panel = match ports {
+            Some(ports) => Panel::inherit(&plan, ports, wake)?,
+            None => Panel::claim(&plan, wake)?,
+        };
+        let mut warden = Warden::new(panel.lifeline(), crew);
+        let guardian = warden.start(&plan, &workshop.registry, engagement)?;
+        notices.post(Notice::Faults(Part::Guardian, warden.remarks.clone()));
+        Ok(Premises {
+            sources,
+            endpoint: setup.endpoint(workshop.incarnation),
+            hands: Hands::new(panel, guardian, loop_end),
+            rooms: Rooms {
+                notices,
+                watch,
+                setup,
+                workshop,
+                errands,
+                warden,
+                lanes,
+                inbox,
+                hangups,
+                poll,
+                server,
+                run_dir: Arc::new(run_dir),
+                logger,
+            },
+        })
+    }
+}
+
+impl Rooms {
+    pub fn incarnation(&self) -> u64 {
+        self.workshop.incarnation
+    }
+
+    /// Starts the office and the recorder, and then shuts the whole process into its sandbox.
+    pub(super) fn staff(
+        self,
+        store: Store,
+        books: Books,
+        awaits_chip: bool,
+    ) -> Result<Staff, StartError> {
+        let Rooms { setup, notices, mut server, run_dir, .. } = self;
+        let reach = Reach::new(&setup.plan, &setup.path, &setup.rule_files, awaits_chip);
+        let (state, journal, told, awaited) = match books {
+            Books::Own(journal, told) => (Some(journal.state()), *journal, told, None),
+            Books::Awaited(arrival) => {
+                let blank = Journal::resume(Record::default(), Vec::new());
+                (None, blank, Counters::default(), Some(arrival))
+            }
+        };
+        let (recorder, priority) =
+            (Recorder::start(store, state, notices.clone())?, setup.plan.node.priority);
+        let mut office = Office {
+            inspection: Inspection::new(&setup.plan),
+            hooks: Hooks::new(told),
+            trial: None,
+            upgrade: None,
+            run_dir: run_dir.clone(),
+            warden: self.warden,
+            reach: reach.clone(),
+            setup,
+            workshop: self.workshop,
+            journal,
+            recorder: recorder.clone(),
+            errands: self.errands,
+            lanes: self.lanes,
+            notices: notices.clone(),
+            inbox: self.inbox,
+            hangups: self.hangups,
+            poll: self.poll,
+            findings: Findings::default(),
+        };
+        let office = lanes::worker("office", move || {
+            if let Some(arrival) = awaited {
+                office.take_up(arrival.recv().map_err(io::Error::other)?, &mut server);
+            }
+            office.run(server)
+        })?;
+        notices.post(Notice::Confined(sandbox::enter(&reach, priority)));
+        Ok(Staff { notices, office, recorder, _run_dir: run_dir, _logger: self.logger })
+    }
+}
+
+/// Blocks the signals, for this thread and those that it starts, so that they can be polled for.
+fn catch(signals: impl IntoIterator<Item = Signal>) -> nix::Result<SignalFd> {
+    let signals = SigSet::from_iter(signals);
+    signals.thread_block()?;
+    SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)
+}
+
+fn open_control(
+    setup: &Setup,
+    inherited: Option<OwnedFd>,
+) -> Result<Bound<UnixListener>, StartError> {
+    let path = setup.plan.node.control_socket();
+    match inherited {
+        Some(socket) => Ok(Bound::inherit(path, UnixListener::from_std(socket.into()))),
+        None => Bound::new(path, 0o666, |path| UnixListener::bind(path)),
+    }
+}
+
+fn open_sources(
+    setup: &Setup,
+    poll: Poll,
+    stops: SignalFd,
+    notices: &Notices,
+    estate: Option<&mut Estate>,
+) -> Result<(Sources, Workshop), StartError> {
+    let (plan, arrivals) = (&setup.plan, Arrivals::new());
+    let (mut sockets, listeners, incarnation) = match estate {
+        Some(estate) => (
+            estate.directory(plan, poll.registry())?,
+            std::mem::take(&mut estate.listeners),
+            estate.incarnation,
+        ),
+        None => {
+            let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+            (Directory::default(), Vec::new(), random)
+        }
+    };
+    let tasks = TaskSockets::open(setup, &mut sockets, poll.registry())?;
+    let (mut links, memberships) = match &plan.cluster {
+        Some(cluster) => Links::open(&cluster.network, plan.node.id, listeners)?,
+        None => Default::default(),
+    };
+    let workshop = Workshop {
+        registry: poll.registry().try_clone()?,
+        sockets,
+        group_outlets: memberships.iter().map(|membership| membership.outlet.clone()).collect(),
+        listeners: links.listeners().cloned().collect(),
+        incarnation,
+    };
+    links.keeper = keeper::start(memberships, notices.clone())?;
+    let mut sources = Sources::new(poll, arrivals, stops, links, tasks)?;
+    sources.relay = plan.cluster.as_ref().map(|_| Relay::start(plan.node.priority)).transpose()?;
+    Ok((sources, workshop))
+}

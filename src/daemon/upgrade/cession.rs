@@ -1,0 +1,149 @@
+//! The old loop's part: it pauses, sends its testament, and either goes on or lets go.
+//!
+//! This is the one place where the loop's thread waits and allocates. Its guardian goes on watching,
+//! so the pause is a stall like any other if it lasts too long (S7).
+
+use std::fmt;
+use std::time::Duration;
+
+use super::heir::Heir;
+use super::line::Breach;
+use super::words::{Testament, Word};
+use crate::daemon::StopError;
+use crate::daemon::lanes::Answer;
+use crate::daemon::watch::Watch;
+use crate::device::systemd::Notifier;
+use crate::engine::State;
+use crate::plan::Plan;
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+/// A task that has just seen its lease has stored its beat by then, and the page is read once more.
+const LAST_STORES: Duration = Duration::from_millis(10);
+/// For a turn that ends with no write under way and no datagram in hand.
+const CALM_WITHIN: Duration = Duration::from_millis(200);
+/// The heir's guardian has long acted by then, if the heir has not.
+const RUNNING_WITHIN: Duration = Duration::from_secs(5);
+
+pub struct Cession {
+    heir: Heir,
+    /// How many the loop had sent when the office wrote its papers.
+    letters: u64,
+    from: Time,
+}
+
+/// Why the loop has gone on.
+#[derive(Debug)]
+pub enum Hitch {
+    /// Another try may do.
+    Busy,
+    Stopping,
+    Chip,
+    Output,
+    Slow(Duration),
+    Heir(Breach),
+}
+
+/// The heir has been told to go, and this is how it went.
+pub struct Handover(Result<Heir, Breach>);
+
+impl Cession {
+    pub fn new(heir: Heir, letters: u64) -> Box<Cession> {
+        Box::new(Cession { heir, letters, from: clock::now() + LAST_STORES })
+    }
+
+    pub fn is_due(&self, now: Time, is_calm: bool) -> bool {
+        now >= self.from && (is_calm || self.has_lapsed(now))
+    }
+
+    pub fn next_due(&self, now: Time) -> Time {
+        if now < self.from { self.from } else { self.from + CALM_WITHIN }
+    }
+
+    fn has_lapsed(&self, now: Time) -> bool {
+        now >= self.from + CALM_WITHIN
+    }
+}
+
+impl Watch {
+    /// `now` is the time of the last turn. Gives nothing if the loop is to go on.
+    pub fn cede(&mut self, cession: Cession, now: Time) -> Option<Handover> {
+        let (answer, handover) = match self.bequeath(&cession, now) {
+            Err(hitch) => (Answer::Kept(cession.heir, hitch), None),
+            Ok(()) => {
+                let running = cession.heir.ask(&Word::Go, &[], clock::now() + RUNNING_WITHIN);
+                (Answer::Ceded, Some(Handover(running.map(|()| cession.heir))))
+            }
+        };
+        self.hands.has_mail |= self.hands.lanes.answers.push(answer).is_ok();
+        self.hands.wake_office();
+        handover
+    }
+
+    fn bequeath(&mut self, cession: &Cession, now: Time) -> Result<(), Hitch> {
+        let Watch { engine, endpoint, hands, feeder, .. } = self;
+        let (paused, limit) = (clock::now(), longest_pause(engine.plan()));
+        let guardian = match &mut hands.guardian {
+            _ if engine.state() == State::Stopping || engine.memory().rebooting => {
+                return Err(Hitch::Stopping);
+            }
+            _ if feeder.is_incomplete() => return Err(Hitch::Chip),
+            _ if hands.vitals.panel.failure.is_some() => return Err(Hitch::Output),
+            _ if hands.vitals.letters != cession.letters || cession.has_lapsed(now) => None,
+            guardian => guardian.as_mut().and_then(|it| it.ping_afresh(paused).then(|| it.pid())),
+        };
+        let testament = Testament {
+            paused,
+            guardian: guardian.ok_or(Hitch::Busy)?.cast_signed(),
+            engine: engine.will(now),
+            wire: endpoint.as_ref().map(|endpoint| endpoint.proofs()),
+            hands: hands.grip(),
+            feeds: feeder.dues().map(|due| *due).collect(),
+        };
+        match cession.heir.ask(&Word::Testament(Box::new(testament)), &[], paused + limit) {
+            Ok(()) if clock::now() <= paused + limit => Ok(()),
+            Ok(()) | Err(Breach::Late) => Err(Hitch::Slow(limit)),
+            Err(breach) => Err(Hitch::Heir(breach)),
+        }
+    }
+}
+
+/// So short that no guardian, peer or safety relay takes notice.
+fn longest_pause(plan: &Plan) -> Duration {
+    let silences = plan.cluster.iter().map(|cluster| cluster.lost_after / 2);
+    let pulses = plan.outputs.iter().filter_map(|output| output.pulse);
+    silences.chain(pulses).fold(plan.node.stall_limit / 2, Duration::min)
+}
+
+impl Handover {
+    /// A service manager would take this process's end for the service's, unless it has been told.
+    pub fn conclude(self) -> Result<(), StopError> {
+        const RETRY_AFTER: Duration = Duration::from_millis(10);
+        let heir = self.0.ok().and_then(Heir::release).ok_or(StopError::HeirFailed)?;
+        let (message, until) = (format!("MAINPID={heir}"), clock::now() + RUNNING_WITHIN);
+        if let Some(manager) = Notifier::from_environment() {
+            while manager.send(message.as_bytes()).is_err() && clock::now() < until {
+                std::thread::sleep(RETRY_AFTER);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Hitch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Hitch::Busy => write!(f, "something kept happening: see `plantwd events`"),
+            Hitch::Stopping => write!(f, "the daemon is stopping, or the machine rebooting"),
+            Hitch::Chip => write!(f, "a hardware watchdog is not being fed: see `plantwd status`"),
+            Hitch::Output => write!(f, "an output has failed: mend it, or restart the daemon"),
+            Hitch::Slow(limit) => write!(
+                f,
+                "the new daemon did not take the state within {}, the longest that the loop may \
+                 pause: try again with less load",
+                Pretty(*limit)
+            ),
+            Hitch::Heir(breach) => write!(f, "the new daemon did not take the state: {breach}"),
+        }
+    }
+}

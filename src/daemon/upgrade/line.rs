@@ -1,0 +1,151 @@
+//! The socket between two daemons: JSON messages of any length, with any number of descriptors.
+//!
+//! A message is cut into packets, whose first byte is 1 if another follows.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::socket::{
+    AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, sendmsg, socketpair,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::sys::datagram::MOST_DESCRIPTORS;
+use crate::sys::{clock, rights};
+use crate::time::Time;
+
+/// A few of them fit a socket's buffer.
+const PACKET: usize = 32 << 10;
+
+pub struct Line(pub OwnedFd);
+
+/// What the other daemon has done wrong.
+#[derive(Debug, thiserror::Error)]
+pub enum Breach {
+    #[error("it has ended")]
+    Gone,
+    #[error("it did not answer in time")]
+    Late,
+    #[error("what it says cannot be understood: {0}")]
+    Garbled(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<Errno> for Breach {
+    fn from(errno: Errno) -> Breach {
+        match errno {
+            Errno::EPIPE | Errno::ECONNRESET => Breach::Gone,
+            _ => Breach::Refused(format!("the socket to it has failed: {}", errno.desc())),
+        }
+    }
+}
+
+impl Line {
+    /// The second is for the other daemon.
+    pub fn pair() -> io::Result<(Line, OwnedFd)> {
+        let (near, far) =
+            socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        Ok((Line(near), far))
+    }
+
+    pub fn send(
+        &self,
+        message: &impl Serialize,
+        descriptors: &[BorrowedFd],
+        until: Time,
+    ) -> Result<(), Breach> {
+        let text = serde_json::to_vec(message).expect("a message is plain data");
+        self.send_bytes(&text, descriptors, until)
+    }
+
+    pub fn receive<T: DeserializeOwned>(&self, until: Time) -> Result<(T, Vec<OwnedFd>), Breach> {
+        let (text, descriptors) = self.receive_bytes(until)?;
+        let message = serde_json::from_slice(&text);
+        Ok((message.map_err(|error| Breach::Garbled(error.to_string()))?, descriptors))
+    }
+
+    pub fn has_closed(&self) -> bool {
+        // A hang-up is reported without being asked for.
+        self.awaits(PollFlags::empty(), Time::ZERO).is_ok()
+    }
+
+    fn send_bytes(
+        &self,
+        text: &[u8],
+        descriptors: &[BorrowedFd],
+        until: Time,
+    ) -> Result<(), Breach> {
+        let numbers: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+        let (mut text, mut numbers) = (text.chunks(PACKET), numbers.chunks(MOST_DESCRIPTORS));
+        while text.len() + numbers.len() > 0 {
+            let (part, rights) = (text.next(), numbers.next().map(ControlMessage::ScmRights));
+            let more = [u8::from(text.len() + numbers.len() > 0)];
+            let parts = [IoSlice::new(&more), IoSlice::new(part.unwrap_or_default())];
+            let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+            self.awaits(PollFlags::POLLOUT, until)?;
+            sendmsg::<()>(self.0.as_raw_fd(), &parts, rights.as_slice(), flags, None)?;
+        }
+        Ok(())
+    }
+
+    fn receive_bytes(&self, until: Time) -> Result<(Vec<u8>, Vec<OwnedFd>), Breach> {
+        let (mut text, mut descriptors) = (Vec::new(), Vec::new());
+        loop {
+            self.awaits(PollFlags::POLLIN, until)?;
+            let take = || rights::receive(self.0.as_fd(), 1 + PACKET);
+            // An end that closes with messages unread is reported once, ahead of its own last words.
+            let (packet, enclosed) = take()
+                .or_else(|errno| if errno == Errno::ECONNRESET { take() } else { Err(errno) })?;
+            let (&more, part) = packet.split_first().ok_or(Breach::Gone)?;
+            text.extend_from_slice(part);
+            descriptors.extend(enclosed);
+            if more == 0 {
+                return Ok((text, descriptors));
+            }
+        }
+    }
+
+    fn awaits(&self, events: PollFlags, until: Time) -> Result<(), Breach> {
+        loop {
+            let limit = (until != Time::NEVER).then(|| (until - clock::now()).into());
+            match ppoll(&mut [PollFd::new(self.0.as_fd(), events)], limit, None) {
+                Err(Errno::EINTR) => {}
+                Ok(0) => return Err(Breach::Late),
+                ready => return Ok(ready.map(drop)?),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_of_many_packets_arrives_whole_with_all_its_descriptors() {
+        let ((near, far), file) = (Line::pair().unwrap(), tempfile::tempfile().unwrap());
+        let (text, descriptors) = ("é".repeat(10 * PACKET), [file.as_fd(); MOST_DESCRIPTORS + 1]);
+        let receiver = std::thread::spawn(|| Line(far).receive::<String>(Time::NEVER).unwrap());
+        near.send(&text, &descriptors, Time::NEVER).unwrap();
+        let (received, enclosed) = receiver.join().unwrap();
+        assert_eq!((received, enclosed.len()), (text, descriptors.len()));
+    }
+
+    #[test]
+    fn silence_nonsense_and_an_end_are_told_apart() {
+        let (near, far) = Line::pair().unwrap();
+        let (far, hear) = (Line(far), || near.receive::<u8>(Time::ZERO).map(|(it, _)| it));
+        assert!(matches!(hear(), Err(Breach::Late)));
+        near.send(&"unread", &[], Time::NEVER).unwrap();
+        far.send(&"seven", &[], Time::NEVER).unwrap();
+        far.send(&7, &[], Time::NEVER).unwrap();
+        nix::sys::socket::shutdown(far.0.as_raw_fd(), nix::sys::socket::Shutdown::Both).unwrap();
+        assert!(matches!(hear(), Err(Breach::Garbled(_))));
+        assert!(matches!((hear(), hear()), (Ok(7), Err(Breach::Gone))));
+        assert!(near.has_closed());
+    }
+}

@@ -1,0 +1,33 @@
+//! Handing a running plant over to a new daemon. docs/upgrade.md has the steps and what can go wrong.
+//!
+//! The old daemon lends its descriptors to an *heir*, which starts as far as it can without touching
+//! any of them. The old loop then pauses between two turns and sends all that it knows. Until it has
+//! said [`Word::Go`] it can go on as if nothing had happened, and from then on it does nothing more.
+
+mod cession;
+mod heir;
+mod line;
+mod offer;
+mod steward;
+mod succession;
+mod words;
+
+use std::time::Duration;
+
+pub use cession::{Cession, Handover, Hitch};
+pub use heir::Heir;
+pub use line::Breach;
+pub use offer::Estate;
+pub use steward::Upgrade;
+pub use succession::{Arrival, Predecessor};
+
+/// The kinds of the events that end an upgrade.
+pub const UPGRADED: &str = "upgrade";
+pub const UPGRADE_FAILED: &str = "upgrade_failed";
+
+/// The new program may have to be read from a slow disk, and so may its guardian.
+const READY_WITHIN: Duration = Duration::from_secs(30);
+/// For commands to end, and for the disk.
+const QUIET_WITHIN: Duration = Duration::from_secs(30);
+/// It has ended by then, one way or the other.
+pub const UPGRADE_WITHIN: Duration = Duration::from_secs(80);

@@ -1,0 +1,167 @@
+//! The old office's part: it has an heir started, and waits for a quiet moment. It goes on with all
+//! its other work meanwhile.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use super::cession::{Cession, Hitch};
+use super::heir::Heir;
+use super::words::{Papers, RELEASE, Word};
+use super::{QUIET_WITHIN, UPGRADE_FAILED};
+use crate::daemon::lanes::{Answer, Order, worker};
+use crate::daemon::notice::Notice;
+use crate::daemon::office::Office;
+use crate::daemon::server::Server;
+use crate::id::Remark;
+use crate::report::Severity;
+use crate::sys::clock;
+use crate::time::{Pretty, Time};
+
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// An operator's trip waits for as long.
+const PAPERS_WITHIN: Duration = Duration::from_secs(1);
+
+pub struct Upgrade {
+    by: Remark,
+    stage: Stage,
+}
+
+enum Stage {
+    Wanted,
+    Starting,
+    Started(Result<Heir, String>),
+    Ready { heir: Heir, next_try: Time, until: Time },
+    Done,
+}
+
+impl Upgrade {
+    pub fn next_due(&self) -> Time {
+        match self.stage {
+            Stage::Starting => Time::NEVER,
+            Stage::Ready { next_try, .. } => next_try,
+            Stage::Wanted | Stage::Started(_) | Stage::Done => Time::ZERO,
+        }
+    }
+}
+
+impl Office {
+    pub fn begin_upgrade(&mut self, by: Remark) -> Result<(), String> {
+        if self.upgrade.is_some() {
+            return Err("an upgrade is under way already".into());
+        }
+        self.upgrade = Some(Upgrade { by, stage: Stage::Wanted });
+        Ok(())
+    }
+
+    pub fn heir_answered(&mut self, heir: Result<Heir, String>) {
+        if let Some(upgrade) = &mut self.upgrade {
+            upgrade.stage = Stage::Started(heir);
+        }
+    }
+
+    /// Breaks once the heir is in charge, when nothing more may be written or removed.
+    pub fn tend_upgrade(&mut self, server: &Server) -> ControlFlow<()> {
+        let Some(Upgrade { by, stage }) = self.upgrade.take() else {
+            return ControlFlow::Continue(());
+        };
+        let next = match stage {
+            Stage::Wanted => self.summon(server),
+            // The heir has read the files for itself, at some time between the two checks.
+            Stage::Started(heir) => heir.and_then(|heir| {
+                self.check_unchanged()?;
+                Ok(Stage::Ready { heir, next_try: Time::ZERO, until: clock::now() + QUIET_WITHIN })
+            }),
+            Stage::Ready { heir, next_try, until } if clock::now() >= next_try => {
+                self.cede(heir, until, by, server)
+            }
+            Stage::Starting | Stage::Ready { .. } | Stage::Done => Ok(stage),
+        };
+        match next {
+            Ok(Stage::Done) => {
+                server.socket.set_owned(false);
+                self.workshop.sockets.set_owned(false);
+                return ControlFlow::Break(());
+            }
+            Ok(stage) => self.upgrade = Some(Upgrade { by, stage }),
+            Err(why) => {
+                let by = by.as_str();
+                let message = format!("an upgrade by {by} failed, and {RELEASE} goes on: {why}");
+                self.journal.note(Severity::Warning, UPGRADE_FAILED, message);
+                self.read_mail();
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn summon(&mut self, server: &Server) -> Result<Stage, String> {
+        self.check_unchanged()?;
+        let (offer, loans) = self.offer(server)?;
+        let (crew, notices) = (self.warden.crew.clone(), self.notices.clone());
+        worker("upgrade", move || notices.post(Notice::Heir(Heir::summon(&crew, &offer, &loans))))
+            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        Ok(Stage::Starting)
+    }
+
+    /// An installation must not put somebody's unfinished edit into force.
+    fn check_unchanged(&mut self) -> Result<(), String> {
+        let found = self.read_setup()?.ok();
+        match found.is_some_and(|it| it.plan == self.setup.plan && it.key == self.setup.key) {
+            true => Ok(()),
+            false => Err("the configuration, the rules or the key have changed since they were \
+                          loaded: run `plantwd reload` first, or undo the change"
+                .into()),
+        }
+    }
+
+    fn cede(
+        &mut self,
+        heir: Heir,
+        until: Time,
+        by: Remark,
+        server: &Server,
+    ) -> Result<Stage, String> {
+        let wait = |heir, hindrance: &str| match clock::now() < until {
+            true => Ok(Stage::Ready { heir, next_try: clock::now() + LOOK_EVERY, until }),
+            false => Err(format!("for {}, {hindrance}", Pretty(QUIET_WITHIN))),
+        };
+        let letters = self.observe().ok_or_else(|| Hitch::Stopping.to_string())?.vitals.letters;
+        self.tend_hooks();
+        if let Some(hindrance) = self.hindrance() {
+            return wait(heir, hindrance);
+        }
+        let (clients, descriptors): (_, Vec<_>) = server.clients().unzip();
+        let papers = Papers {
+            by,
+            release: RELEASE.into(),
+            record: self.journal.record().clone(),
+            events: self.journal.history(0).events,
+            schedule: self.inspection.schedule(),
+            clients,
+        };
+        heir.ask(&Word::Papers(Box::new(papers)), &descriptors, clock::now() + PAPERS_WITHIN)
+            .map_err(|breach| Hitch::Heir(breach).to_string())?;
+        self.findings.is_ceding = true;
+        let answer = self.ask(Order::Cede(Cession::new(heir, letters)));
+        self.findings.is_ceding = matches!(answer, Some(Answer::Ceded));
+        match answer {
+            Some(Answer::Ceded) => Ok(Stage::Done),
+            Some(Answer::Kept(heir, hitch @ Hitch::Busy)) => wait(heir, &hitch.to_string()),
+            Some(Answer::Kept(_, hitch)) => Err(hitch.to_string()),
+            _ => Err(Hitch::Stopping.to_string()),
+        }
+    }
+
+    /// What the heir could not carry on with.
+    fn hindrance(&self) -> Option<&'static str> {
+        let has_commands = self.errands.are_running()
+            || !self.lanes.deeds.is_empty()
+            || !self.findings.restarted.is_empty()
+            || self.hooks.next_due() != Time::NEVER;
+        let hindrances = [
+            (has_commands, "commands or hooks were running or waiting"),
+            (self.trial.is_some(), "a self-test was under way"),
+            (!self.recorder.come_to_rest(), "the state could not be stored"),
+        ];
+        hindrances.into_iter().find_map(|(hinders, words)| hinders.then_some(words))
+    }
+}

@@ -1,0 +1,172 @@
+//! The new daemon's part. Until it is told to go, it may fail in any way and leave no trace: it
+//! writes to no line, chip or store, reads no socket, and its guardian is not engaged.
+
+use std::fmt::Display;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::mpsc;
+use std::{fs, io};
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{SockType, getsockopt, sockopt};
+use nix::unistd::{Pid, setpgid};
+
+use super::UPGRADED;
+use super::line::{Breach, Line};
+use super::offer::{Inheritance, OOM_SCORE, Offer};
+use super::words::{FORMAT, Hello, Papers, RELEASE, Reply, Testament, Word};
+use crate::daemon::feeder::Feeders;
+use crate::daemon::hooks::Hooks;
+use crate::daemon::journal::Journal;
+use crate::daemon::notice::{Notice, Part};
+use crate::daemon::office::Office;
+use crate::daemon::premises::{Books, Premises};
+use crate::daemon::server::Server;
+use crate::daemon::task_sockets::allow_many_descriptors;
+use crate::daemon::watch::Watch;
+use crate::daemon::{Daemon, Setup, StartError, become_realtime};
+use crate::device::watchdog::ChipFacts;
+use crate::engine::{Fault, Revival, Roll};
+use crate::report::Severity;
+use crate::sys::{clock, process, realtime};
+use crate::time::{Pretty, Time};
+
+/// The old daemon, as the new one knows it. It keeps the time for both, and kills an heir that is late.
+pub struct Predecessor(Line);
+
+/// What the new office opens with.
+pub struct Arrival {
+    papers: Box<Papers>,
+    clients: Vec<OwnedFd>,
+    chips: Vec<ChipFacts>,
+    pause: std::time::Duration,
+}
+
+impl Predecessor {
+    /// It is on stdin. Call this before any thread exists.
+    pub fn greet() -> Result<Predecessor, StartError> {
+        let socket = io::stdin().as_fd().try_clone_to_owned()?;
+        if getsockopt(&socket, sockopt::SockType) != Ok(SockType::SeqPacket) {
+            return Err(io::Error::other("only `plantwd upgrade` has a daemon started so").into());
+        }
+        // Or this process would keep the line open for ever.
+        nix::unistd::dup2_stdin(fs::File::open("/dev/null")?)?;
+        process::leave_parent()?;
+        let process = Pid::this().as_raw();
+        let (line, hello) =
+            (Line(socket), Hello { process, release: RELEASE.into(), formats: vec![FORMAT] });
+        line.send(&hello, &[], Time::NEVER)?;
+        Ok(Predecessor(line))
+    }
+
+    /// Tells it why it must go on.
+    pub fn decline(&self, why: &impl Display) {
+        let _ = self.reply(Err(why.to_string()));
+    }
+
+    fn reply(&self, reply: Reply) -> Result<(), Breach> {
+        self.0.send(&reply, &[], Time::NEVER)
+    }
+
+    /// Returns in charge of the plant, with its first turn overdue.
+    pub fn succeed(&self, setup: Setup) -> Result<Daemon, StartError> {
+        let (plan, priority) = (setup.plan.clone(), setup.plan.node.priority);
+        let Inheritance { run_dir, store, chips, estate } = self.accept_offer(&setup)?;
+        let Premises { sources, mut endpoint, mut hands, rooms } =
+            Premises::open(setup, run_dir, Some(estate))?;
+        let facts = chips.iter().map(|chip| chip.facts().clone()).collect();
+        let (mut feeder, revival) = (Feeders::inherit(chips), Revival::new(plan));
+        let (books, arrival) = mpsc::channel();
+        let staff = rooms.staff(store, Books::Awaited(arrival), false)?;
+        staff.notices.post(Notice::Faults(Part::Realtime, become_realtime(priority)));
+        // Reading the papers must not hold up the old loop.
+        let _ = realtime::set_fifo((priority - 1).max(1));
+
+        let ((papers, clients), testament) = self.read_up_to_testament()?;
+        let Testament { paused, guardian, engine, wire, hands: grip, feeds } = *testament;
+        let revival =
+            revival.read(engine).ok_or_else(|| garbled("the will is of another plant"))?;
+        let (Word::Go, _) = self.next_word()? else {
+            return Err(garbled("it did not say go").into());
+        };
+
+        let _ = realtime::set_fifo(priority);
+        hands.guardian.iter_mut().for_each(|own| own.engage(paused));
+        // Two guardians would fight over the lines if the old daemon froze now.
+        let _ =
+            Some(guardian).filter(|&it| it > 1).map(|it| kill(Pid::from_raw(it), Signal::SIGKILL));
+        let was_orphaned = self.0.has_closed();
+        hands.resume(paused, grip);
+        feeder.dues().zip(feeds).for_each(|(due, was)| *due = was);
+        endpoint.iter_mut().zip(wire).for_each(|(endpoint, proofs)| endpoint.inherit(proofs));
+        let mut engine = revival.finish(&mut hands);
+        if was_orphaned {
+            // Its guardian may have seen it die, and have put outputs safe that must not run again.
+            engine.fail(clock::now(), Fault::GuardianLost, &mut hands);
+        }
+        // Whatever has become of the old daemon, this one is in charge now.
+        let _ = self.reply(Ok(()));
+        let _ = books.send(Arrival { papers, clients, chips: facts, pause: clock::now() - paused });
+        Ok(Daemon { watch: Watch { sources, engine, endpoint, hands, feeder }, staff })
+    }
+
+    fn accept_offer(&self, setup: &Setup) -> Result<Inheritance, StartError> {
+        allow_many_descriptors();
+        let (offer, descriptors) = self.0.receive::<Offer>(Time::NEVER)?;
+        if offer.roll != Roll::of(&setup.plan) {
+            let why = format!("release {RELEASE} reads the configuration as another plant");
+            return Err(Breach::Refused(why).into());
+        }
+        // Neither is worth a failure: one is for Ctrl-C, and the other may take a privilege.
+        let _ = setpgid(Pid::this(), Pid::from_raw(offer.process_group));
+        let _ = fs::write(OOM_SCORE, &offer.oom_score);
+        offer.unpack(&setup.plan, descriptors)
+    }
+
+    fn read_up_to_testament(&self) -> Result<(Delivered, Box<Testament>), Breach> {
+        let mut latest = None;
+        loop {
+            match self.next_word()? {
+                (Word::Papers(papers), clients) => latest = Some((papers, clients)),
+                (Word::Testament(testament), _) => {
+                    return Ok((
+                        latest.ok_or_else(|| garbled("the papers are missing"))?,
+                        testament,
+                    ));
+                }
+                (Word::Go, _) => return Err(garbled("the testament is missing")),
+            }
+        }
+    }
+
+    /// Agrees to the last, and waits for the next.
+    fn next_word(&self) -> Result<(Word, Vec<OwnedFd>), Breach> {
+        self.reply(Ok(()))?;
+        self.0.receive(Time::NEVER)
+    }
+}
+
+type Delivered = (Box<Papers>, Vec<OwnedFd>);
+
+fn garbled(how: &str) -> Breach {
+    Breach::Garbled(how.into())
+}
+
+impl Office {
+    pub fn take_up(&mut self, arrival: Arrival, server: &mut Server) {
+        let Papers { by, release, record, events, schedule, clients } = *arrival.papers;
+        server.socket.set_owned(true);
+        self.workshop.sockets.set_owned(true);
+        for (task, client) in clients.into_iter().zip(arrival.clients) {
+            server.inherit(task, client, self.poll.registry());
+        }
+        self.findings.chips = arrival.chips.into_iter().enumerate().collect();
+        self.inspection.keep_to(schedule);
+        self.hooks = Hooks::new(record.memory.counters);
+        self.journal = Journal::resume(record, events);
+        let (by, pause) = (by.as_str(), Pretty(arrival.pause));
+        let message = format!(
+            "upgraded by {by}: plantwd {RELEASE} took over from {release}, in a pause of {pause}"
+        );
+        self.journal.note(Severity::Info, UPGRADED, message);
+    }
+}

@@ -1,0 +1,96 @@
+//! What two daemons say to each other, after which each is of a different release.
+//!
+//! The heir says [`Hello`] and is sent an [`Offer`](super::offer::Offer). It gives a [`Reply`] to
+//! that, and then to each [`Word`].
+
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::hands::Grip;
+use crate::daemon::inspection::Schedule;
+use crate::engine::Will;
+use crate::id::{Name, Remark};
+use crate::report::{Entry, Record};
+use crate::time::Time;
+use crate::wire::Proofs;
+
+/// Grows with any change that a daemon of the last format would misread.
+pub const FORMAT: u32 = 1;
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// It is the same in every format.
+#[derive(Serialize, Deserialize)]
+pub struct Hello {
+    pub process: i32,
+    pub release: String,
+    /// Those that it can take over from.
+    pub formats: Vec<u32>,
+}
+
+pub type Reply = Result<(), String>;
+
+#[derive(Serialize, Deserialize)]
+pub enum Word {
+    /// Sent again if anything happens before the pause.
+    Papers(Box<Papers>),
+    Testament(Box<Testament>),
+    Go,
+}
+
+/// What the office knows. It comes with a descriptor for each client.
+#[derive(Serialize, Deserialize)]
+pub struct Papers {
+    pub by: Remark,
+    pub release: String,
+    pub record: Record,
+    pub events: Vec<Entry>,
+    pub schedule: Schedule,
+    /// Of the control socket, each with the task that it listens for.
+    pub clients: Vec<Option<Name>>,
+}
+
+/// What the loop knows.
+#[derive(Serialize, Deserialize)]
+pub struct Testament {
+    /// When it paused, and last pinged its guardian.
+    pub paused: Time,
+    pub guardian: i32,
+    pub engine: Will,
+    pub wire: Option<Proofs>,
+    pub hands: Grip,
+    /// When each chip is to be fed.
+    pub feeds: Vec<Time>,
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::de::DeserializeOwned;
+    use serde_json::Value;
+
+    use super::*;
+    use crate::daemon::upgrade::offer::Offer;
+
+    /// A field that is new may be added to it, if it has a default.
+    fn assert_keeps(old: &Value, new: &Value) {
+        match (old, new) {
+            (Value::Object(old), _) => old.iter().for_each(|(key, it)| assert_keeps(it, &new[key])),
+            (Value::Array(old), Value::Array(new)) if old.len() == new.len() => {
+                old.iter().zip(new).for_each(|(old, new)| assert_keeps(old, new))
+            }
+            _ => assert_eq!(old, new),
+        }
+    }
+
+    fn assert_understood<T: Serialize + DeserializeOwned>(line: &str) {
+        let again = serde_json::to_string(&serde_json::from_str::<T>(line).unwrap()).unwrap();
+        assert_keeps(&serde_json::from_str(line).unwrap(), &serde_json::from_str(&again).unwrap());
+    }
+
+    /// The plant of every released daemon must be able to run through its next upgrade.
+    #[test]
+    fn all_that_a_daemon_of_format_1_says_is_understood() {
+        let lines: Vec<_> = include_str!("format-1.jsonl").lines().collect();
+        let [offer, papers, testament, go] = lines[..] else { panic!("four messages") };
+        assert_understood::<Offer>(offer);
+        [papers, testament, go].into_iter().for_each(assert_understood::<Word>);
+    }
+}

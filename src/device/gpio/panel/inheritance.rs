@@ -1,0 +1,73 @@
+//! Taking over another daemon's lines as they are. Nothing here writes to one.
+
+use std::os::fd::OwnedFd;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Chart, Claimed, GpioError, Panel, Problem, Wake, wires};
+use crate::device::gpio::driven::Pose;
+use crate::device::gpio::wire::Owner;
+use crate::plan::{OutputSet, Plan};
+use crate::sys::clock;
+use crate::time::Time;
+
+/// Where a panel stands. The lists go port by port, and slot by slot.
+#[derive(Serialize, Deserialize)]
+pub struct Posture {
+    running: OutputSet,
+    ordered: OutputSet,
+    waiting: OutputSet,
+    lines: Vec<Pose>,
+    switches: Vec<Option<bool>>,
+}
+
+impl Panel {
+    /// `ports` are all those of the other's [`Lifeline`](super::Lifeline). The panel is of no use
+    /// before [`Panel::resume`].
+    pub fn inherit(
+        plan: &Plan,
+        ports: Vec<(Chart, OwnedFd)>,
+        wake: Wake,
+    ) -> Result<Panel, GpioError> {
+        let (mut left, mut claimed) = (wires(plan), Vec::new());
+        for (Chart { kind, owners, .. }, spare) in ports {
+            let mut take = |owner: Owner| {
+                let place = left.iter().position(|wire| wire.owner == owner);
+                place.map(|it| left.remove(it)).ok_or(GpioError::new(owner, Problem::NotInherited))
+            };
+            let wires: Vec<_> = owners.into_iter().map(&mut take).collect::<Result<_, _>>()?;
+            let Some(first) = wires.first() else { continue };
+            let lost = |_| GpioError::new(first.owner, Problem::NotInherited);
+            let port = kind.clone().port(spare.try_clone().map_err(lost)?);
+            claimed.push(Claimed { wires, port, kind, spare });
+        }
+        match left.first() {
+            Some(wire) => Err(GpioError::new(wire.owner, Problem::NotInherited)),
+            None => Panel::assemble(plan, claimed, wake, clock::now()),
+        }
+    }
+
+    /// For a panel that is settled, and has no output that has failed or been surrendered.
+    pub fn posture(&self) -> Posture {
+        let sections = || self.sections.iter();
+        Posture {
+            running: self.running,
+            ordered: self.ordered,
+            waiting: self.waiting,
+            lines: sections().flat_map(|it| &it.bank.lines).map(|line| line.pose()).collect(),
+            switches: sections().flat_map(|it| &it.switches).map(|it| it.is_active).collect(),
+        }
+    }
+
+    /// A contact has its whole time to follow again, and a button that is down must be pressed anew.
+    pub fn resume(&mut self, now: Time, posture: Posture) {
+        let Posture { running, ordered, waiting, lines, switches } = posture;
+        (self.running, self.ordered, self.waiting) = (running, ordered, waiting);
+        let (mut poses, mut switches) = (lines.into_iter(), switches.into_iter());
+        for section in &mut self.sections {
+            section.bank.lines.iter_mut().zip(&mut poses).for_each(|(line, it)| line.assume(it));
+            section.switches.iter_mut().zip(&mut switches).for_each(|(it, was)| it.is_active = was);
+            section.contacts.iter_mut().for_each(|it| it.expect(now, ordered.contains(it.output)));
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! All that an engine knows, written down for the engine of a later release.
+//!
+//! The types in a [`Will`] are part of the handover's format, which docs/upgrade.md describes. Both
+//! engines read the same clock, so no time is converted and no deadline moves.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::audit::File;
+use super::directory::{Directory, Unit};
+use super::exclusion::Exclusion;
+use super::note::Note;
+use super::peers::Peers;
+use super::recovery::Recovery;
+use super::replica::Replica;
+use super::rule::Slot;
+use super::{Effects, Engine, Fault, Reboot, State, Successor};
+use crate::id::{Name, RuleId, Tag};
+use crate::plan::Plan;
+use crate::time::Time;
+
+/// What the places in a will stand for. Two engines whose rolls are equal can read each other's.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Roll {
+    digest: Tag,
+    replicas: Vec<Tag>,
+    units: Vec<Tag>,
+    rules: Vec<Tag>,
+}
+
+impl Roll {
+    pub fn of(plan: &Plan) -> Roll {
+        let (directory, rules) = (Directory::new(plan), 0..plan.program.rules().len());
+        Roll {
+            digest: plan.digest(),
+            replicas: plan.replicas.iter().map(|replica| replica.tag).collect(),
+            units: Unit::all(plan).map(|unit| directory.tag(unit)).collect(),
+            rules: rules.map(|place| plan.rule_tag(RuleId::at(place))).collect(),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Will {
+    /// The engine had been advanced to then.
+    made: Time,
+    incarnation: u64,
+    exclusion: Exclusion,
+    settled: State,
+    peers: Peers,
+    reboot: Reboot,
+    hurried: bool,
+    leases_outlast: bool,
+    fault: Option<Fault>,
+    input: Option<Name>,
+    probes: u32,
+    next_audit: Time,
+    replicas: Vec<Replica>,
+    files: Sparse<File>,
+    notes: Sparse<Note>,
+    recoveries: Sparse<Recovery>,
+    slots: Sparse<Slot>,
+}
+
+/// The entries of a table that are not blank, each with its place. In a healthy plant few are.
+#[derive(Serialize, Deserialize)]
+struct Sparse<T>(Vec<(usize, T)>);
+
+impl<'a, T: Copy + Default + PartialEq + 'a> Sparse<T> {
+    fn of(table: impl IntoIterator<Item = &'a mut T>) -> Sparse<T> {
+        let entries = table.into_iter().map(|entry| *entry).enumerate();
+        Sparse(entries.filter(|(_, entry)| *entry != T::default()).collect())
+    }
+
+    /// Gives nothing if an entry has no place in the table.
+    fn fill(self, table: impl IntoIterator<Item = &'a mut T>) -> Option<()> {
+        let mut table = table.into_iter().enumerate();
+        self.0.into_iter().try_for_each(|(place, entry)| {
+            table.find(|(found, _)| *found == place).map(|(_, blank)| *blank = entry)
+        })
+    }
+}
+
+impl Engine {
+    /// It has been advanced to `now`, and is not changed by this.
+    pub fn will(&mut self, now: Time) -> Will {
+        let (replicas, notes) = self.backbone.contents();
+        Will {
+            made: now,
+            incarnation: self.incarnation,
+            exclusion: self.exclusion.clone(),
+            settled: self.settled,
+            peers: self.peers.clone(),
+            reboot: self.reboot,
+            hurried: self.hurried,
+            leases_outlast: self.leases_outlast,
+            fault: self.fault,
+            input: self.input,
+            probes: self.drill.probes,
+            next_audit: self.audit.due,
+            replicas: replicas.clone(),
+            files: Sparse::of(&mut self.audit.files),
+            notes: Sparse::of(notes),
+            recoveries: Sparse::of(self.recoveries.contents()),
+            slots: Sparse::of(self.rules.contents()),
+        }
+    }
+}
+
+/// An engine to be. The will is read into a copy of the one that made it, and the new one then
+/// takes over from that copy as it does in a reload.
+pub struct Revival {
+    copy: Engine,
+    successor: Successor,
+    made: Time,
+}
+
+impl Revival {
+    /// Does all that takes long.
+    pub fn new(plan: Arc<Plan>) -> Revival {
+        let successor = Successor::new(plan.clone(), &plan);
+        Revival { copy: Engine::idle(plan), successor, made: Time::ZERO }
+    }
+
+    /// Gives nothing if the will is not of this plan.
+    pub fn read(mut self, will: Will) -> Option<Revival> {
+        let copy = &mut self.copy;
+        let (replicas, notes) = copy.backbone.contents();
+        *replicas = Some(will.replicas).filter(|given| given.len() == replicas.len())?;
+        will.notes.fill(notes)?;
+        will.files.fill(&mut copy.audit.files)?;
+        will.recoveries.fill(copy.recoveries.contents())?;
+        will.slots.fill(copy.rules.contents())?;
+        (copy.incarnation, copy.peers) = (will.incarnation, will.peers);
+        (copy.exclusion, copy.settled, copy.reboot) = (will.exclusion, will.settled, will.reboot);
+        (copy.hurried, copy.leases_outlast) = (will.hurried, will.leases_outlast);
+        (copy.fault, copy.input) = (will.fault, will.input);
+        (copy.drill.probes, copy.audit.due) = (will.probes, will.next_audit);
+        Some(Revival { made: will.made, ..self })
+    }
+
+    /// The engine stands where the last one stood. All that has happened since is yet to be told.
+    pub fn finish(mut self, effects: &mut dyn Effects) -> Engine {
+        self.successor.take_over(&mut self.copy, self.made, effects);
+        self.copy
+    }
+}

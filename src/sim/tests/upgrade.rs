@@ -1,0 +1,44 @@
+//! Handing a node's state to another engine while the plant runs.
+
+use super::*;
+
+const STRICT: &str = "vote = '1oo3'\non_lost = 'trip'";
+const RESTARTED: &str = "restart = { command = ['mend'], tries = 2, within = '300ms' }";
+
+/// All that the nodes do through a miss that is made good, a stall and a reset, to the millisecond.
+fn history(nodes: u8, task: &str, upgrades: bool) -> Vec<String> {
+    let mut plant = Plant::running(nodes, task);
+    for millisecond in 0..1200 {
+        match millisecond {
+            0 | 300 => plant.stall(0),
+            130 | 900 => plant.resume(),
+            1000 => drop(plant.reset(1)),
+            _ => {}
+        }
+        plant.run(1);
+        if upgrades && millisecond % 7 == 0 {
+            plant.node(NodeId((millisecond % u64::from(nodes)) as u8 + 1)).upgrade();
+        }
+    }
+    let effects = plant.nodes().flat_map(|node| &node.trace.effects);
+    effects.map(|(time, effect)| format!("{time:?} {effect:?}")).collect()
+}
+
+/// S1, S4
+#[test]
+fn a_plant_that_is_upgraded_all_the_time_does_just_what_one_does_that_never_is() {
+    for (nodes, task) in
+        [(1, ""), (1, RESTARTED), (1, "then = 'warn'"), (3, STRICT), (3, RESTARTED)]
+    {
+        let undisturbed = history(nodes, task, false);
+        assert!(undisturbed.iter().any(|line| line.contains("Missed")));
+        assert_eq!(history(nodes, task, true), undisturbed, "{nodes} nodes, {task}");
+    }
+}
+
+#[test]
+fn a_will_of_another_plant_is_refused() {
+    let will = Plant::running(3, "").node(NodeId(1)).ask(|engine, now, _| engine.will(now));
+    let revival = crate::engine::Revival::new(describe(1, 2, "", "").into());
+    assert!(revival.read(will.unwrap()).is_none());
+}

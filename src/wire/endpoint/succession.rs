@@ -1,0 +1,58 @@
+//! What has been proved to an endpoint outlasts it, through a reload and through an upgrade. So no
+//! peer is lost and no beat is challenged for either.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Endpoint, Health, Links, PeerGate, Sealed, TaskGate};
+use crate::time::Time;
+
+/// In the order of an endpoint of the same plan.
+#[derive(Serialize, Deserialize)]
+pub struct Proofs {
+    last_sent: Time,
+    refused: u64,
+    peers: Vec<(PeerGate, Option<Sealed>, Links)>,
+    tasks: Vec<(TaskGate, Option<Sealed>)>,
+}
+
+impl Endpoint {
+    /// Goes on from the endpoint of an earlier plan, with all that has been proved to that.
+    pub fn take_over(&mut self, earlier: &Endpoint) {
+        (self.last_sent, self.said) = (earlier.last_sent, None);
+        let mut links = std::mem::take(&mut self.health.links);
+        for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
+            if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
+                (peer.gate, *links) = (earlier.peers[place].gate, earlier.health.links[place].1);
+                peer.sealed = earlier.peers[place].sealed;
+            }
+        }
+        self.health = Health { links, stranger: None, ..earlier.health };
+        for task in &mut self.tasks {
+            if let Ok(place) = earlier.tasks.binary_search_by_key(&task.tag, |was| was.tag) {
+                (task.gate, task.sealed) = (earlier.tasks[place].gate, earlier.tasks[place].sealed);
+            }
+        }
+    }
+
+    pub fn proofs(&self) -> Proofs {
+        let peers = self.peers.iter().zip(&self.health.links);
+        Proofs {
+            last_sent: self.last_sent,
+            refused: self.health.refused,
+            peers: peers.map(|(peer, &(_, links))| (peer.gate, peer.sealed, links)).collect(),
+            tasks: self.tasks.iter().map(|task| (task.gate, task.sealed)).collect(),
+        }
+    }
+
+    /// They come from an endpoint of the same plan and incarnation.
+    pub fn inherit(&mut self, proofs: Proofs) {
+        (self.last_sent, self.health.refused) = (proofs.last_sent, proofs.refused);
+        let peers = self.peers.iter_mut().zip(&mut self.health.links);
+        for ((peer, (_, links)), proof) in peers.zip(proofs.peers) {
+            (peer.gate, peer.sealed, *links) = proof;
+        }
+        for (task, proof) in self.tasks.iter_mut().zip(proofs.tasks) {
+            (task.gate, task.sealed) = proof;
+        }
+    }
+}

@@ -1,0 +1,342 @@
+//! Handing a running plant over to a new daemon.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use plantwd::Task;
+
+use crate::harness::{
+    CONFIG, Config, DEADLINE, Node, PERMIT, Plant, Process, eventually, in_node_directory, now,
+    outlast_the_deadline,
+};
+
+const UNTOUCHED: [&str; 3] = ["17 0", "open", "17 1"];
+const PROGRAM: &str = "installed";
+
+fn process(node: &Node, role: &str) -> Pid {
+    Pid::from_raw(node.status()["processes"][role].as_i64().unwrap() as i32)
+}
+
+#[track_caller]
+fn await_end(process: Pid) {
+    eventually(|| match fs::read_to_string(format!("/proc/{process}/stat")) {
+        Ok(stat) if !stat.contains(") Z ") => Err(format!("the end of {stat}")),
+        _ => Ok(()),
+    });
+}
+
+/// Returns once all the old daemon's processes have gone.
+#[track_caller]
+fn upgrade(node: &Node) {
+    let old = ["daemon", "guardian", "runner"].map(|role| process(node, role));
+    let said = node.run("upgrade").succeeds();
+    assert!(said.contains("took over from"), "{said}");
+    old.into_iter().for_each(await_end);
+}
+
+/// A running node whose daemon was started as [`PROGRAM`], which a test can then replace.
+fn installed(config: &Config) -> (Node, Process) {
+    let node = Node::new(config);
+    symlink(Node::PLANTWD, node.path(PROGRAM)).unwrap();
+    node.adopt(Process::spawn(&mut node.command(&[node.path(PROGRAM).to_str().unwrap(), "run"])));
+    let task = node.keep_beating("control");
+    node.await_running();
+    (node, task)
+}
+
+/// Through another process, or a child of this one could hold it open when it is to be run.
+fn install(node: &Node, script: &str) {
+    node.write("script", format!("#!/bin/sh\nnew={}\n{script}\n", Node::PLANTWD));
+    let mut command = node.command(&["sh", "-c", "rm installed; install script installed"]);
+    Process::spawn(&mut command).await_end().succeeds();
+}
+
+/// S6
+#[test]
+fn upgrades_move_nothing_and_the_last_daemon_trips_remembers_and_stops_in_order() {
+    let (node, task) = Node::running(&Config::single().set("hardware.timeout", "1s"));
+    (0..3).for_each(|_| upgrade(&node));
+    outlast_the_deadline();
+    node.assert_never_tripped();
+    let status = node.status();
+    assert_eq!((status.counter("starts"), status.counter("misses")), (1, 0));
+    assert_eq!(status["hardware"]["identity"], "simulated");
+    assert_eq!(node.devices().steps(), UNTOUCHED);
+    node.run("run").fails(1, "another daemon is running");
+    let fed = node.devices().feeds();
+    eventually(|| (node.devices().feeds() > fed).then_some(()).ok_or("a feed".into()));
+
+    task.freeze();
+    assert_eq!(node.await_trip()["task"], "control");
+    let last = process(&node, "daemon");
+    kill(last, Signal::SIGTERM).unwrap();
+    await_end(last);
+    assert_eq!(node.devices().steps(), [&UNTOUCHED[..], &["17 0", "disarm"]].concat());
+    assert!(
+        !node.path("run/control.sock").exists() && !node.path("run/tasks/control.sock").exists()
+    );
+    let events = node.events();
+    assert_eq!(events.iter().filter(|kind| *kind == "upgrade").count(), 3, "{events:?}");
+    assert_eq!([&events[0], &events[events.len() - 1]], ["start", "stop"]);
+}
+
+/// S1
+#[test]
+fn a_countdown_goes_on_through_upgrades() {
+    let (node, task) = Node::running(&Config::single().set("task.control.deadline", "4s"));
+    drop(task);
+    let last_beat = now();
+    while node.status()["state"] == "running" {
+        assert!(now() - last_beat < Duration::from_secs(20), "the upgrades put the trip off");
+        upgrade(&node);
+    }
+    assert_eq!(node.await_trip()["task"], "control");
+    assert_eq!(node.devices().levels(PERMIT), [0, 1, 0]);
+}
+
+/// S4
+#[test]
+fn an_upgrade_ends_no_exclusion_and_blinks_no_lamp() {
+    let (node, _task) =
+        Node::running(&Config::single().lamp("excluded", 5).input("stop", "trip", 6));
+    node.set_level(6, 1);
+    node.await_trip();
+    upgrade(&node);
+    node.run("reset").fails(1, "trip input");
+    assert_eq!((node.devices().levels(5), node.status().counter("trips")), (vec![0, 1], 1));
+    node.set_level(6, 0);
+    eventually(|| (node.run("reset").code == Some(0)).then_some(()).ok_or("a reset".into()));
+    node.await_running();
+}
+
+#[test]
+fn pulses_feedback_pauses_listeners_and_restarts_go_on() {
+    let config = Config::single()
+        .set("output.permit.feedback.line", PERMIT)
+        .set("output.permit.feedback.safe", "low")
+        .output("pulse", 18)
+        .set("output.pulse.pulse", "400ms")
+        .task("second")
+        .set("task.second.restart.command", in_node_directory("echo >> restarts"))
+        .rules(r#"IF [ FAULTY TASK "second" ] THEN SEND 7 TASK "control" FI"#);
+    let node = Node::new(&config);
+    node.start();
+    let (_task, second) = (node.keep_beating("control"), node.keep_beating("second"));
+    node.await_running();
+    let listener = node.listen("control");
+    node.run("pause second --for 1min").succeeds();
+    drop(second);
+    upgrade(&node);
+    let flips = node.devices().levels(18).len();
+    eventually(|| {
+        (node.devices().levels(18).len() > flips + 2).then_some(()).ok_or("pulses".into())
+    });
+    assert!(node.devices().levels(18).windows(2).all(|pair| pair[0] != pair[1]));
+    assert_eq!(node.status().task("second")["phase"], "paused");
+    node.assert_never_tripped();
+    node.run("resume second").succeeds();
+    listener.await_lines(&["7"]);
+    eventually(|| node.lines("restarts").first().map(drop).ok_or("a restart".into()));
+}
+
+/// S2
+#[test]
+fn a_task_that_only_stores_its_beats_loses_none() {
+    let node = Node::new(&Config::single());
+    node.start();
+    let (mut task, done) =
+        (Task::in_run_dir("control", node.path("run")).unwrap(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let until = now() + Duration::from_secs(60);
+            while !done.load(Relaxed) && now() < until {
+                task.beat().unwrap();
+                std::thread::sleep(DEADLINE / 5);
+            }
+        });
+        node.await_running();
+        for _ in 0..3 {
+            outlast_the_deadline();
+            upgrade(&node);
+        }
+        outlast_the_deadline();
+        let misses = node.status().counter("misses");
+        done.store(true, Relaxed);
+        assert_eq!(misses, 0);
+    });
+    assert_eq!(node.await_trip()["task"], "control");
+}
+
+/// S9
+#[test]
+fn peers_do_not_notice_even_under_the_strictest_vote() {
+    let strict =
+        Config::cluster().set("task.control.vote", "or").set("task.control.on_lost", "trip");
+    let Some((plant, task)) = Plant::running(&strict) else { return };
+    let before = plant.nodes[0].events().len();
+    plant.nodes.iter().for_each(upgrade);
+    outlast_the_deadline();
+    plant.assert_never_tripped();
+    assert_eq!(
+        plant.nodes[0].events()[before..].iter().filter(|it| *it != "fault").collect::<Vec<_>>(),
+        ["upgrade"]
+    );
+    assert!(!plant.nodes[0].status().mentions("faults", "cannot use"));
+    task.freeze();
+    plant.await_trip("vote");
+}
+
+/// S7
+#[test]
+fn the_new_daemon_has_a_guardian() {
+    for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
+        let (node, _task) = Node::running(&Config::single());
+        upgrade(&node);
+        kill(process(&node, "daemon"), signal).unwrap();
+        node.await_level(PERMIT, 0);
+    }
+}
+
+#[test]
+fn the_service_manager_is_told_of_the_new_process_by_the_old() {
+    let node = Node::new(&Config::single().set("hardware.device", "systemd"));
+    let manager = UnixDatagram::bind(node.path("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let hear = |wanted: &str| {
+        let mut message = [0; 64];
+        loop {
+            let length = manager.recv(&mut message).unwrap();
+            if message[..length] == *wanted.as_bytes() {
+                return;
+            }
+        }
+    };
+    let mut run = node.command(&[Node::PLANTWD, "run"]);
+    run.env("NOTIFY_SOCKET", node.path("notify")).env("WATCHDOG_USEC", "8000000");
+    node.adopt(Process::spawn(&mut run));
+    hear("READY=1");
+    upgrade(&node);
+    hear(&format!("MAINPID={}", process(&node, "daemon")));
+    hear("WATCHDOG=1");
+}
+
+#[test]
+fn a_program_that_cannot_take_over_changes_nothing_and_a_good_one_then_can() {
+    let (node, _task) = installed(&Config::single());
+    let hello = |formats| {
+        format!(
+            r#"printf '\0{{"process":%s,"release":"9.0.0","formats":{formats}}}' $$ >&0; sleep 9"#
+        )
+    };
+    node.write("other.toml", "[hardware]\ndevice = 'none'\n");
+    let daemon = process(&node, "daemon");
+    for (script, saying) in [
+        ("exit 3", "did not get ready: it has ended"),
+        ("printf '\\0nonsense' >&0", "cannot be understood"),
+        (&hello("[99]"), "release 9.0.0 cannot take over from this one: restart"),
+        (r#"exec $new "$@" --config missing.toml"#, "missing.toml"),
+        (r#"exec $new "$@" --config other.toml"#, "as another plant"),
+    ] {
+        install(&node, script);
+        node.run("upgrade").fails(1, saying);
+    }
+    fs::remove_file(node.path(PROGRAM)).unwrap();
+    node.run("upgrade").fails(1, "cannot be started: No such file");
+    outlast_the_deadline();
+    assert_eq!((process(&node, "daemon"), node.devices().steps()), (daemon, UNTOUCHED.into()));
+
+    symlink(Node::PLANTWD, node.path(PROGRAM)).unwrap();
+    upgrade(&node);
+    node.assert_never_tripped();
+}
+
+/// The old daemon is kept from ceding by a command, until the file `done` is made.
+fn with_heir_waiting() -> (Node, Process, Process, Pid) {
+    let waits = in_node_directory("touch began; until [ -e done ]; do sleep 0.1; done");
+    let config = Config::single().set("hook.reset.on", ["reset"]).set("hook.reset.command", waits);
+    let (node, task) = Node::running(&config.set("hook.reset.timeout", "1min"));
+    node.run("trip").succeeds();
+    node.run("reset").succeeds();
+    eventually(|| node.path("began").exists().then_some(()).ok_or("the hook".into()));
+    node.await_running();
+    let asker = node.spawn("upgrade");
+    let is_ready_heir = |id: &i32| {
+        let read = |name| fs::read(format!("/proc/{id}/{name}")).unwrap_or_default();
+        fs::read_link(format!("/proc/{id}/cwd")).is_ok_and(|place| place == node.path(""))
+            && read("cmdline").ends_with(b"--take-over\0")
+            && String::from_utf8_lossy(&read("status")).contains("NoNewPrivs:\t1")
+            && fs::read_dir(format!("/proc/{id}/task")).is_ok_and(|threads| threads.count() > 4)
+    };
+    let heir = eventually(|| {
+        let names = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
+        let mut ids = names.filter_map(|name| name.to_str()?.parse().ok());
+        ids.find(is_ready_heir).ok_or("an heir".into())
+    });
+    (node, task, asker, Pid::from_raw(heir))
+}
+
+/// S7: its guardian holds the lines, and must leave them alone.
+#[test]
+fn an_heir_that_dies_or_freezes_when_it_is_ready_changes_nothing() {
+    for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
+        let (node, _task, asker, heir) = with_heir_waiting();
+        node.run("reload").fails(2, "an upgrade is under way");
+        outlast_the_deadline();
+        kill(heir, signal).unwrap();
+        node.write("done", "");
+        asker.await_end().fails(1, "did not take the state");
+        await_end(heir);
+        outlast_the_deadline();
+        node.assert_is("running", &[0, 1, 0, 1]);
+        node.restart();
+    }
+}
+
+#[test]
+fn an_upgrade_waits_for_a_command_and_the_old_daemon_works_meanwhile() {
+    let (node, _task, asker, heir) = with_heir_waiting();
+    node.run("trip").succeeds();
+    node.await_trip();
+    node.write("done", "");
+    asker.await_end().succeeds();
+    assert_eq!((process(&node, "daemon"), node.status().counter("trips")), (heir, 2));
+    node.assert_is("excluded", &[0, 1, 0, 1, 0]);
+}
+
+/// S7
+#[test]
+fn an_heir_does_not_outlive_a_daemon_that_dies_before_ceding() {
+    let (node, _task, asker, heir) = with_heir_waiting();
+    node.kill();
+    node.await_level(PERMIT, 0);
+    await_end(heir);
+    asker.await_end().fails(1, "the daemon has ended");
+    node.start();
+    assert_eq!(node.status()["state"], "excluded");
+}
+
+#[test]
+fn an_edit_that_was_never_loaded_is_not_put_into_force() {
+    let (node, _task) = Node::running(&Config::single());
+    node.configure(&Config::single().set("output.permit.safe", "high"));
+    node.run("upgrade").fails(1, "run `plantwd reload` first");
+    node.reload(&Config::single().set("task.control.deadline", "2s"));
+    upgrade(&node);
+    node.assert_never_tripped();
+}
+
+#[test]
+fn with_no_daemon_it_fails_unless_that_is_allowed() {
+    let node = Node::new(&Config::single());
+    node.run("upgrade").fails(1, "no daemon is running");
+    assert_eq!(node.report("upgrade --if-running")["upgraded"], false);
+    node.run("run --take-over").fails(1, "only `plantwd upgrade`");
+    fs::remove_file(node.path(CONFIG)).unwrap();
+    node.run("upgrade --if-running").succeeds();
+}
