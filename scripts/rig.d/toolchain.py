@@ -1,10 +1,16 @@
-"""Cross-building a static plantwd with Debian's rustc, driven by the usual cargo."""
+"""Building plantwd for any of Debian's architectures, once, for the packages and the guests alike.
 
+The machine's own architecture is built by its own rustc. Any other is built by Debian's, which
+comes with a standard library for each, driven by the usual cargo.
+"""
+
+import functools
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import debian
-from host import REPOSITORY, WORK, cached, install, run
+from host import REPOSITORY, cached, install, run
 
 STANDARD_LIBRARY = "libstd-rust-web-dev"
 # The linker for build scripts, and libraries that LLVM loads.
@@ -15,13 +21,6 @@ prefix=$(dirname "$0")/usr
 LD_LIBRARY_PATH=$prefix/lib/{multiarch}:$prefix/lib exec "$prefix/bin/rustc" --sysroot "$prefix" "$@"
 """
 
-# The release profile's behaviour, without the minutes that its optimisation takes.
-QUICK = {
-    "CARGO_PROFILE_RELEASE_LTO": "off",
-    "CARGO_PROFILE_RELEASE_OPT_LEVEL": "1",
-    "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "16",
-}
-
 
 @dataclass(frozen=True)
 class Target:
@@ -30,25 +29,49 @@ class Target:
     gnu: str
 
 
+AMD64 = Target(debian="amd64", rust="x86_64-unknown-linux-gnu", gnu="x86_64-linux-gnu")
 ARM64 = Target(debian="arm64", rust="aarch64-unknown-linux-gnu", gnu="aarch64-linux-gnu")
+ARMHF = Target(debian="armhf", rust="armv7-unknown-linux-gnueabihf", gnu="arm-linux-gnueabihf")
+TARGETS = {target.debian: target for target in [AMD64, ARM64, ARMHF]}
 
 
-def build(target: Target) -> Path:
-    """Returns the binary."""
-    install([*COMPILER_NEEDS, f"gcc-{target.gnu}", f"libc6-dev-{target.debian}-cross"])
+def profile(default: str = "quick") -> str:
+    """One of Cargo.toml's."""
+    return os.environ.get("PLANTWD_PROFILE") or default
+
+
+def is_native(target: Target) -> bool:
+    return target.debian == debian.native_architecture()
+
+
+@functools.cache
+def build(target: Target, chosen: str = profile()) -> Path:
+    """Returns the binary, which is linked dynamically."""
+    print(f"building plantwd for {target.debian}, with the {chosen} profile")
+    cargo(target, "build", f"--profile={chosen}")
+    built = REPOSITORY / "target" / ("" if is_native(target) else f"cross/{target.rust}")
+    return built / ("debug" if chosen == "dev" else chosen) / "plantwd"
+
+
+def cargo(target: Target, *arguments: str) -> str:
+    command = ["cargo", "--quiet", "--locked", *arguments]
+    return run(*command, directory=REPOSITORY, environment=environment(target))
+
+
+def environment(target: Target) -> dict[str, str]:
+    """Under which cargo builds for the target."""
+    if is_native(target):
+        return {"CARGO_TARGET_DIR": str(REPOSITORY / "target")}
+    compiler = f"gcc-{target.gnu.replace('_', '-')}"
+    install([*COMPILER_NEEDS, compiler, f"libc6-dev-{target.debian}-cross"])
     prefix = cached(f"rust-{target.debian}", lambda root: unpack_compiler(target, root))
-    print(f"building plantwd for {target.rust}")
-    variable = "CARGO_TARGET_" + target.rust.upper().replace("-", "_")
-    environment = {
-        **QUICK,
+    return {
         "RUSTC": str(prefix / "rustc"),
-        "RUSTFLAGS": "-C target-feature=+crt-static",
-        "CARGO_TARGET_DIR": str(WORK / "build"),
-        f"{variable}_LINKER": f"{target.gnu}-gcc",
+        # Apart, since two compilers would keep rebuilding each other's macros.
+        "CARGO_TARGET_DIR": str(REPOSITORY / "target" / "cross"),
+        "CARGO_BUILD_TARGET": target.rust,
+        f"CARGO_TARGET_{target.rust.upper().replace('-', '_')}_LINKER": f"{target.gnu}-gcc",
     }
-    command = ["cargo", "build", "--quiet", "--locked", "--release", "--target", target.rust]
-    run(*command, directory=REPOSITORY, environment=environment)
-    return WORK / "build" / target.rust / "release" / "plantwd"
 
 
 def unpack_compiler(target: Target, root: Path) -> None:
