@@ -31,7 +31,7 @@ pub enum Wish {
     Heir,
 }
 
-pub struct Hatch(OwnedFd);
+pub struct Hatch(pub OwnedFd);
 
 impl Hatch {
     /// The second is for the helper.

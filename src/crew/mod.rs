@@ -106,11 +106,11 @@ impl Crew {
     }
 
     /// Has the runner start what is now at the daemon's own path, on `socket`. This may block.
-    pub fn summon_heir(&self, socket: OwnedFd) -> io::Result<()> {
+    pub fn summon_heir(&self, socket: OwnedFd) -> io::Result<i32> {
         let runner = self.living(Role::Runner).ok_or(io::Error::other("no command runner"))?;
         let (hatch, far_hatch) = Hatch::pair()?;
         runner.hatch.ask(Wish::Heir, [socket, far_hatch])?;
-        hatch.await_start().map(drop)
+        hatch.await_start().map(u32::cast_signed)
     }
 
     /// For a helper whose socket has been closed. One that is frozen is killed.
@@ -127,6 +127,11 @@ impl Crew {
             }
             std::thread::sleep(Duration::from_millis(1));
         }
+    }
+
+    /// It hangs up when the helper has ended.
+    pub fn sign_of_life(&self, role: Role) -> Option<OwnedFd> {
+        self.living(role)?.hatch.0.try_clone().ok()
     }
 
     pub fn process(&self, role: Role) -> Option<u32> {

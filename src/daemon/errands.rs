@@ -54,11 +54,15 @@ pub enum Done {
 impl Errands {
     pub fn start(crew: Crew, setup: &Setup, notices: Notices) -> io::Result<Errands> {
         let runner = Runner::start(crew, move |outcome| notices.post(Notice::Ran(outcome)))?;
-        if !commands::all(&setup.plan).is_empty() || setup.plan.own_checks().next().is_some() {
-            runner.load();
-        }
         let (running, waiting) = Default::default();
         Ok(Errands { runner, config: setup.path.clone(), next_id: 0, running, waiting })
+    }
+
+    /// Has the runner read the configuration and begin the checks, if it has anything to do there.
+    pub fn load(&self, plan: &Plan) {
+        if !commands::all(plan).is_empty() || plan.own_checks().next().is_some() {
+            self.runner.load();
+        }
     }
 
     pub fn are_running(&self) -> bool {

@@ -71,7 +71,8 @@ pub enum Answer {
     Reset(Released),
     /// The old parts, for the office to free.
     Reloaded(#[expect(dead_code, reason = "it is only there to be dropped")] Box<Replacement>),
-    Lent(Vec<Option<OwnedFd>>),
+    /// And whether they are all that the plan has, and are being fed.
+    Lent(Vec<Option<OwnedFd>>, bool),
     Ceded,
     Kept(Heir, Hitch),
     Refused(Refusal),

@@ -136,10 +136,11 @@ impl Daemon {
 
     /// Lets go of everything as it is.
     fn retire(self, handover: Handover) -> Result<(), StopError> {
-        drop(self.watch);
-        let result = handover.conclude();
+        let Watch { sources, hands, .. } = self.watch;
+        // If the heir has failed, this is what sets the guardian off.
+        drop(hands.guardian);
         let _ = self.staff.office.join();
-        result
+        handover.conclude(&sources.signals)
     }
 
     fn stop(self) -> Result<(), StopError> {

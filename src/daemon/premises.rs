@@ -151,7 +151,10 @@ impl Rooms {
         let Rooms { setup, notices, mut server, run_dir, .. } = self;
         let reach = Reach::new(&setup.plan, &setup.path, &setup.rule_files, awaits_chip);
         let (state, journal, told, awaited) = match books {
-            Books::Own(journal, told) => (Some(journal.state()), *journal, told, None),
+            Books::Own(journal, told) => {
+                self.errands.load(&setup.plan);
+                (Some(journal.state()), *journal, told, None)
+            }
             Books::Awaited(arrival) => {
                 let blank = Journal::resume(Record::default(), Vec::new());
                 (None, blank, Counters::default(), Some(arrival))

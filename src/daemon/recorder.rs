@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
-use crate::store::Store;
+use crate::store::{Loan, Store};
 use crate::sys::clock;
 use crate::time::Time;
 
@@ -36,34 +36,45 @@ struct Desk {
     wants_audit: bool,
     writing_since: Option<Time>,
     /// What the store could lend after its last write.
-    files: Vec<Weak<File>>,
+    loans: Vec<Loan<Weak<File>>>,
+    /// For a dormant store to go on with.
+    inherited: Option<Vec<Loan<File>>>,
 }
 
 impl Recorder {
-    /// `state` is what the store holds. Without one the store is inherited, and is left alone until
-    /// a state is handed in.
+    /// `state` is what the store holds. Without one it is dormant, until [`Recorder::resume`].
     pub fn start(
         mut store: Store,
         state: Option<Vec<u8>>,
         notices: Notices,
     ) -> io::Result<Recorder> {
-        let is_inherited = state.is_none();
+        let is_dormant = state.is_none();
         let desk =
-            Desk { state: state.unwrap_or_default(), files: store.lend(), ..Desk::default() };
+            Desk { state: state.unwrap_or_default(), loans: store.lend(), ..Desk::default() };
         let recorder = Recorder(Arc::new((Mutex::new(desk), Condvar::new())));
         let own = recorder.clone();
         worker("recorder", move || {
-            if is_inherited {
-                drop(own.0.1.wait_while(own.desk(), |desk| desk.state.is_empty()));
-                store.resume();
+            if is_dormant {
+                store.resume(own.await_inheritance());
             }
             own.run(store, &notices)
         })?;
         Ok(recorder)
     }
 
-    pub fn lend(&self) -> Vec<Option<Arc<File>>> {
-        self.desk().files.iter().map(Weak::upgrade).collect()
+    pub fn resume(&self, loans: Vec<Loan<File>>, state: Vec<u8>) {
+        self.desk().inherited = Some(loans);
+        self.hand_in(Vec::new(), Some(state), true);
+    }
+
+    /// Good while it is [at rest](Recorder::come_to_rest).
+    pub fn lend(&self) -> Vec<Loan<Arc<File>>> {
+        self.desk().loans.iter().map(|loan| loan.clone().convert(|it| it.upgrade())).collect()
+    }
+
+    fn await_inheritance(&self) -> Vec<Loan<File>> {
+        let desk = self.0.1.wait_while(self.desk(), |desk| desk.handed_in == 0);
+        desk.unwrap_or_else(PoisonError::into_inner).inherited.take().unwrap_or_default()
     }
 
     fn desk(&self) -> MutexGuard<'_, Desk> {
@@ -154,7 +165,7 @@ impl Recorder {
             notices.post(Notice::Faults(Part::Store, store.faults()));
 
             desk = self.desk();
-            (desk.writing_since, desk.files) = (None, store.lend());
+            (desk.writing_since, desk.loans) = (None, store.lend());
             match committed {
                 Some(true) => (desk.durable, desk.not_before) = (handed_in, clock::now() + PACE),
                 Some(false) => desk.not_before = clock::now() + RETRY_AFTER,

@@ -41,8 +41,8 @@ pub struct Sources {
     timer: TimerFd,
     /// When the timer is set for.
     alarm: Time,
-    /// Any that it gives means stop, so it is never read.
-    _signals: SignalFd,
+    /// Any that it gives means stop, so the loop never reads it.
+    pub signals: SignalFd,
     /// How long the machine had been suspended at the last turn.
     slept: Duration,
     arrivals: Arrivals,
@@ -82,7 +82,7 @@ impl Sources {
             events,
             timer,
             alarm: Time::NEVER,
-            _signals: signals,
+            signals,
             slept: clock::slept(),
             relay: None,
             closer: Closer::start()?,
@@ -291,7 +291,7 @@ impl Watch {
             Order::LendChips(mut lent) => {
                 let copy = |chip: &Chip| chip.descriptor()?.try_clone_to_owned().ok();
                 lent.extend(feeder.chips().map(copy));
-                return Some(Answer::Lent(lent));
+                return Some(Answer::Lent(lent, !feeder.is_incomplete()));
             }
             Order::Cede(cession) => {
                 sources.cession = Some(cession);

@@ -13,7 +13,7 @@ use super::region::{REGION_SIZE, RING_OFFSET, Region, SLOT_OFFSETS};
 use super::ring::Ring;
 use super::slot::{Commit, has_magic};
 use super::survey::{Sight, Snapshot};
-use super::target::{Target, identify};
+use super::target::{MEMORY, Target, identify};
 use super::{Problem, file};
 use crate::plan::StatePlace;
 use crate::sys::mapping::{Access, Mapping, Medium};
@@ -26,13 +26,6 @@ pub struct Claim {
     path: PathBuf,
     target: Target,
     file: Option<Locked>,
-}
-
-/// A place that the last daemon has opened and locked. Dropping it leaves that lock alone.
-pub struct Heirloom {
-    path: PathBuf,
-    target: Target,
-    file: File,
 }
 
 pub struct Backing {
@@ -58,17 +51,6 @@ pub fn look(place: &StatePlace) -> Result<Sight, Problem> {
     Snapshot::decode(bytes, target == Target::File).map(Sight::Read)
 }
 
-impl Heirloom {
-    /// Call this outside the sandbox, where reserved RAM can be identified.
-    pub fn new(place: &StatePlace, file: File) -> Result<Heirloom, Problem> {
-        identify(place).map(|(path, target)| Heirloom { path: path.to_owned(), target, file })
-    }
-
-    pub fn claim(self) -> Result<(Claim, Sight), Problem> {
-        Claim::opened(self.path, self.target, self.file)
-    }
-}
-
 impl Claim {
     pub fn new(place: &StatePlace) -> Result<(Claim, Sight), Problem> {
         let (path, target) = identify(place)?;
@@ -76,6 +58,16 @@ impl Claim {
             return Ok((Claim { path: path.to_owned(), target, file: None }, Sight::Missing));
         }
         Claim::opened(path.to_owned(), target, open(path, target, Access::Write)?)
+    }
+
+    /// `file` is the place as the last daemon opened and locked it.
+    pub fn inherit(place: &StatePlace, file: File) -> Result<(Claim, Sight), Problem> {
+        let (path, target) = match *place {
+            // That daemon has found it reserved, which cannot be seen from within the sandbox.
+            StatePlace::Memory { address, .. } => (Path::new(MEMORY), Target::Memory { address }),
+            StatePlace::Path(_) => identify(place)?,
+        };
+        Claim::opened(path.to_owned(), target, file)
     }
 
     fn opened(path: PathBuf, target: Target, file: File) -> Result<(Claim, Sight), Problem> {

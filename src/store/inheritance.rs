@@ -4,29 +4,40 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Weak;
 
+use serde::{Deserialize, Serialize};
+
+use super::Store;
 use super::place::Place;
 use super::survey::{Sight, Survey};
-use super::{Store, StoreError};
 use crate::plan::StatePlace;
 
+/// One place, as a daemon has it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Loan<Handle> {
+    /// Absent if it could not be opened.
+    pub file: Option<Handle>,
+    pub was_read: bool,
+}
+
+impl<Handle> Loan<Handle> {
+    pub fn convert<Other>(self, how: impl FnOnce(Handle) -> Option<Other>) -> Loan<Other> {
+        Loan { file: self.file.and_then(how), was_read: self.was_read }
+    }
+}
+
 impl Store {
-    /// The open file of each place that works.
-    pub fn lend(&self) -> Vec<Weak<File>> {
+    pub fn lend(&self) -> Vec<Loan<Weak<File>>> {
         self.places.iter().map(Place::lend).collect()
     }
 
-    /// Takes what another daemon has lent, and touches nothing before [`Store::resume`].
-    pub fn inherit(
-        places: &[StatePlace],
-        mut files: impl Iterator<Item = Option<File>>,
-        spare_dir: &Path,
-    ) -> Result<Store, StoreError> {
-        let places = places.iter().map(|place| Place::inherit(place, files.next().flatten()));
-        Ok(Store::of(places.collect::<Result<_, _>>()?, spare_dir, Survey::of(&[])))
+    /// Touches nothing, and is of no use before [`Store::resume`].
+    pub fn dormant(places: &[StatePlace], spare_dir: &Path) -> Store {
+        Store::of(places.iter().map(Place::new).collect(), spare_dir, Survey::of(&[]))
     }
 
-    /// For when that daemon has made its last commit. What fails here is tried again as any place is.
-    pub fn resume(&mut self) {
+    /// The lender has made its last commit. What fails here is tried again as any place is.
+    pub fn resume(&mut self, loans: Vec<Loan<File>>) {
+        self.places.iter_mut().zip(loans).for_each(|(place, loan)| place.inherit(loan));
         let count = self.places.len();
         let claim = |index: usize| {
             let claimed = self.places[index].was_read.then(|| self.reclaim(index)).flatten();

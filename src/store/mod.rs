@@ -30,6 +30,7 @@ use slot::{Commit, Slot};
 use survey::{Sight, Survey};
 
 pub use error::{Problem, StoreError};
+pub use inheritance::Loan;
 
 /// The pure parts, for the simulation to put its own disk beneath.
 #[cfg(test)]

@@ -5,12 +5,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Weak;
 
-use super::backing::{Backing, Claim, Heirloom};
+use super::backing::{Backing, Claim};
 use super::region::{RING_OFFSET, Region};
 use super::ring::Ring;
 use super::slot::Commit;
 use super::survey::Sight;
-use super::{Problem, StoreError, file};
+use super::{Loan, Problem, StoreError, file};
 use crate::plan::StatePlace;
 
 pub struct Place {
@@ -20,7 +20,7 @@ pub struct Place {
     /// Outlasts a fault, so that the lock is held until the retry.
     backing: Option<Backing>,
     /// Serves the next claim.
-    heirloom: Option<Heirloom>,
+    heirloom: Option<File>,
     fault: Option<String>,
 }
 
@@ -30,21 +30,14 @@ impl Place {
         Place { location, was_read: false, backing: None, heirloom: None, fault: None }
     }
 
-    /// It counts as failed until it is claimed. With no file, it had failed for the last daemon too.
-    pub fn inherit(location: &StatePlace, file: Option<File>) -> Result<Place, StoreError> {
-        let mut place = Place::new(location);
-        let heirloom = file.map(|file| Heirloom::new(location, file)).transpose();
-        place.heirloom =
-            heirloom.map_err(|problem| StoreError::Refused { place: place.name(), problem })?;
-        place.was_read = place.heirloom.is_some();
-        place.fault = Some(format!("{} has not been taken over yet", place.name()));
-        Ok(place)
+    /// It counts as failed until it is claimed.
+    pub fn inherit(&mut self, Loan { file, was_read }: Loan<File>) {
+        (self.heirloom, self.was_read) = (file, was_read);
+        self.fault = Some(format!("{} has not been taken over yet", self.name()));
     }
 
-    /// Its open file, while it works.
-    pub fn lend(&self) -> Weak<File> {
-        let working = self.backing.as_ref().filter(|_| self.fault.is_none());
-        working.map(Backing::lend).unwrap_or_default()
+    pub fn lend(&self) -> Loan<Weak<File>> {
+        Loan { file: self.backing.as_ref().map(Backing::lend), was_read: self.was_read }
     }
 
     /// As the configuration spells it.
@@ -81,7 +74,10 @@ impl Place {
     /// Lets go of whatever was held, then locks and reads the place afresh.
     pub fn claim(&mut self) -> Result<(Claim, Sight), Problem> {
         self.backing = None;
-        self.heirloom.take().map_or_else(|| Claim::new(&self.location), Heirloom::claim)
+        match self.heirloom.take() {
+            Some(file) => Claim::inherit(&self.location, file),
+            None => Claim::new(&self.location),
+        }
     }
 
     /// Puts the place to work with the events of `ring`. Slots that exist are left alone.

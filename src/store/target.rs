@@ -13,6 +13,8 @@ use super::lock::PAGE;
 use super::region::REGION_SIZE;
 use crate::plan::StatePlace;
 
+pub const MEMORY: &str = "/dev/mem";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
     MissingFile,
@@ -34,7 +36,7 @@ pub fn identify(place: &StatePlace) -> Result<(&Path, Target), Problem> {
         StatePlace::Memory { address, length } => {
             let iomem = fs::read_to_string("/proc/iomem");
             check_reserved(address, length, &iomem.map_err(Problem::trying("read /proc/iomem"))?)?;
-            Ok((Path::new("/dev/mem"), Target::Memory { address }))
+            Ok((Path::new(MEMORY), Target::Memory { address }))
         }
     }
 }

@@ -340,3 +340,36 @@ fn with_no_daemon_it_fails_unless_that_is_allowed() {
     fs::remove_file(node.path(CONFIG)).unwrap();
     node.run("upgrade --if-running").succeeds();
 }
+
+#[test]
+fn no_check_is_run_by_two_daemons_at_once() {
+    let probe = in_node_directory("echo >> probes; exec flock --nonblock lock sleep 0.9");
+    let config =
+        Config::single().set("check.port.kind", "command").set("check.port.command", probe);
+    let config = config.set("check.port.every", "1s").set("check.port.fail_after", "0s");
+    let (node, _task) = Node::running(&config.set("check.port.deadline", "20s"));
+    for _ in 0..2 {
+        let probes = node.lines("probes").len();
+        upgrade(&node);
+        eventually(|| {
+            (node.lines("probes").len() > probes + 1).then_some(()).ok_or("probes".into())
+        });
+    }
+    node.assert_never_tripped();
+}
+
+/// S5
+#[test]
+fn upgrades_in_quick_succession_find_every_place_of_the_state_whole() {
+    let (node, _task) = Node::running(&Config::single().set("node.state", ["state", "spare"]));
+    (0..10).for_each(|_| drop(node.run("upgrade").succeeds()));
+    assert_eq!(node.messages("store"), [""; 0]);
+    assert!(node.messages("fault").iter().all(|fault| !fault.contains("state")));
+    assert!(!node.path("state.damaged-1").exists() && !node.path("spare.damaged-1").exists());
+}
+
+#[test]
+fn a_daemon_that_waits_for_its_chip_does_not_hand_over() {
+    let (node, _task) = Node::running(&Config::single().set("hardware.device", "./watchdog9"));
+    node.run("upgrade").fails(1, "a hardware watchdog is not being fed");
+}

@@ -4,7 +4,12 @@
 //! so the pause is a stall like any other if it lasts too long (S7).
 
 use std::fmt;
+use std::os::fd::AsFd;
 use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::signalfd::SignalFd;
 
 use super::heir::Heir;
 use super::line::Breach;
@@ -81,7 +86,7 @@ impl Watch {
     }
 
     fn bequeath(&mut self, cession: &Cession, now: Time) -> Result<(), Hitch> {
-        let Watch { engine, endpoint, hands, feeder, .. } = self;
+        let Watch { sources, engine, endpoint, hands, feeder } = self;
         let (paused, limit) = (clock::now(), longest_pause(engine.plan()));
         let guardian = match &mut hands.guardian {
             _ if engine.state() == State::Stopping || engine.memory().rebooting => {
@@ -101,11 +106,16 @@ impl Watch {
             feeds: feeder.dues().map(|due| *due).collect(),
         };
         match cession.heir.ask(&Word::Testament(Box::new(testament)), &[], paused + limit) {
+            Ok(()) if is_pending(&sources.signals) => Err(Hitch::Stopping),
             Ok(()) if clock::now() <= paused + limit => Ok(()),
             Ok(()) | Err(Breach::Late) => Err(Hitch::Slow(limit)),
             Err(breach) => Err(Hitch::Heir(breach)),
         }
     }
+}
+
+fn is_pending(signals: &SignalFd) -> bool {
+    poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
 }
 
 /// So short that no guardian, peer or safety relay takes notice.
@@ -117,7 +127,8 @@ fn longest_pause(plan: &Plan) -> Duration {
 
 impl Handover {
     /// A service manager would take this process's end for the service's, unless it has been told.
-    pub fn conclude(self) -> Result<(), StopError> {
+    /// `stops` may hold a signal that was meant for whichever daemon is in charge.
+    pub fn conclude(self, stops: &SignalFd) -> Result<(), StopError> {
         const RETRY_AFTER: Duration = Duration::from_millis(10);
         let heir = self.0.ok().and_then(Heir::release).ok_or(StopError::HeirFailed)?;
         let (message, until) = (format!("MAINPID={heir}"), clock::now() + RUNNING_WITHIN);
@@ -125,6 +136,9 @@ impl Handover {
             while manager.send(message.as_bytes()).is_err() && clock::now() < until {
                 std::thread::sleep(RETRY_AFTER);
             }
+        }
+        if is_pending(stops) {
+            let _ = kill(heir, Signal::SIGTERM);
         }
         Ok(())
     }

@@ -25,12 +25,14 @@ impl Heir {
     /// Has it started, and waits until it is ready to take over.
     pub fn summon(crew: &Crew, offer: &Offer, loans: &Loans) -> Result<Heir, String> {
         let program = crew.program.display();
-        let line = Line::pair().and_then(|(line, far)| crew.summon_heir(far).map(|()| line));
-        let line = line.map_err(|error| format!("{program} cannot be started: {error}"))?;
+        let started = Line::pair().and_then(|(line, far)| {
+            Ok(Heir { line, process: Some(Pid::from_raw(crew.summon_heir(far)?)) })
+        });
+        let mut heir = started.map_err(|error| format!("{program} cannot be started: {error}"))?;
         let brief = || {
             let until = clock::now() + READY_WITHIN;
-            let (Hello { process, release, formats }, _) = line.receive(until)?;
-            let heir = Heir { line, process: Some(Pid::from_raw(process)).filter(|_| process > 1) };
+            let (Hello { process, release, formats }, _) = heir.line.receive(until)?;
+            heir.process = Some(Pid::from_raw(process)).filter(|_| process > 1);
             if !formats.contains(&FORMAT) {
                 let why = format!("release {release} cannot take over from this one");
                 return Err(Breach::Refused(why + ": restart the daemon when the plant may stop"));

@@ -25,7 +25,7 @@ pub struct Line(pub OwnedFd);
 /// What the other daemon has done wrong.
 #[derive(Debug, thiserror::Error)]
 pub enum Breach {
-    #[error("it has ended")]
+    #[error("it has ended, and may have said why in the daemon's log")]
     Gone,
     #[error("it did not answer in time")]
     Late,
@@ -69,8 +69,12 @@ impl Line {
     }
 
     pub fn has_closed(&self) -> bool {
+        self.closes_by(Time::ZERO)
+    }
+
+    pub fn closes_by(&self, until: Time) -> bool {
         // A hang-up is reported without being asked for.
-        self.awaits(PollFlags::empty(), Time::ZERO).is_ok()
+        self.awaits(PollFlags::empty(), until).is_ok()
     }
 
     fn send_bytes(

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use mio::Registry;
 use serde::{Deserialize, Serialize};
 
+use super::cession::Hitch;
 use super::line::Breach;
 use super::words::FORMAT;
 use crate::daemon::StartError;
@@ -20,13 +21,12 @@ use crate::device::gpio::Chart;
 use crate::device::watchdog::{Chip, ChipFacts};
 use crate::engine::Roll;
 use crate::id::Name;
-use crate::plan::Plan;
-use crate::store::Store;
+use crate::plan::{Plan, WatchdogDevice};
 
 pub const OOM_SCORE: &str = "/proc/self/oom_score_adj";
 
-/// A descriptor's place among those that come with the offer.
-type Slip = usize;
+/// A descriptor's place among those that come with its message.
+pub type Slip = usize;
 
 #[derive(Serialize, Deserialize)]
 pub struct Offer {
@@ -38,7 +38,6 @@ pub struct Offer {
     pub oom_score: String,
     run_dir: Slip,
     control: Slip,
-    state: Vec<Option<Slip>>,
     tasks: Vec<Mailbox<Slip>>,
     listeners: Vec<Slip>,
     ports: Vec<(Chart, Slip)>,
@@ -59,12 +58,12 @@ struct Mailbox<Socket> {
 pub struct Loans(Vec<Arc<dyn AsFd + Send + Sync>>);
 
 impl Loans {
-    fn add(&mut self, loan: Arc<impl AsFd + Send + Sync + 'static>) -> Slip {
+    pub fn add(&mut self, loan: Arc<impl AsFd + Send + Sync + 'static>) -> Slip {
         self.0.push(loan);
         self.0.len() - 1
     }
 
-    fn copy(&mut self, descriptor: BorrowedFd) -> Result<Slip, String> {
+    pub fn copy(&mut self, descriptor: BorrowedFd) -> Result<Slip, String> {
         let copy = descriptor.try_clone_to_owned();
         Ok(self.add(Arc::new(copy.map_err(|error| format!("cannot copy a descriptor: {error}"))?)))
     }
@@ -74,11 +73,26 @@ impl Loans {
     }
 }
 
+/// The same, as they have arrived.
+pub struct Enclosures(Vec<Option<OwnedFd>>);
+
+impl Enclosures {
+    pub fn new(descriptors: Vec<OwnedFd>) -> Enclosures {
+        Enclosures(descriptors.into_iter().map(Some).collect())
+    }
+
+    pub fn take(&mut self, slip: Slip) -> Option<OwnedFd> {
+        self.0.get_mut(slip)?.take()
+    }
+}
+
 impl Office {
     pub(super) fn offer(&mut self, server: &Server) -> Result<(Offer, Loans), String> {
         let room = Vec::with_capacity(self.setup.plan.chips().count());
-        let Some(Answer::Lent(chips)) = self.ask(Order::LendChips(room)) else {
-            return Err("the daemon is stopping".into());
+        let chips = match self.ask(Order::LendChips(room)) {
+            Some(Answer::Lent(chips, true)) => chips,
+            Some(_) => return Err(Hitch::Chip.to_string()),
+            None => return Err(Hitch::Stopping.to_string()),
         };
         let mut loans = Loans::default();
         let mailboxes = self.workshop.sockets.0.iter().map(|(&task, socket)| Mailbox {
@@ -101,7 +115,6 @@ impl Office {
             oom_score: fs::read_to_string(OOM_SCORE).unwrap_or_default(),
             run_dir: loans.add(self.run_dir.clone()),
             control: loans.copy(server.socket.as_fd())?,
-            state: self.recorder.lend().into_iter().map(|it| it.map(|it| loans.add(it))).collect(),
             listeners: self.workshop.listeners.iter().map(|it| loans.add(it.clone())).collect(),
             tasks,
             ports,
@@ -122,22 +135,20 @@ pub struct Estate {
 /// Dropping any of it takes nothing from the old daemon.
 pub struct Inheritance {
     pub run_dir: File,
-    pub store: Store,
     pub chips: Vec<Chip>,
     pub estate: Estate,
 }
 
 impl Offer {
     pub fn unpack(self, plan: &Plan, descriptors: Vec<OwnedFd>) -> Result<Inheritance, StartError> {
-        let mut descriptors: Vec<_> = descriptors.into_iter().map(Some).collect();
-        let mut take = |slip: Slip| {
-            let descriptor = descriptors.get_mut(slip).and_then(Option::take);
-            descriptor.ok_or_else(|| Breach::Garbled("a descriptor is missing".into()))
-        };
-        let (mut files, mut chips, mut ports, mut tasks) = (vec![], vec![], vec![], vec![]);
-        for slip in self.state {
-            files.push(slip.map(&mut take).transpose()?.map(File::from));
+        let armed = plan.chips().filter(|chip| chip.device != WatchdogDevice::None);
+        if self.chips.len() != armed.count() {
+            return Err(Breach::Garbled("a chip is missing".into()).into());
         }
+        let mut enclosed = Enclosures::new(descriptors);
+        let mut take =
+            |slip| enclosed.take(slip).ok_or(Breach::Garbled("a descriptor is missing".into()));
+        let (mut chips, mut ports, mut tasks) = (vec![], vec![], vec![]);
         for (facts, slip) in self.chips {
             chips.push(Chip::inherit(facts, slip.map(&mut take).transpose()?)?);
         }
@@ -154,8 +165,7 @@ impl Offer {
             ports,
             tasks,
         };
-        let store = Store::inherit(&plan.node.state, files.into_iter(), &plan.node.run_dir)?;
-        Ok(Inheritance { run_dir: take(self.run_dir)?.into(), store, chips, estate })
+        Ok(Inheritance { run_dir: take(self.run_dir)?.into(), chips, estate })
     }
 }
 

@@ -2,12 +2,15 @@
 //! its other work meanwhile.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::cession::{Cession, Hitch};
 use super::heir::Heir;
+use super::offer::Loans;
 use super::words::{Papers, RELEASE, Word};
 use super::{QUIET_WITHIN, UPGRADE_FAILED};
+use crate::crew::Role;
 use crate::daemon::lanes::{Answer, Order, worker};
 use crate::daemon::notice::Notice;
 use crate::daemon::office::Office;
@@ -129,16 +132,9 @@ impl Office {
         if let Some(hindrance) = self.hindrance() {
             return wait(heir, hindrance);
         }
-        let (clients, descriptors): (_, Vec<_>) = server.clients().unzip();
-        let papers = Papers {
-            by,
-            release: RELEASE.into(),
-            record: self.journal.record().clone(),
-            events: self.journal.history(0).events,
-            schedule: self.inspection.schedule(),
-            clients,
-        };
-        heir.ask(&Word::Papers(Box::new(papers)), &descriptors, clock::now() + PAPERS_WITHIN)
+        let (papers, loans) = self.papers(by, server)?;
+        let until_read = clock::now() + PAPERS_WITHIN;
+        heir.ask(&Word::Papers(Box::new(papers)), &loans.descriptors(), until_read)
             .map_err(|breach| Hitch::Heir(breach).to_string())?;
         self.findings.is_ceding = true;
         let answer = self.ask(Order::Cede(Cession::new(heir, letters)));
@@ -149,6 +145,24 @@ impl Office {
             Some(Answer::Kept(_, hitch)) => Err(hitch.to_string()),
             _ => Err(Hitch::Stopping.to_string()),
         }
+    }
+
+    fn papers(&self, by: Remark, server: &Server) -> Result<(Papers, Loans), String> {
+        let mut loans = Loans::default();
+        let clients = server.clients().map(|(task, client)| Ok((task, loans.copy(client)?)));
+        let clients = clients.collect::<Result<_, String>>()?;
+        let state = self.recorder.lend().into_iter();
+        let papers = Papers {
+            by,
+            release: RELEASE.into(),
+            record: self.journal.record().clone(),
+            events: self.journal.history(0).events,
+            schedule: self.inspection.schedule(),
+            clients,
+            state: state.map(|place| place.convert(|file| Some(loans.add(file)))).collect(),
+            runner: self.warden.crew.sign_of_life(Role::Runner).map(|it| loans.add(Arc::new(it))),
+        };
+        Ok((papers, loans))
     }
 
     /// What the heir could not carry on with.

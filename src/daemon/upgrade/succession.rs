@@ -1,10 +1,12 @@
 //! The new daemon's part. Until it is told to go, it may fail in any way and leave no trace: it
-//! writes to no line, chip or store, reads no socket, and its guardian is not engaged.
+//! writes to no line, chip or store, reads no socket, runs no check, and its guardian is not engaged.
 
 use std::fmt::Display;
+use std::fs::{self, File};
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc;
-use std::{fs, io};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{SockType, getsockopt, sockopt};
@@ -12,7 +14,7 @@ use nix::unistd::{Pid, setpgid};
 
 use super::UPGRADED;
 use super::line::{Breach, Line};
-use super::offer::{Inheritance, OOM_SCORE, Offer};
+use super::offer::{Enclosures, Inheritance, OOM_SCORE, Offer};
 use super::words::{FORMAT, Hello, Papers, RELEASE, Reply, Testament, Word};
 use crate::daemon::feeder::Feeders;
 use crate::daemon::hooks::Hooks;
@@ -27,8 +29,12 @@ use crate::daemon::{Daemon, Setup, StartError, become_realtime};
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Fault, Revival, Roll};
 use crate::report::Severity;
+use crate::store::Store;
 use crate::sys::{clock, process, realtime};
 use crate::time::{Pretty, Time};
+
+/// An operator's trip waits for as long.
+const CHECKS_END_WITHIN: Duration = Duration::from_millis(500);
 
 /// The old daemon, as the new one knows it. It keeps the time for both, and kills an heir that is late.
 pub struct Predecessor(Line);
@@ -36,9 +42,9 @@ pub struct Predecessor(Line);
 /// What the new office opens with.
 pub struct Arrival {
     papers: Box<Papers>,
-    clients: Vec<OwnedFd>,
+    enclosed: Enclosures,
     chips: Vec<ChipFacts>,
-    pause: std::time::Duration,
+    pause: Duration,
 }
 
 impl Predecessor {
@@ -49,7 +55,7 @@ impl Predecessor {
             return Err(io::Error::other("only `plantwd upgrade` has a daemon started so").into());
         }
         // Or this process would keep the line open for ever.
-        nix::unistd::dup2_stdin(fs::File::open("/dev/null")?)?;
+        nix::unistd::dup2_stdin(File::open("/dev/null")?)?;
         process::leave_parent()?;
         let process = Pid::this().as_raw();
         let (line, hello) =
@@ -70,9 +76,10 @@ impl Predecessor {
     /// Returns in charge of the plant, with its first turn overdue.
     pub fn succeed(&self, setup: Setup) -> Result<Daemon, StartError> {
         let (plan, priority) = (setup.plan.clone(), setup.plan.node.priority);
-        let Inheritance { run_dir, store, chips, estate } = self.accept_offer(&setup)?;
+        let Inheritance { run_dir, chips, estate } = self.accept_offer(&setup)?;
         let Premises { sources, mut endpoint, mut hands, rooms } =
             Premises::open(setup, run_dir, Some(estate))?;
+        let store = Store::dormant(&plan.node.state, &plan.node.run_dir);
         let facts = chips.iter().map(|chip| chip.facts().clone()).collect();
         let (mut feeder, revival) = (Feeders::inherit(chips), Revival::new(plan));
         let (books, arrival) = mpsc::channel();
@@ -81,7 +88,7 @@ impl Predecessor {
         // Reading the papers must not hold up the old loop.
         let _ = realtime::set_fifo((priority - 1).max(1));
 
-        let ((papers, clients), testament) = self.read_up_to_testament()?;
+        let ((papers, enclosed), testament) = self.read_up_to_testament()?;
         let Testament { paused, guardian, engine, wire, hands: grip, feeds } = *testament;
         let revival =
             revival.read(engine).ok_or_else(|| garbled("the will is of another plant"))?;
@@ -105,7 +112,8 @@ impl Predecessor {
         }
         // Whatever has become of the old daemon, this one is in charge now.
         let _ = self.reply(Ok(()));
-        let _ = books.send(Arrival { papers, clients, chips: facts, pause: clock::now() - paused });
+        let _ =
+            books.send(Arrival { papers, enclosed, chips: facts, pause: clock::now() - paused });
         Ok(Daemon { watch: Watch { sources, engine, endpoint, hands, feeder }, staff })
     }
 
@@ -126,7 +134,9 @@ impl Predecessor {
         let mut latest = None;
         loop {
             match self.next_word()? {
-                (Word::Papers(papers), clients) => latest = Some((papers, clients)),
+                (Word::Papers(papers), enclosed) => {
+                    latest = Some((papers, Enclosures::new(enclosed)))
+                }
                 (Word::Testament(testament), _) => {
                     return Ok((
                         latest.ok_or_else(|| garbled("the papers are missing"))?,
@@ -145,24 +155,34 @@ impl Predecessor {
     }
 }
 
-type Delivered = (Box<Papers>, Vec<OwnedFd>);
+type Delivered = (Box<Papers>, Enclosures);
 
 fn garbled(how: &str) -> Breach {
     Breach::Garbled(how.into())
 }
 
 impl Office {
-    pub fn take_up(&mut self, arrival: Arrival, server: &mut Server) {
-        let Papers { by, release, record, events, schedule, clients } = *arrival.papers;
+    pub fn take_up(&mut self, mut arrival: Arrival, server: &mut Server) {
+        let Papers { by, release, record, events, schedule, clients, state, runner } =
+            *arrival.papers;
         server.socket.set_owned(true);
         self.workshop.sockets.set_owned(true);
-        for (task, client) in clients.into_iter().zip(arrival.clients) {
+        for (task, slip) in clients {
+            let Some(client) = arrival.enclosed.take(slip) else { continue };
             server.inherit(task, client, self.poll.registry());
         }
         self.findings.chips = arrival.chips.into_iter().enumerate().collect();
         self.inspection.keep_to(schedule);
         self.hooks = Hooks::new(record.memory.counters);
         self.journal = Journal::resume(record, events);
+        let mut take = |slip| arrival.enclosed.take(slip);
+        let loans = state.into_iter().map(|place| place.convert(|it| take(it).map(File::from)));
+        self.recorder.resume(loans.collect(), self.journal.state());
+        // Two probes at once could fail each other, as on a serial port.
+        runner
+            .and_then(take)
+            .map(|runner| Line(runner).closes_by(clock::now() + CHECKS_END_WITHIN));
+        self.errands.load(&self.setup.plan);
         let (by, pause) = (by.as_str(), Pretty(arrival.pause));
         let message = format!(
             "upgraded by {by}: plantwd {RELEASE} took over from {release}, in a pause of {pause}"

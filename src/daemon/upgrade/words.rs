@@ -5,11 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::offer::Slip;
 use crate::daemon::hands::Grip;
 use crate::daemon::inspection::Schedule;
 use crate::engine::Will;
 use crate::id::{Name, Remark};
 use crate::report::{Entry, Record};
+use crate::store::Loan;
 use crate::time::Time;
 use crate::wire::Proofs;
 
@@ -36,7 +38,7 @@ pub enum Word {
     Go,
 }
 
-/// What the office knows. It comes with a descriptor for each client.
+/// What the office knows, and the descriptors that can change up to the last moment.
 #[derive(Serialize, Deserialize)]
 pub struct Papers {
     pub by: Remark,
@@ -45,7 +47,10 @@ pub struct Papers {
     pub events: Vec<Entry>,
     pub schedule: Schedule,
     /// Of the control socket, each with the task that it listens for.
-    pub clients: Vec<Option<Name>>,
+    pub clients: Vec<(Option<Name>, Slip)>,
+    pub state: Vec<Loan<Slip>>,
+    /// It hangs up when the old runner has ended, and its checks with it.
+    pub runner: Option<Slip>,
 }
 
 /// What the loop knows.

@@ -96,6 +96,8 @@ pub const RESTRICTED: &[(c_long, &[Only])] = &[
     (SYS_prlimit64, &[Is(0, 0), Is(1, RLIMIT_NOFILE as c_int)]),
     // Ending a frozen runner or guardian, and the commands of a dead runner.
     (SYS_kill, &[Is(1, SIGKILL)]),
+    // Passing a stop on to the daemon that has just taken over.
+    (SYS_kill, &[Is(1, SIGTERM)]),
     // The abort that follows a panic.
     (SYS_tgkill, &[ThisProcess(0)]),
 ];

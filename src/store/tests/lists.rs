@@ -116,16 +116,13 @@ fn an_inherited_store_goes_on_from_the_last_commit_and_is_never_unlocked() {
     let (site, names) = (Site::new(), ["first", "second"]);
     site.run(&names, &["one"]);
     let (mut old, _) = site.open(&names);
-    let inherit = |old: &Store| {
-        let files = old.lend().into_iter().map(|file| file.upgrade()?.try_clone().ok());
-        Store::inherit(&site.places(&names), files, &site.path("spare")).unwrap()
-    };
-    drop(inherit(&old));
-    let mut new = inherit(&old);
-    assert!(site.refusal(&names).contains("another"));
+    let mut new = Store::dormant(&site.places(&names), &site.path("spare"));
     old.append(b"two").and_then(|()| old.commit(b"two")).unwrap();
+    let loans = || old.lend().into_iter().map(|it| it.convert(|it| it.upgrade()?.try_clone().ok()));
+    drop(loans().collect::<Vec<_>>());
+    assert!(site.refusal(&names).contains("another"));
 
-    new.resume();
+    new.resume(loans().collect());
     assert_eq!((new.audit(), new.faults()), (vec![], vec![]));
     new.append(b"three").and_then(|()| new.commit(b"three")).unwrap();
     let Contents { state: found, events, remarks } = site.read(&names);
