@@ -58,6 +58,8 @@ pub struct Axis {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scale {
     Linear,
+    /// Linear, with ticks only at whole numbers.
+    Whole,
     Logarithmic,
 }
 
@@ -210,7 +212,7 @@ impl Scale {
 
     fn position(self, value: f64) -> f64 {
         match self {
-            Scale::Linear => value,
+            Scale::Linear | Scale::Whole => value,
             Scale::Logarithmic => value.log10(),
         }
     }
@@ -292,6 +294,10 @@ impl Ruler {
         let ticks = match scale {
             Scale::Linear if from_zero => even_ticks(least.min(0.0), most.max(0.0)),
             Scale::Linear => even_ticks(least, most),
+            Scale::Whole if most - least <= 6.0 => {
+                (least as i64..=most.max(least + 1.0) as i64).map(|tick| tick as f64).collect()
+            }
+            Scale::Whole => even_ticks(least, most),
             Scale::Logarithmic => decade_ticks(least.max(1e-250), most.max(1e-250)),
         };
         Ruler { scale, ticks }

@@ -1,5 +1,6 @@
 //! The command line: one file for each command.
 
+mod analyze;
 mod ariel;
 mod ariel_dump;
 mod ariel_test;
@@ -113,6 +114,8 @@ enum Command {
     Safe,
     /// Work with a program in Ariel, the language of rules
     Ariel(ariel::Arguments),
+    /// Compare votes with the Petri net of the redundant watchdog, or solve a net of your own
+    Analyze(analyze::Arguments),
     /// Run commands for the daemon, which starts this itself
     #[command(name = runner::SUBCOMMAND, hide = true)]
     Runner,
@@ -164,6 +167,7 @@ pub fn main() -> ExitCode {
         Command::Suspend => suspend::run(context),
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
+        Command::Analyze(arguments) => analyze::run(context, arguments),
         Command::Guardian => guardian::main().map(|()| ExitCode::SUCCESS).map_err(Failure::failed),
         Command::LookUp { question } => {
             context::print(&runner::look_up(&question).unwrap_or_default())

@@ -4,6 +4,7 @@
 //! The test of a safety rule has the rule's number in its comment: try `grep -r 'S4:' tests`.
 //! A test that this machine cannot run prints `SKIPPED` and the reason, and fails if `CI=true`.
 
+mod analysis;
 mod beats;
 mod checks;
 mod commands;

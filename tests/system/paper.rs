@@ -5,17 +5,10 @@
 //! so a trial counts only if the replicas that were left their hearing missed nothing.
 
 use std::fs;
-use std::path::PathBuf;
 
-use crate::harness::{Config, Node, Plant, Status, eventually, skip};
+use crate::harness::{Config, Node, Plant, Status, eventually, shared, skip};
 
 const ALARM: &str = "999";
-
-fn directory() -> PathBuf {
-    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
-    let shared = std::env::var_os("PLANTWD_SHARED").unwrap_or(beside.into());
-    std::path::absolute(shared).unwrap().join("paper")
-}
 
 fn misses(status: &Status, replica: &Node) -> u64 {
     status.task("CLIENT")["replicas"][usize::from(replica.id) - 1]["misses"].as_u64().unwrap()
@@ -53,7 +46,7 @@ fn raises_alarm(plant: &Plant, expired: usize) -> [bool; 3] {
 
 #[test]
 fn the_papers_program_raises_its_alarm_for_three_replicas_and_after_a_reload_with_or_for_one() {
-    let program = directory().join("rwd.ariel");
+    let program = shared("paper").join("rwd.ariel");
     if !program.exists() {
         return skip(format_args!("there is no {}: set PLANTWD_SHARED", program.display()));
     }
@@ -77,7 +70,7 @@ fn the_papers_program_raises_its_alarm_for_three_replicas_and_after_a_reload_wit
 
     let with_or = fs::read_to_string(&program).unwrap().replace(" AND", " OR");
     for node in &plant.nodes {
-        node.write("watchdogs.h", fs::read(directory().join("watchdogs.h")).unwrap());
+        node.write("watchdogs.h", fs::read(shared("paper").join("watchdogs.h")).unwrap());
         node.reload(&config.clone().rules(&with_or));
     }
     assert_eq!(raises_alarm(&plant, 0), [false; 3]);

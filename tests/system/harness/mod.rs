@@ -20,6 +20,7 @@ mod trace;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
@@ -38,6 +39,13 @@ pub use tape::{Recorder, Tape};
 
 /// Only a test that is failing waits so long.
 const PATIENCE: Duration = Duration::from_secs(20);
+
+/// A directory of files that are not ours to distribute: in `$PLANTWD_SHARED`, or `../shared`.
+pub fn shared(directory: &str) -> PathBuf {
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
+    let shared = std::env::var_os("PLANTWD_SHARED").unwrap_or(beside.into());
+    std::path::absolute(shared).unwrap().join(directory)
+}
 
 /// CLOCK_MONOTONIC, as in the files of simulated devices.
 pub fn now() -> Duration {

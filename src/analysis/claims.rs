@@ -1,0 +1,131 @@
+//! What the paper claims of OR (o1 to o5) and AND (a1 to a4), each checked on the solved nets.
+//!
+//! Three more follow: the two orderings that it reads from its plot, and its open question. No
+//! verdict is assumed: with other rates some fail.
+
+use serde::Serialize;
+
+use super::invariants::invariants;
+use super::net::readable;
+use super::watchdog::{AP2, Model, Rates, Unsolved, Vote, WD1, WD2, WD3};
+
+/// Figures that differ by less than this share may differ by rounding alone.
+const INDISTINCT: f64 = 1e-12;
+
+#[derive(Debug, Serialize)]
+pub struct Claim {
+    pub name: &'static str,
+    pub statement: &'static str,
+    pub verdict: Verdict,
+    pub evidence: Vec<String>,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Holds,
+    Undecided,
+    Fails,
+}
+
+type Finding = (Verdict, String);
+/// A quantity's name, and how to read it from a model.
+type Measure = (&'static str, fn(&Model) -> f64);
+
+const ALARMS: Measure = ("delayed + faulty", |it| it.figures.delayed + it.figures.faulty);
+const HALTED: Measure = ("P(Ap2)", |it| it.steady.probability(&|marking| marking[AP2] > 0));
+const DELAYED: Measure = ("delayed", |it| it.figures.delayed);
+const ACTIVITY: Measure = ("activity", |it| it.figures.activity);
+const CYCLE: Measure = ("cycle", |it| it.figures.cycle);
+const TIMEOUT: Measure = ("timeout", |it| it.figures.timeout);
+const DETECTION: Measure = ("time to detect", |it| it.figures.time_to_detect.unwrap_or(0.0));
+
+/// A comparison must hold with every one of the sets of rates, of which there is at least one.
+pub fn check(rates: &[Rates]) -> Result<Vec<Claim>, Unsolved> {
+    let solve =
+        |vote| rates.iter().map(|&it| Model::solve(vote, it)).collect::<Result<Vec<_>, _>>();
+    let (or, and) = (&solve(Vote::OR)?, &solve(Vote::AND)?);
+    let claim = |name, statement, findings: Vec<Finding>| {
+        let verdict = findings.iter().map(|it| it.0).max().unwrap_or(Verdict::Undecided);
+        Claim { name, statement, verdict, evidence: findings.into_iter().map(|it| it.1).collect() }
+    };
+    let vigilance = [exceeds(ALARMS, or, and), exceeds(HALTED, and, or)].concat();
+    Ok(vec![
+        claim("o1", "OR raises the alarm as soon as any replica expires", acts_at_once(&or[0])),
+        claim("o2", "OR still raises it with two replicas faulty", tolerates_two(&or[0])),
+        claim("o3", "OR makes a missing heartbeat less likely to go undetected", vigilance),
+        claim("o4", "OR raises more false alarms", exceeds(DELAYED, or, and)),
+        claim("o5", "OR pauses the service more, so less work is done", exceeds(ACTIVITY, and, or)),
+        claim("a1", "AND raises the alarm only when all replicas agree", needs_all(&and[0])),
+        claim(
+            "a2",
+            "AND raises no alarm while even one replica is faulty",
+            tolerates_none(&and[0]),
+        ),
+        claim("a3", "AND raises fewer false alarms", exceeds(DELAYED, or, and)),
+        claim("a4", "AND costs less: more work is done", exceeds(ACTIVITY, and, or)),
+        claim("restarts", "OR restarts the application more often", exceeds(CYCLE, or, and)),
+        claim("timeouts", "AND has more timeouts", exceeds(TIMEOUT, and, or)),
+        claim("detection", "OR detects a halt sooner", exceeds(DETECTION, and, or)),
+    ])
+}
+
+fn finding(holds: bool, evidence: String) -> Finding {
+    (if holds { Verdict::Holds } else { Verdict::Fails }, evidence)
+}
+
+fn exceeds((name, measure): Measure, larger: &[Model], smaller: &[Model]) -> Vec<Finding> {
+    let compare = |(larger, smaller): (&Model, &Model)| {
+        let (one, other) = (measure(larger), measure(smaller));
+        let (verdict, sign) = match one - other {
+            gap if gap.abs() <= INDISTINCT * one => (Verdict::Undecided, '='),
+            0.0.. => (Verdict::Holds, '>'),
+            _ => (Verdict::Fails, '<'),
+        };
+        let side = |figure, model: &Model| format!("{} ({})", readable(figure), model.figures.vote);
+        let (one, other, rate) =
+            (side(one, larger), side(other, smaller), larger.figures.timeout_rate);
+        (verdict, format!("{name} at timeout rate {rate}: {one} {sign} {other}"))
+    };
+    larger.iter().zip(smaller).map(compare).collect()
+}
+
+fn acts_at_once(or: &Model) -> Vec<Finding> {
+    let waiting = or.steady.markings().filter(|marking| marking[WD2] > 0).count();
+    let all = or.figures.states;
+    vec![finding(waiting == 0, format!("Wd2 has a token in {waiting} of {all} tangible markings"))]
+}
+
+fn tolerates_two(or: &Model) -> Vec<Finding> {
+    vec![match or.alarms().find(|marking| marking[WD3] >= 2) {
+        Some(marking) => finding(true, format!("an alarm fires in {}", or.net.describe(&marking))),
+        None => (Verdict::Undecided, "no alarm fires with two tokens in Wd3".into()),
+    }]
+}
+
+fn needs_all(and: &Model) -> Vec<Finding> {
+    let (early, all) = (and.alarms().filter(|it| it[WD2] < 3).count(), and.alarms().count());
+    let waiting = and.steady.probability(&|marking| marking[WD2] == 2);
+    let (shown, rate) = (readable(waiting), and.figures.timeout_rate);
+    vec![
+        finding(early == 0, format!("Wd2 < 3 in {early} of {all} markings where an alarm fires")),
+        finding(waiting > 0.0, format!("P(Wd2 = 2) at timeout rate {rate}: {shown}")),
+    ]
+}
+
+fn tolerates_none(and: &Model) -> Vec<Finding> {
+    let mut found = invariants(&and.net).into_iter().flatten();
+    let replicas = found.find(|it| it.terms == [(WD1, 1), (WD2, 1), (WD3, 1)] && it.total == 3);
+    let (despite, all) = (and.alarms().filter(|it| it[WD3] > 0).count(), and.alarms().count());
+    vec![
+        match replicas.map(|it| it.describe(&and.net)) {
+            Some(sum) => finding(true, format!("the P-invariant {sum} leaves Wd2 < 3 if Wd3 > 0")),
+            None => finding(false, "no P-invariant counts the three replicas".into()),
+        },
+        finding(
+            despite == 0,
+            format!("Wd3 > 0 in {despite} of {all} markings where an alarm fires"),
+        ),
+    ]
+}

@@ -1,0 +1,89 @@
+//! The reachability graph: every marking that a net can come to, and the firings between them.
+//!
+//! Markings are numbered breadth first, from the initial one. Time and memory are bounded by the
+//! limit, whatever the net.
+
+use super::growth::Growth;
+use super::markings::Markings;
+use super::net::Net;
+use super::refusal::Refusal;
+
+/// A net of this many takes about a gigabyte to solve.
+pub const DEFAULT_LIMIT: u32 = 1_000_000;
+/// It is the firings that take the memory. Few nets average half as many as this.
+const FIRINGS_PER_MARKING: usize = 20;
+
+pub struct Graph {
+    pub markings: Markings,
+    pub is_vanishing: Vec<bool>,
+    firings: Vec<Firing>,
+    /// Where each marking's firings start, and then where they all end.
+    starts: Vec<usize>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Firing {
+    pub transition: u32,
+    pub target: u32,
+    /// A rate, or from a vanishing marking a weight. Above zero.
+    pub intensity: f64,
+}
+
+impl Graph {
+    pub fn explore(net: &Net, limit: u32) -> Result<Graph, Refusal> {
+        let most_firings = (limit.max(DEFAULT_LIMIT) as usize).saturating_mul(FIRINGS_PER_MARKING);
+        let markings = Markings::new(net.places.len());
+        let mut graph =
+            Graph { markings, is_vanishing: Vec::new(), firings: Vec::new(), starts: vec![0] };
+        graph.markings.insert(&net.initial_marking());
+        let mut growth = Growth::new(net);
+        while graph.len() < graph.markings.len() {
+            graph.expand_next(net, &mut growth)?;
+            if graph.markings.len() > limit as usize {
+                return Err(growth.past_limit(limit as usize));
+            }
+            if graph.firings.len() > most_firings {
+                return Err(Refusal::TooManyFirings { limit: most_firings });
+            }
+        }
+        Ok(graph)
+    }
+
+    fn expand_next(&mut self, net: &Net, growth: &mut Growth) -> Result<(), Refusal> {
+        let source = self.len();
+        let marking = self.markings.get(source);
+        let enabled = (0..).zip(&net.transitions).map(|(at, it)| (at, it, it.intensity(&marking)));
+        let mut enabled: Vec<_> = enabled.filter(|&(.., intensity)| intensity > 0.0).collect();
+        let priority = enabled.iter().map(|(_, it, _)| it.priority()).max().unwrap_or(0);
+        enabled.retain(|(_, it, _)| it.priority() == priority);
+        let mut next = marking.clone();
+        for (number, transition, intensity) in enabled {
+            next.copy_from_slice(&marking);
+            let overflow =
+                |place: usize| Refusal::Overflow { place: net.places[place].name.clone() };
+            transition.fire(&mut next).map_err(overflow)?;
+            let (target, is_new) = self.markings.insert(&next);
+            if is_new {
+                growth.note(source as u32, number, &next, &self.markings)?;
+            }
+            self.firings.push(Firing { transition: number, target, intensity });
+        }
+        self.is_vanishing.push(priority > 0);
+        self.starts.push(self.firings.len());
+        Ok(())
+    }
+
+    pub fn len(&self) -> usize {
+        self.is_vanishing.len()
+    }
+
+    pub fn firings(&self, state: usize) -> &[Firing] {
+        &self.firings[self.starts[state]..self.starts[state + 1]]
+    }
+
+    /// The firings that change the marking, as target and intensity.
+    pub fn moves(&self, state: usize) -> impl Iterator<Item = (usize, f64)> {
+        let all = self.firings(state).iter().map(|it| (it.target as usize, it.intensity));
+        all.filter(move |&(target, _)| target != state)
+    }
+}

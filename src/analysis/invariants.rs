@@ -1,0 +1,112 @@
+//! P-invariants: weighted sums of tokens that no firing changes, by Farkas's algorithm.
+//!
+//! The arithmetic is exact. A net can have exponentially many, so the search is bounded, and gives
+//! all of them or none.
+
+use super::net::{Arc, Net, Transition};
+
+const MOST_CANDIDATES: usize = 2_000;
+/// Words of supports compared: about a second's worth.
+const MOST_WORK: usize = 500_000_000;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Invariant {
+    /// Places in order, each with its weight. The weights have no common factor.
+    pub terms: Vec<(usize, u32)>,
+    pub total: u128,
+}
+
+impl Invariant {
+    /// `Wd1 + 2 Wd2 = 3`
+    pub fn describe(&self, net: &Net) -> String {
+        let term = |&(place, weight): &(usize, u32)| match weight {
+            1 => net.places[place].name.clone(),
+            _ => format!("{weight} {}", net.places[place].name),
+        };
+        format!("{} = {}", self.terms.iter().map(term).collect::<Vec<_>>().join(" + "), self.total)
+    }
+}
+
+/// Those of minimal support, which every other is made of. `None` if they are too many or too large.
+pub fn invariants(net: &Net) -> Option<Vec<Invariant>> {
+    let places = net.places.len();
+    let single = |place| Candidate::new((0..places).map(|it| u32::from(it == place)).collect());
+    let mut candidates: Vec<Candidate> = (0..places).map(single).collect();
+    let mut work = MOST_WORK;
+    for transition in &net.transitions {
+        candidates = conserve(candidates, transition, &mut work)?;
+    }
+    let invariant = |Candidate { weights, .. }| {
+        let terms: Vec<_> = weights.into_iter().enumerate().filter(|it| it.1 > 0).collect();
+        let tokens = |place: usize| u128::from(net.places[place].tokens);
+        let total = terms.iter().map(|&(place, weight)| tokens(place) * u128::from(weight)).sum();
+        Invariant { terms, total }
+    };
+    let mut found: Vec<_> = candidates.into_iter().map(invariant).collect();
+    found.sort();
+    Some(found)
+}
+
+/// A sum that the transitions so far leave unchanged.
+struct Candidate {
+    weights: Vec<u32>,
+    /// A bit for each place that has a weight.
+    support: Vec<u64>,
+}
+
+impl Candidate {
+    fn new(weights: Vec<u32>) -> Candidate {
+        let word = |chunk: &[u32]| chunk.iter().fold(0, |word, &it| word << 1 | u64::from(it > 0));
+        Candidate { support: weights.chunks(64).map(word).collect(), weights }
+    }
+
+    fn change(&self, Transition { inputs, outputs, .. }: &Transition) -> i128 {
+        let weigh = |arcs: &[Arc]| -> i128 {
+            arcs.iter()
+                .map(|arc| i128::from(self.weights[arc.place]) * i128::from(arc.tokens))
+                .sum()
+        };
+        weigh(outputs) - weigh(inputs)
+    }
+
+    fn is_within(&self, one: &Candidate, other: &Candidate) -> bool {
+        let mut words = self.support.iter().zip(&one.support).zip(&other.support);
+        words.all(|((own, one), other)| own & !(one | other) == 0)
+    }
+}
+
+/// Keeps the candidates that the transition leaves unchanged, and pairs off the rest.
+fn conserve(
+    candidates: Vec<Candidate>,
+    transition: &Transition,
+    work: &mut usize,
+) -> Option<Vec<Candidate>> {
+    let changes: Vec<i128> = candidates.iter().map(|it| it.change(transition)).collect();
+    let with_sign = |sign| candidates.iter().zip(&changes).filter(move |it| it.1.signum() == sign);
+    let mut paired = Vec::new();
+    for (rising, gain) in with_sign(1) {
+        for (falling, loss) in with_sign(-1) {
+            *work = work.checked_sub(candidates.len() * rising.support.len())?;
+            // The pair's support is minimal unless it holds that of a third candidate.
+            if candidates.iter().filter(|it| it.is_within(rising, falling)).nth(2).is_none() {
+                paired.push(mix(rising, loss.unsigned_abs(), falling, gain.unsigned_abs())?);
+            }
+            if paired.len() > MOST_CANDIDATES {
+                return None;
+            }
+        }
+    }
+    paired.extend(candidates.into_iter().zip(&changes).filter(|it| *it.1 == 0).map(|it| it.0));
+    (paired.len() <= MOST_CANDIDATES).then_some(paired)
+}
+
+fn mix(one: &Candidate, times: u128, other: &Candidate, other_times: u128) -> Option<Candidate> {
+    let pairs = one.weights.iter().zip(&other.weights);
+    let sums = pairs.map(|(&a, &b)| u128::from(a) * times + u128::from(b) * other_times);
+    let factor = sums.clone().fold(0, common_factor);
+    sums.map(|sum| u32::try_from(sum / factor).ok()).collect::<Option<_>>().map(Candidate::new)
+}
+
+fn common_factor(one: u128, other: u128) -> u128 {
+    if other == 0 { one } else { common_factor(other, one % other) }
+}

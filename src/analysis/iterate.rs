@@ -1,0 +1,129 @@
+//! Gauss-Seidel iteration, for chains too large to eliminate, with a proof of its error.
+//!
+//! A small residual proves nothing: two groups of states joined by rare moves look balanced however
+//! the probability is split between them. So let R(i, j) be the flow from j into i over the flow
+//! out of i, let every row of R sum to within e of 1, and fix one state r. The relative errors d,
+//! scaled so that d(r) = 0, satisfy |d - R d| ≤ e at every other state. Hence any h with h(r) = 0
+//! and h - R h ≥ c > 0 there gives |d| ≤ e h / c. The mean number of moves back to r is such an h.
+//! A second iteration looks for it, and a result for which none is found is not given.
+
+use super::reduce::{Row, total};
+use super::wide::Wide;
+
+/// The largest relative error that is let through: less than the last digit shown.
+const TOLERANCE: f64 = 1e-7;
+/// About what rounding leaves.
+const SETTLED: f64 = 1e-14;
+/// One sweep of each round goes only half way, since full ones can circle for ever.
+const ROUND: [f64; 10] = [0.5, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0];
+/// An iteration is given up if so many rounds do not halve what is left to do.
+const PATIENCE: usize = 30;
+
+/// For each state of a closed class, the sources of its moves, each with its rate over the rate of
+/// leaving the state. Other states have none.
+pub struct Balance {
+    inflows: Vec<Row>,
+    leaving: Vec<Wide>,
+}
+
+/// A state, and its row of R.
+type Reversed = (usize, Vec<(u32, f64)>);
+
+impl Balance {
+    pub fn new(rows: &[Row]) -> Balance {
+        let leaving: Vec<Wide> = rows.iter().map(|row| total(row)).collect();
+        let mut counts = vec![0; rows.len()];
+        rows.iter().flatten().for_each(|&(target, _)| counts[target as usize] += 1);
+        let mut inflows: Vec<Row> = counts.into_iter().map(Vec::with_capacity).collect();
+        for (source, row) in (0..).zip(rows) {
+            for &(target, rate) in row {
+                inflows[target as usize].push((source, rate / leaving[target as usize]));
+            }
+        }
+        Balance { inflows, leaving }
+    }
+
+    /// The probabilities, in any scale, and a bound on their relative error once they are scaled.
+    pub fn solve(&self) -> Option<(Vec<Wide>, f64)> {
+        let mut probabilities = vec![Wide::ONE; self.inflows.len()];
+        let residual = persevere(SETTLED, &mut || {
+            ROUND.iter().for_each(|&step| self.sweep(&mut probabilities, step));
+            self.residual(&probabilities)
+        });
+        let longest = self.inflows.iter().map(Vec::len).max().unwrap_or(0);
+        let residual = residual + (longest + 4) as f64 * f64::EPSILON;
+        if residual > TOLERANCE {
+            return None;
+        }
+        // Twice, because the sum that they are divided by is as far out as they are.
+        let bound = 2.0 * residual * self.amplification(&probabilities)?;
+        (bound <= TOLERANCE).then_some((probabilities, bound))
+    }
+
+    fn states(&self) -> impl Iterator<Item = usize> {
+        (0..self.inflows.len()).filter(|&state| !self.inflows[state].is_empty())
+    }
+
+    /// The probability at which the state would lose as much as it gains.
+    fn balanced(&self, state: usize, probabilities: &[Wide]) -> Wide {
+        self.inflows[state].iter().map(|&(from, share)| probabilities[from as usize] * share).sum()
+    }
+
+    fn sweep(&self, probabilities: &mut [Wide], step: f64) {
+        let (keep, step) = (Wide::from(1.0 - step), Wide::from(step));
+        for state in self.states() {
+            let balanced = self.balanced(state, probabilities);
+            probabilities[state] = keep * probabilities[state] + step * balanced;
+        }
+    }
+
+    fn residual(&self, probabilities: &[Wide]) -> f64 {
+        let ratio = |state| (self.balanced(state, probabilities) / probabilities[state]).to_float();
+        self.states().map(|state| (ratio(state) - 1.0).abs()).fold(0.0, f64::max)
+    }
+
+    /// The largest h / c, with the busiest state as r.
+    fn amplification(&self, probabilities: &[Wide]) -> Option<f64> {
+        let flow = |state: usize| probabilities[state] * self.leaving[state];
+        let busiest = self.states().reduce(|a, b| if flow(a) < flow(b) { b } else { a })?;
+        let round_trip = (self.states().map(flow).sum::<Wide>() / flow(busiest)).to_float();
+        let reverse = |state: usize| -> Reversed {
+            let entry = |&(from, share): &(u32, Wide)| {
+                (from, (probabilities[from as usize] * share / probabilities[state]).to_float())
+            };
+            (state, self.inflows[state].iter().map(entry).collect())
+        };
+        let reversed: Vec<Reversed> = self.states().map(reverse).collect();
+        let mean = |row: &[(u32, f64)], moves: &[f64]| -> f64 {
+            row.iter().map(|&(from, share)| share * moves[from as usize]).sum()
+        };
+        // Holding h(r) at 0 would take a sweep for each move of a round trip. Charging r for the
+        // round trip gives the same h but for a constant, as fast as the chain mixes.
+        let cost = |state: usize| if state == busiest { 1.0 - round_trip } else { 1.0 };
+        let mut moves = vec![0.0; self.inflows.len()];
+        let shortfall = persevere(0.5, &mut || {
+            for step in ROUND {
+                for (state, row) in &reversed {
+                    moves[*state] += step * (cost(*state) + mean(row, &moves) - moves[*state]);
+                }
+            }
+            let origin = moves[busiest];
+            reversed.iter().for_each(|(state, _)| moves[*state] -= origin);
+            let others = reversed.iter().filter(|(state, _)| *state != busiest);
+            others.map(|(state, row)| 1.0 + mean(row, &moves) - moves[*state]).fold(0.0, f64::max)
+        });
+        (shortfall <= 0.5).then(|| moves.into_iter().fold(0.0, f64::max) / (1.0 - shortfall))
+    }
+}
+
+/// Plays rounds until what they report is down to the goal or has stopped falling, and gives that.
+fn persevere(goal: f64, round: &mut dyn FnMut() -> f64) -> f64 {
+    let (mut mark, mut idle) = (f64::INFINITY, 0);
+    loop {
+        let left = round();
+        (mark, idle) = if left < mark / 2.0 { (left, 0) } else { (mark, idle + 1) };
+        if left <= goal || idle == PATIENCE {
+            return left;
+        }
+    }
+}

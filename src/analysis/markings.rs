@@ -1,0 +1,73 @@
+//! A set of markings, numbered in the order in which they were added.
+//!
+//! They are kept end to end in Elias's gamma code, which needs no bound on a place beforehand: an
+//! empty place takes one bit, and one with one or two tokens three.
+
+use std::hash::{BuildHasher, RandomState};
+
+use hashbrown::HashTable;
+
+pub struct Markings {
+    places: usize,
+    bytes: Vec<u8>,
+    /// Where each marking starts, and then where the next will.
+    starts: Vec<usize>,
+    numbers: HashTable<u32>,
+    hasher: RandomState,
+}
+
+impl Markings {
+    pub fn new(places: usize) -> Markings {
+        let (numbers, hasher) = (HashTable::new(), RandomState::new());
+        Markings { places, bytes: Vec::new(), starts: vec![0], numbers, hasher }
+    }
+
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// Its number, and whether it is new.
+    pub fn insert(&mut self, marking: &[u32]) -> (u32, bool) {
+        let (next, end) = (self.len() as u32, self.bytes.len());
+        encode(marking, &mut self.bytes);
+        let Markings { bytes, starts, numbers, hasher, .. } = self;
+        let code = |&number: &u32| &bytes[starts[number as usize]..starts[number as usize + 1]];
+        let hash = hasher.hash_one(&bytes[end..]);
+        if let Some(&known) = numbers.find(hash, |number| code(number) == &bytes[end..]) {
+            bytes.truncate(end);
+            return (known, false);
+        }
+        numbers.insert_unique(hash, next, |number| hasher.hash_one(code(number)));
+        starts.push(bytes.len());
+        (next, true)
+    }
+
+    pub fn get(&self, number: usize) -> Vec<u32> {
+        let mut position = self.starts[number] * 8;
+        let mut next_bit = || {
+            position += 1;
+            u64::from(self.bytes[(position - 1) / 8] >> (7 - (position - 1) % 8) & 1)
+        };
+        let mut next_count = || {
+            let zeros = (0..).take_while(|_: &u32| next_bit() == 0).count();
+            ((0..zeros).fold(1, |code, _| code << 1 | next_bit()) - 1) as u32
+        };
+        (0..self.places).map(|_| next_count()).collect()
+    }
+}
+
+fn encode(marking: &[u32], bytes: &mut Vec<u8>) {
+    let (mut pending, mut length) = (0u128, 0);
+    for &tokens in marking {
+        let code = u64::from(tokens) + 1;
+        let width = 2 * code.ilog2() + 1;
+        (pending, length) = (pending << width | u128::from(code), length + width);
+        while length >= 8 {
+            length -= 8;
+            bytes.push((pending >> length) as u8);
+        }
+    }
+    if length > 0 {
+        bytes.push((pending << (8 - length)) as u8);
+    }
+}

@@ -1,0 +1,119 @@
+//! A generalised stochastic Petri net, and its rule of firing.
+//!
+//! A marking is a count of tokens for each place. Of the transitions that it enables, only those of
+//! the highest priority fire, and timed ones have the lowest. A marking in which an immediate
+//! transition fires is *vanishing*: no time is spent in it. The others are *tangible*.
+
+use std::ops::RangeInclusive;
+
+/// What a weight may be, and a rate that is not zero. No sum or quotient of these overflows.
+pub const RATES: RangeInclusive<f64> = 1e-30..=1e30;
+/// As many servers as there are tokens to serve.
+pub const INFINITE: u32 = u32::MAX;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Net {
+    pub name: String,
+    pub places: Vec<Place>,
+    pub transitions: Vec<Transition>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Place {
+    pub name: String,
+    pub tokens: u32,
+}
+
+/// Each list of arcs names a place at most once.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Transition {
+    pub name: String,
+    pub timing: Timing,
+    pub inputs: Vec<Arc>,
+    pub outputs: Vec<Arc>,
+    pub inhibitors: Vec<Arc>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Timing {
+    /// The rate is that of each busy server. At zero it never fires.
+    Timed { rate: f64, servers: u32 },
+    /// The priority is at least 1.
+    Immediate { weight: f64, priority: u32 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arc {
+    pub place: usize,
+    /// At least 1.
+    pub tokens: u32,
+}
+
+impl Arc {
+    pub fn is_met(&self, marking: &[u32]) -> bool {
+        marking[self.place] >= self.tokens
+    }
+}
+
+impl Transition {
+    pub fn priority(&self) -> u32 {
+        match self.timing {
+            Timing::Timed { .. } => 0,
+            Timing::Immediate { priority, .. } => priority,
+        }
+    }
+
+    /// Its rate or its weight in this marking, or zero where it is not enabled.
+    pub fn intensity(&self, marking: &[u32]) -> f64 {
+        let is_met = |arc: &Arc| arc.is_met(marking);
+        if !self.inputs.iter().all(is_met) || self.inhibitors.iter().any(is_met) {
+            return 0.0;
+        }
+        match self.timing {
+            Timing::Immediate { weight, .. } => weight,
+            Timing::Timed { rate, servers } => {
+                let customers = self.inputs.iter().map(|arc| marking[arc.place] / arc.tokens).min();
+                rate * f64::from(customers.unwrap_or(1).min(servers))
+            }
+        }
+    }
+
+    /// It must be enabled. The error is a place that got more tokens than can be counted.
+    pub fn fire(&self, marking: &mut [u32]) -> Result<(), usize> {
+        for arc in &self.inputs {
+            marking[arc.place] -= arc.tokens;
+        }
+        for arc in &self.outputs {
+            marking[arc.place] = marking[arc.place].checked_add(arc.tokens).ok_or(arc.place)?;
+        }
+        Ok(())
+    }
+}
+
+impl Net {
+    pub fn initial_marking(&self) -> Vec<u32> {
+        self.places.iter().map(|place| place.tokens).collect()
+    }
+
+    /// `{Ap1=1, Wd1=3}`
+    pub fn describe(&self, marking: &[u32]) -> String {
+        let marked = self.places.iter().zip(marking).filter(|&(_, &tokens)| tokens > 0);
+        let marked: Vec<_> = marked.map(|(it, tokens)| format!("{}={tokens}", it.name)).collect();
+        format!("{{{}}}", marked.join(", "))
+    }
+}
+
+/// Refuses what a float would make infinite, or round to zero.
+pub fn parse_number(text: &str) -> Option<f64> {
+    let is_zero =
+        || text.chars().take_while(|it| !"eE".contains(*it)).all(|it| " +-.0".contains(it));
+    text.trim().parse().ok().filter(|number: &f64| number.is_normal() || is_zero())
+}
+
+/// A figure for people: six decimals, or six digits and an exponent where those would say little.
+pub fn readable(figure: f64) -> String {
+    match figure == 0.0 || (1e-2..1e6).contains(&figure) {
+        true => format!("{figure:.6}"),
+        false => format!("{figure:.5e}"),
+    }
+}

@@ -1,0 +1,108 @@
+//! An element of the file, its attributes, and complaints that point at them.
+
+use roxmltree::Node;
+
+use crate::source::{Diagnostic, Quoted, Span, UNDECODED, alternatives, closest, is_invisible};
+
+/// Attributes that say only how a thing is drawn, or how nets are composed in the editor.
+const LAYOUT: [&str; 11] = [
+    "x",
+    "y",
+    "rotation",
+    "width",
+    "height",
+    "shown-as",
+    "magnets",
+    "broken",
+    "alt-name-fn",
+    "superposition-tags",
+    "partition",
+];
+const LAYOUT_ENDINGS: [&str; 4] = ["-x", "-y", "-k", "-magnet"];
+
+#[derive(Clone, Copy)]
+pub struct Element<'a>(pub Node<'a, 'a>);
+
+/// An attribute that is not blank.
+#[derive(Clone)]
+pub struct Field<'a> {
+    pub key: &'a str,
+    /// Without blanks around it.
+    pub text: &'a str,
+    span: Span,
+}
+
+impl<'a> Element<'a> {
+    pub fn tag(self) -> &'a str {
+        self.0.tag_name().name()
+    }
+
+    pub fn children(self) -> impl Iterator<Item = Element<'a>> {
+        self.0.children().filter(Node::is_element).map(Element)
+    }
+
+    fn fields(self) -> impl Iterator<Item = Field<'a>> {
+        let all = self.0.attributes();
+        let all = all.map(|it| Field { key: it.name(), text: it.value().trim(), span: it.range() });
+        all.filter(|field| !field.text.is_empty())
+    }
+
+    pub fn get(self, key: &str) -> Option<Field<'a>> {
+        self.fields().find(|field| field.key == key)
+    }
+
+    pub fn require(self, key: &str) -> Result<Field<'a>, Diagnostic> {
+        let message = || format!("this <{}> has no {key}", self.tag());
+        self.get(key).ok_or_else(|| self.refuse(message(), format!("add {key}=\"...\"")))
+    }
+
+    /// A misspelt attribute would otherwise leave its default in force.
+    pub fn allow(self, keys: &[&str]) -> Result<(), Diagnostic> {
+        let is_known = |key: &str| {
+            keys.contains(&key)
+                || LAYOUT.contains(&key)
+                || LAYOUT_ENDINGS.iter().any(|ending| key.ends_with(ending))
+        };
+        let Some(unknown) = self.fields().find(|field| !is_known(field.key)) else { return Ok(()) };
+        let remedy = match closest(unknown.key, keys.iter().copied()) {
+            Some(meant) => format!("did you mean {meant}?"),
+            None => format!("remove it, or write {}", alternatives(keys)),
+        };
+        Err(unknown.refuse(format!("a <{}> has no such attribute", self.tag()), remedy))
+    }
+
+    pub fn refuse(self, message: impl Into<String>, remedy: impl Into<String>) -> Diagnostic {
+        let start = self.0.range().start;
+        let span = start..start + 1 + self.tag().len();
+        Diagnostic { span, key: None, message: message.into(), remedy: remedy.into() }
+    }
+}
+
+impl<'a> Field<'a> {
+    /// Which of the words it is, in any case.
+    pub fn word(&self, words: &[&'static str]) -> Result<&'static str, Diagnostic> {
+        let found = words.iter().find(|word| word.eq_ignore_ascii_case(self.text));
+        let unknown = || format!("unknown value {}", Quoted(self.text));
+        found
+            .copied()
+            .ok_or_else(|| self.refuse(unknown(), format!("write {}", alternatives(words))))
+    }
+
+    pub fn name(&self) -> Result<&'a str, Diagnostic> {
+        if self.text.contains(UNDECODED) {
+            return Err(
+                self.refuse("the name has bytes that are not UTF-8", "save the file as UTF-8")
+            );
+        }
+        if self.text.contains(|it| is_invisible(it) || matches!(it, '\u{fffe}' | '\u{ffff}')) {
+            let message = format!("{} has an invisible character", Quoted(self.text));
+            return Err(self.refuse(message, "type the name again"));
+        }
+        Ok(self.text)
+    }
+
+    pub fn refuse(&self, message: impl Into<String>, remedy: impl Into<String>) -> Diagnostic {
+        let (span, key) = (self.span.clone(), Some(self.key.into()));
+        Diagnostic { span, key, message: message.into(), remedy: remedy.into() }
+    }
+}

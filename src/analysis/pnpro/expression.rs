@@ -1,0 +1,234 @@
+//! The value of an attribute: numbers and named constants, with `+ - * /` and parentheses.
+//!
+//! A constant is worked out when it is first used, so constants come in any order, and one that the
+//! net does not use may hold anything.
+
+use std::collections::HashMap;
+
+use super::element::{Element, Field};
+use crate::analysis::{RATES, parse_number};
+use crate::source::{Diagnostic, Quoted, closest};
+
+/// Of parentheses and constants within each other. It bounds the stack, and ends a circle.
+const DEEPEST: usize = 64;
+/// Within the 32-bit integers of GreatSPN.
+const MOST_TOKENS: u32 = 1_000_000_000;
+const SYNTAX: &str = "write numbers such as 2 or 1.5e-3, constants, + - * / and parentheses";
+
+#[derive(Clone, Copy)]
+struct Number {
+    value: f64,
+    /// By its type, which decides what dividing means.
+    is_integer: bool,
+}
+
+#[derive(Default)]
+pub struct Constants<'a> {
+    declared: HashMap<&'a str, Element<'a>>,
+    known: HashMap<&'a str, Number>,
+}
+
+impl<'a> Constants<'a> {
+    pub fn declare(&mut self, name: &'a str, element: Element<'a>) {
+        self.declared.insert(name, element);
+    }
+
+    /// `page` is blamed if there is no such constant.
+    pub fn set(&mut self, name: &str, value: f64, page: Element) -> Result<(), Diagnostic> {
+        let Some((&name, &element)) = self.declared.get_key_value(name) else {
+            let message = format!("--set names {}, which is no constant of this net", Quoted(name));
+            return Err(page.refuse(message, self.suggest(name, "leave it out")));
+        };
+        let is_integer = is_integer(element)?;
+        if is_integer && value.fract() != 0.0 {
+            let message = format!("--set gives {value} to {name}, which is an INTEGER");
+            return Err(element.refuse(message, "give it a whole number"));
+        }
+        self.known.insert(name, Number { value, is_integer });
+        Ok(())
+    }
+
+    pub fn count(&mut self, field: &Field<'a>, least: u32) -> Result<u32, Diagnostic> {
+        let value = self.evaluate(field, true, 0)?.value;
+        if value.fract() != 0.0 || !(least.into()..=MOST_TOKENS.into()).contains(&value) {
+            let remedy = format!("make it a whole number from {least} to {MOST_TOKENS}");
+            return Err(field.refuse(format!("this comes to {value:?}"), remedy));
+        }
+        // Neither tool means a thousand by it, but whoever typed it may.
+        if field.text.split_once('.').is_some_and(|(_, decimals)| decimals == "000") {
+            let message = format!("{} could have a thousands separator", Quoted(field.text));
+            return Err(field.refuse(message, "write it without the point"));
+        }
+        Ok(value as u32)
+    }
+
+    pub fn rate(&mut self, field: &Field<'a>, may_be_zero: bool) -> Result<f64, Diagnostic> {
+        match self.evaluate(field, false, 0)?.value {
+            0.0 if may_be_zero => Ok(0.0),
+            value if RATES.contains(&value) => Ok(value),
+            value => {
+                let remedy = format!("make it from {:e} to {:e}", RATES.start(), RATES.end());
+                Err(field.refuse(format!("this comes to {value:?}"), remedy))
+            }
+        }
+    }
+
+    fn evaluate(
+        &mut self,
+        field: &Field<'a>,
+        wants_integer: bool,
+        depth: usize,
+    ) -> Result<Number, Diagnostic> {
+        let mut parser = Parser { constants: self, field, rest: field.text };
+        let number = parser.sum(wants_integer, depth)?;
+        if parser.rest.is_empty() { Ok(number) } else { Err(parser.unexpected()) }
+    }
+
+    fn look_up(&mut self, name: &'a str, user: &Field, depth: usize) -> Result<Number, Diagnostic> {
+        if let Some(&number) = self.known.get(name) {
+            return Ok(number);
+        }
+        let Some(&element) = self.declared.get(name) else {
+            let remedy = self.suggest(name, "declare it in a <constant>");
+            return Err(user.refuse(format!("there is no constant {}", Quoted(name)), remedy));
+        };
+        if element.tag() == "template" {
+            let last = element.get("last-binding").map_or("VALUE", |field| field.text);
+            let message = format!("the template {name} has no value");
+            return Err(element.refuse(message, format!("give it one: --set {name}={last}")));
+        }
+        let (field, is_integer) = (element.require("value")?, is_integer(element)?);
+        let value = self.evaluate(&field, is_integer, depth + 1)?.value;
+        if is_integer && value.fract() != 0.0 {
+            return Err(field.refuse(format!("an INTEGER comes to {value}"), "declare it as REAL"));
+        }
+        Ok(*self.known.entry(name).or_insert(Number { value, is_integer }))
+    }
+
+    fn suggest(&self, name: &str, otherwise: &str) -> String {
+        let mut names: Vec<_> = self.declared.keys().copied().collect();
+        names.sort_unstable();
+        closest(name, names).map_or(otherwise.into(), |meant| format!("did you mean {meant}?"))
+    }
+}
+
+fn is_integer(constant: Element) -> Result<bool, Diagnostic> {
+    let key = if constant.tag() == "template" { "type" } else { "consttype" };
+    Ok(constant.require(key)?.word(&["INTEGER", "REAL"])? == "INTEGER")
+}
+
+struct Parser<'p, 'a> {
+    constants: &'p mut Constants<'a>,
+    field: &'p Field<'a>,
+    /// Starts with no blank.
+    rest: &'a str,
+}
+
+impl<'a> Parser<'_, 'a> {
+    /// Where `may_truncate`, GreatSPN's grammar reads a quotient of integers as an integer. That is
+    /// seldom what was meant, so one with a remainder is refused there.
+    fn sum(&mut self, may_truncate: bool, depth: usize) -> Result<Number, Diagnostic> {
+        let mut sum = self.product(may_truncate, depth)?;
+        while let Some(sign) = self.take(&['+', '-']) {
+            let term = self.product(may_truncate, depth)?;
+            sum.value += if sign == '+' { term.value } else { -term.value };
+            sum.is_integer &= term.is_integer;
+        }
+        Ok(sum)
+    }
+
+    fn product(&mut self, may_truncate: bool, depth: usize) -> Result<Number, Diagnostic> {
+        let mut product = self.factor(depth)?;
+        while let Some(operator) = self.take(&['*', '/']) {
+            let Number { value, is_integer } = self.factor(depth)?;
+            product.is_integer &= is_integer;
+            if operator == '*' {
+                product.value *= value;
+            } else if value == 0.0 {
+                return Err(self.field.refuse("this divides by zero", "check its constants"));
+            } else if may_truncate && product.is_integer && product.value % value != 0.0 {
+                let message = format!("{}/{value} may or may not be rounded down", product.value);
+                return Err(self.field.refuse(message, "write the result, or 1.0 * before it"));
+            } else {
+                product.value /= value;
+            }
+        }
+        Ok(product)
+    }
+
+    fn factor(&mut self, depth: usize) -> Result<Number, Diagnostic> {
+        if depth > DEEPEST {
+            let message = format!("this is defined by itself, or nested over {DEEPEST} deep");
+            return Err(self.field.refuse(message, "write it more simply"));
+        }
+        match self.take(&['-', '+', '(']) {
+            Some('-') => self.factor(depth + 1).map(|it| Number { value: -it.value, ..it }),
+            Some('+') => self.factor(depth + 1),
+            Some(_) => {
+                let inner = self.sum(true, depth + 1)?;
+                self.take(&[')']).map(|_| inner).ok_or_else(|| self.unexpected())
+            }
+            None if self.rest.starts_with(|it: char| it.is_ascii_digit() || it == '.') => {
+                self.literal()
+            }
+            None => self.constant(depth),
+        }
+    }
+
+    fn literal(&mut self) -> Result<Number, Diagnostic> {
+        let mut previous = ' ';
+        let text = self.take_while(|it| {
+            let follows_e = matches!(std::mem::replace(&mut previous, it), 'e' | 'E');
+            it.is_ascii_alphanumeric() || it == '.' || (follows_e && matches!(it, '+' | '-'))
+        });
+        let unusable =
+            || self.field.refuse(format!("{} is no usable number", Quoted(text)), SYNTAX);
+        let value = parse_number(text).ok_or_else(unusable)?;
+        Ok(Number { value, is_integer: text.bytes().all(|it| it.is_ascii_digit()) })
+    }
+
+    fn constant(&mut self, depth: usize) -> Result<Number, Diagnostic> {
+        match self.take_while(|it| it.is_alphanumeric() || it == '_') {
+            "" => Err(self.unexpected()),
+            name if self.rest.starts_with(['[', '(']) => Err(self
+                .field
+                .refuse(format!("functions such as {name} are not supported"), SYNTAX)),
+            name => self.constants.look_up(name, self.field, depth),
+        }
+    }
+
+    fn take(&mut self, choices: &[char]) -> Option<char> {
+        let next = self.rest.chars().next().filter(|next| choices.contains(next))?;
+        self.rest = self.rest[next.len_utf8()..].trim_start();
+        Some(next)
+    }
+
+    fn take_while(&mut self, mut belongs: impl FnMut(char) -> bool) -> &'a str {
+        let (taken, rest) =
+            self.rest.split_at(self.rest.find(|it| !belongs(it)).unwrap_or(self.rest.len()));
+        self.rest = rest.trim_start();
+        taken
+    }
+
+    fn unexpected(&self) -> Diagnostic {
+        match self.rest.chars().next() {
+            Some('#') => self.field.refuse(
+                "values that depend on the marking are not supported",
+                "for a rate per token use nservers=\"Infinite\"; otherwise use several transitions",
+            ),
+            Some('<') => colours(self.field),
+            Some(',') => self.field.refuse(
+                format!("{} has a comma", Quoted(self.field.text)),
+                "write decimals with a point, and thousands with no separator",
+            ),
+            Some(_) => self.field.refuse(format!("cannot read {}", Quoted(self.rest)), SYNTAX),
+            None => self.field.refuse("the expression ends too soon", SYNTAX),
+        }
+    }
+}
+
+pub const UNFOLD: &str = "unfold the net in GreatSPN's editor, and solve the result";
+
+pub fn colours(field: &Field) -> Diagnostic {
+    field.refuse("coloured nets are not supported", UNFOLD)
+}

@@ -1,0 +1,84 @@
+//! PNPRO, the XML in which GreatSPN's editor saves a project.
+//!
+//! What a file leaves out has the editor's default. Whatever GreatSPN would give a meaning that is
+//! not supported here, and whatever it would not know, is refused at its line.
+
+mod element;
+mod expression;
+mod page;
+mod write;
+
+use roxmltree::{Document, Node};
+
+use super::Net;
+use crate::source::{Diagnostic, Quoted, Report, Source, alternatives};
+use element::Element;
+pub use write::write;
+
+/// What the command line adds to a file.
+#[derive(Default)]
+pub struct Choices<'a> {
+    pub page: Option<&'a str>,
+    /// Values for templates, and in place of those of constants.
+    pub values: &'a [(String, f64)],
+}
+
+/// Gives the net, and warnings.
+pub fn read(source: &Source, choices: &Choices) -> Result<(Net, Vec<String>), Report> {
+    // XML allows nothing before its declaration, but a pasted file often starts with a blank line.
+    let text = source.text().trim_start();
+    if text.is_empty() {
+        return Err(Report::of_file(
+            source.name(),
+            "the file is empty".into(),
+            "save the net again",
+        ));
+    }
+    let skipped = source.text().len() - text.len();
+    let report = |mut found: Vec<Diagnostic>| {
+        found.iter_mut().for_each(|it| it.span = it.span.start + skipped..it.span.end + skipped);
+        Report::new(source, found)
+    };
+    let document = Document::parse(text).map_err(|error| report(vec![malformed(text, &error)]))?;
+    let page = choose_page(document.root_element(), choices.page).map_err(|it| report(vec![it]))?;
+    let (net, warnings) = page::read(page, choices.values).map_err(report)?;
+    Ok((net, warnings.iter().map(|(at, warning)| source.remark(at + skipped, warning)).collect()))
+}
+
+fn malformed(text: &str, error: &roxmltree::Error) -> Diagnostic {
+    use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
+    let (row, column) = (error.pos().row as usize, error.pos().col as usize);
+    let line: usize = text.split_inclusive('\n').take(row - 1).map(str::len).sum();
+    let before: usize = text[line..].chars().take(column - 1).map(char::len_utf8).sum();
+    let (at, remedy) = match error {
+        UnclosedRootNode | UnexpectedEndOfStream => {
+            (text.trim_end().len(), "the file seems to be cut short: copy or save it again")
+        }
+        _ => (line + before, "mend it, or save the project again from GreatSPN's editor"),
+    };
+    let message = format!("this is not the XML of a PNPRO file: {error}");
+    Diagnostic { span: at..at + 1, key: None, message, remedy: remedy.into() }
+}
+
+fn choose_page<'a>(root: Node<'a, 'a>, wanted: Option<&str>) -> Result<Element<'a>, Diagnostic> {
+    let project = Element(root);
+    if project.tag() != "project" {
+        let message = format!("this is no PNPRO file: it starts with <{}>", project.tag());
+        return Err(
+            project.refuse(message, "open it in GreatSPN's editor, and save it as a project")
+        );
+    }
+    let pages: Vec<_> = project.children().filter(|page| page.tag() == "gspn").collect();
+    let name = |page: &Element<'a>| page.0.attribute("name").unwrap_or_default();
+    let chosen: Vec<_> = pages.iter().filter(|it| wanted.is_none_or(|by| name(it) == by)).collect();
+    let choose =
+        format!("choose with --page: {}", alternatives(pages.iter().map(name).map(Quoted)));
+    match (chosen.as_slice(), wanted) {
+        ([page], _) => Ok(**page),
+        _ if pages.is_empty() => {
+            Err(project.refuse("the project has no <gspn>", "add a net to it"))
+        }
+        ([], Some(it)) => Err(project.refuse(format!("there is no net {}", Quoted(it)), choose)),
+        _ => Err(project.refuse(format!("the project has {} nets", chosen.len()), choose)),
+    }
+}

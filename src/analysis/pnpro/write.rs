@@ -1,0 +1,66 @@
+//! A net as a project of one page, with every value written out as a number.
+
+use crate::analysis::net::{Arc, INFINITE, Net, Timing, Transition};
+
+/// In the editor's units: room for a name between neighbours, and for arcs between rows.
+const SPACING: usize = 6;
+const PER_ROW: usize = 12;
+
+pub fn write(net: &Net) -> String {
+    let name = text(&net.name);
+    let mut lines = vec![
+        r#"<?xml version="1.0" encoding="UTF-8"?>"#.into(),
+        format!(r#"<project name="{name}" version="121">"#),
+        format!(r#"  <gspn name="{name}">"#),
+        "    <nodes>".into(),
+    ];
+    for (number, place) in net.places.iter().enumerate() {
+        let (name, tokens, at) = (text(&place.name), place.tokens, position(number, 0));
+        lines.push(format!(r#"      <place name="{name}" marking="{tokens}" {at}/>"#));
+    }
+    for (number, Transition { name, timing, .. }) in net.transitions.iter().enumerate() {
+        let (name, timing, at) = (text(name), attributes(*timing), position(number, 1));
+        lines.push(format!(r#"      <transition name="{name}" {timing} {at}/>"#));
+    }
+    lines.extend(["    </nodes>".into(), "    <edges>".into()]);
+    for Transition { name, inputs, outputs, inhibitors, .. } in &net.transitions {
+        for (kind, arcs) in [("INPUT", inputs), ("OUTPUT", outputs), ("INHIBITOR", inhibitors)] {
+            for &Arc { place, tokens } in arcs {
+                let (place, name) = (text(&net.places[place].name), text(name));
+                let (tail, head) = if kind == "OUTPUT" { (name, place) } else { (place, name) };
+                let ends = format!(r#"tail="{tail}" head="{head}""#);
+                lines.push(format!(r#"      <arc {ends} kind="{kind}" mult="{tokens}"/>"#));
+            }
+        }
+    }
+    lines.join("\n") + "\n    </edges>\n  </gspn>\n</project>\n"
+}
+
+fn attributes(timing: Timing) -> String {
+    match timing {
+        Timing::Timed { rate, servers } => {
+            let servers = if servers == INFINITE { "Infinite".into() } else { servers.to_string() };
+            format!(r#"type="EXP" delay="{}" nservers="{servers}""#, real(rate))
+        }
+        Timing::Immediate { weight, priority } => {
+            format!(r#"type="IMM" weight="{}" priority="{priority}""#, real(weight))
+        }
+    }
+}
+
+/// Rows of places alternate with rows of transitions.
+fn position(number: usize, row: usize) -> String {
+    let (column, row) = (number % PER_ROW, 2 * (number / PER_ROW) + row);
+    format!(r#"x="{}" y="{}""#, (column + 1) * SPACING, (2 * row + 1) * SPACING)
+}
+
+/// GreatSPN's grammar wants a point even before an exponent.
+fn real(number: f64) -> String {
+    let shortest = format!("{number:?}");
+    if shortest.contains('.') { shortest } else { shortest.replace('e', ".0e") }
+}
+
+/// A name has no control character: the reader refuses those.
+fn text(name: &str) -> String {
+    name.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

@@ -1,0 +1,57 @@
+//! Small nets whose answers are known in closed form, and random ones checked another way.
+
+mod any_net;
+mod drawings;
+mod reading;
+mod refusals;
+mod solving;
+mod watchdog;
+
+use super::net::{Arc, INFINITE, Place, Timing, Transition};
+use super::{DEFAULT_LIMIT, Net, SteadyState};
+
+fn single(rate: f64) -> Timing {
+    Timing::Timed { rate, servers: 1 }
+}
+
+fn per_token(rate: f64) -> Timing {
+    Timing::Timed { rate, servers: INFINITE }
+}
+
+fn immediate(weight: f64, priority: u32) -> Timing {
+    Timing::Immediate { weight, priority }
+}
+
+/// Places are the letters from `a` on, and transitions `t0`, `t1` and so on. The arcs `aab>c!d`
+/// take two tokens from `a` and one from `b`, give one to `c`, and are inhibited by one in `d`.
+fn net(tokens: &[u32], transitions: &[(Timing, &str)]) -> Net {
+    let letters = || ('a'..='z').take(tokens.len());
+    let arcs = |word: &str| {
+        let arc = |(place, letter)| Arc { place, tokens: word.matches(letter).count() as u32 };
+        letters().enumerate().map(arc).filter(|arc| arc.tokens > 0).collect()
+    };
+    let transition = |(number, &(timing, text)): (usize, &(Timing, &str))| {
+        let (text, inhibitors) = text.split_once('!').unwrap_or((text, ""));
+        let (inputs, outputs) = text.split_once('>').unwrap();
+        let [inputs, outputs, inhibitors] = [inputs, outputs, inhibitors].map(arcs);
+        Transition { name: format!("t{number}"), timing, inputs, outputs, inhibitors }
+    };
+    let place = |(letter, &tokens): (char, &u32)| Place { name: letter.into(), tokens };
+    Net {
+        name: "net".into(),
+        places: letters().zip(tokens).map(place).collect(),
+        transitions: transitions.iter().enumerate().map(transition).collect(),
+    }
+}
+
+#[track_caller]
+fn solve(net: &Net) -> SteadyState {
+    let steady = SteadyState::solve(net, DEFAULT_LIMIT).unwrap();
+    assert!(steady.residual < 1e-12, "a residual of {}", steady.residual);
+    steady
+}
+
+#[track_caller]
+fn assert_close(found: f64, expected: f64) {
+    assert!((found - expected).abs() <= 1e-11 * expected, "{found:e} is not {expected:e}");
+}

@@ -1,0 +1,71 @@
+use super::*;
+use crate::analysis::claims::{self, Verdict};
+use crate::analysis::pnpro;
+use crate::analysis::watchdog::{self, Model, Rates, Vote};
+
+/// Heartbeats each millisecond, and failures every thirty years.
+const REAL: Rates =
+    Rates { activity: 1e3, ap_fault: 1e-9, timeout: 10.0, w_fault: 1e-9, repair: 1e-4, cycle: 0.1 };
+
+#[test]
+fn the_papers_rates_give_the_figures_of_an_exact_solution() {
+    for (needed, timeout, states, expected) in [
+        (1, 0.5, 9, [0.768600, 0.587784, 0.587784, 0.549354, 0.038430, 0.726404]),
+        (1, 1.0, 9, [0.495279, 0.743526, 0.743526, 0.718762, 0.024764, 0.356732]),
+        (1, 2.0, 9, [0.285812, 0.854600, 0.854600, 0.840309, 0.014291, 0.174511]),
+        (2, 0.5, 15, [1.288024, 0.250262, 0.907358, 0.185861, 0.064401, 1.641669]),
+        (2, 1.0, 15, [1.026574, 0.446404, 1.321473, 0.395075, 0.051329, 0.785314]),
+        (2, 2.0, 15, [0.666287, 0.654432, 1.639850, 0.621118, 0.033314, 0.372936]),
+        (3, 0.5, 19, [1.311141, 0.095146, 0.920728, 0.029589, 0.065557, 3.802549]),
+        (3, 1.0, 19, [1.365376, 0.189661, 1.572220, 0.121392, 0.068269, 1.869832]),
+        (3, 2.0, 19, [1.144158, 0.373306, 2.237616, 0.316098, 0.057208, 0.954679]),
+    ] {
+        let (vote, rates) = (Vote { needed, voters: 3 }, Rates { timeout, ..Rates::PAPER });
+        let it = Model::solve(vote, rates).unwrap().figures;
+        let detection = it.time_to_detect.unwrap();
+        let found = [it.activity, it.cycle, it.timeout, it.delayed, it.faulty, detection];
+        assert_eq!(it.states, states);
+        assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-6), "{it:?}");
+    }
+}
+
+#[test]
+fn thirty_two_sound_replicas_raise_false_alarms_as_seldom_as_the_race_with_a_heartbeat_says() {
+    for needed in [1, 17, 32] {
+        let rates = Rates { ap_fault: 0.0, w_fault: 0.0, ..REAL };
+        let figures = Model::solve(Vote { needed, voters: 32 }, rates).unwrap().figures;
+        let expiring = (0..needed).map(|expired| f64::from(32 - expired) * rates.timeout);
+        let lost: f64 = expiring.map(|rate| rate / (rate + rates.activity)).product();
+        assert_close(figures.delayed / (figures.delayed + figures.activity), lost);
+        assert_eq!(figures.time_to_detect, None);
+    }
+}
+
+#[test]
+fn with_real_failure_rates_and_thirty_two_replicas_every_halt_ends_in_one_true_alarm() {
+    let figures = Model::solve(Vote { needed: 32, voters: 32 }, REAL).unwrap().figures;
+    assert_close(figures.faulty, figures.activity / REAL.activity * REAL.ap_fault);
+    assert_close(figures.cycle, figures.faulty + figures.delayed);
+    assert!(figures.residual < 1e-13, "{figures:?}");
+}
+
+fn not_holding(rates: Rates) -> Vec<(&'static str, Verdict)> {
+    let claims = claims::check(&[rates]).unwrap();
+    assert_eq!(claims.len(), 12);
+    claims.iter().map(|it| (it.name, it.verdict)).filter(|it| it.1 != Verdict::Holds).collect()
+}
+
+#[test]
+fn the_claims_hold_at_the_papers_rates_and_are_not_taken_for_granted_at_others() {
+    assert_eq!(not_holding(Rates::PAPER), []);
+    let slow_repair = not_holding(Rates { repair: 0.1, timeout: 0.5, ..Rates::PAPER });
+    assert!(slow_repair.contains(&("timeouts", Verdict::Fails)), "{slow_repair:?}");
+    assert_eq!(not_holding(Rates { w_fault: 0.0, ..Rates::PAPER }), [("o2", Verdict::Undecided)]);
+    let never_halting = not_holding(Rates { ap_fault: 0.0, ..Rates::PAPER });
+    assert_eq!(never_halting, [("o3", Verdict::Undecided), ("detection", Verdict::Undecided)]);
+}
+
+#[test]
+fn an_exported_rate_has_the_point_that_greatspn_needs_before_an_exponent() {
+    assert!(pnpro::write(&watchdog::net(Vote::AND, REAL)).contains(r#"delay="1.0e-9""#));
+}

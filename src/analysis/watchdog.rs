@@ -1,0 +1,180 @@
+//! The redundant watchdog as a net, for any K out of N.
+//!
+//! The paper (arXiv:1910.01483) describes its nets for AND and OR in words, and leaves out server
+//! semantics, the arcs that reset them, and repair. So this is a reconstruction, and whatever shows
+//! its figures says so. Places and transitions have the paper's names.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+
+use super::net::{Arc, INFINITE, Net, Place, Timing, Transition};
+use super::{DEFAULT_LIMIT, Refusal, SteadyState};
+
+pub const CAVEAT: &str =
+    "The net is reconstructed from the text of arXiv:1910.01483, with repair of replicas added.";
+
+/// The application is working.
+const AP1: usize = 0;
+/// The application has halted.
+pub const AP2: usize = 1;
+/// A heartbeat is being delivered.
+const KICK: usize = 2;
+/// Replicas that are counting, that have expired, and that are faulty.
+pub const WD1: usize = 3;
+pub const WD2: usize = 4;
+pub const WD3: usize = 5;
+/// Everything is being restarted after an alarm.
+const RST: usize = 6;
+
+/// 1 ≤ `needed` ≤ `voters`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vote {
+    pub needed: u32,
+    pub voters: u32,
+}
+
+impl Vote {
+    pub const OR: Vote = Vote { needed: 1, voters: 3 };
+    pub const MAJORITY: Vote = Vote { needed: 2, voters: 3 };
+    pub const AND: Vote = Vote { needed: 3, voters: 3 };
+}
+
+impl fmt::Display for Vote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}oo{}", self.needed, self.voters)
+    }
+}
+
+impl Serialize for Vote {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// All in one unit of time. `timeout`, `w_fault` and `repair` are for each replica.
+#[derive(Clone, Copy, Debug)]
+pub struct Rates {
+    pub activity: f64,
+    pub ap_fault: f64,
+    pub timeout: f64,
+    pub w_fault: f64,
+    pub repair: f64,
+    pub cycle: f64,
+}
+
+impl Rates {
+    /// The paper varies `timeout` from half of this to twice, and has no `repair`.
+    pub const PAPER: Rates =
+        Rates { activity: 2.0, ap_fault: 0.1, timeout: 1.0, w_fault: 0.1, repair: 1.0, cycle: 1.0 };
+}
+
+pub fn net(vote @ Vote { needed, voters }: Vote, rates: Rates) -> Net {
+    let places = ["Ap1", "Ap2", "Kick", "Wd1", "Wd2", "Wd3", "Rst"];
+    let mut places = places.map(|name| Place { name: name.into(), tokens: 0 });
+    (places[AP1].tokens, places[WD1].tokens) = (1, voters);
+
+    let one = |place| Arc { place, tokens: 1 };
+    let quorum = |place| Arc { place, tokens: needed };
+    let timed = |name: &str, rate, from, to| Transition {
+        name: name.into(),
+        timing: Timing::Timed { rate, servers: 1 },
+        inputs: vec![one(from)],
+        outputs: vec![one(to)],
+        inhibitors: Vec::new(),
+    };
+    let for_each_replica = |name, rate, from, to| Transition {
+        timing: Timing::Timed { rate, servers: INFINITE },
+        inhibitors: vec![one(RST)],
+        ..timed(name, rate, from, to)
+    };
+    let immediate = |name: &str, priority, inputs: &[Arc], outputs: &[Arc]| Transition {
+        name: name.into(),
+        timing: Timing::Immediate { weight: 1.0, priority },
+        inputs: inputs.into(),
+        outputs: outputs.into(),
+        inhibitors: Vec::new(),
+    };
+    let transitions = vec![
+        timed("activity", rates.activity, AP1, KICK),
+        immediate("clear", 2, &[one(KICK), one(WD2)], &[one(KICK), one(WD1)]),
+        immediate("ok", 1, &[one(KICK)], &[one(AP1)]),
+        timed("ap_fault", rates.ap_fault, AP1, AP2),
+        for_each_replica("timeout", rates.timeout, WD1, WD2),
+        for_each_replica("w_fault", rates.w_fault, WD1, WD3),
+        for_each_replica("repair", rates.repair, WD3, WD1),
+        immediate("delayed", 3, &[one(AP1), quorum(WD2)], &[one(RST), quorum(WD1)]),
+        immediate("faulty", 3, &[one(AP2), quorum(WD2)], &[one(RST), quorum(WD1)]),
+        immediate("restore", 4, &[one(RST), one(WD3)], &[one(RST), one(WD1)]),
+        timed("cycle", rates.cycle, RST, AP1),
+    ];
+    Net { name: format!("watchdog_{vote}"), places: places.into(), transitions }
+}
+
+/// The net for one vote and one set of rates, solved.
+pub struct Model {
+    pub net: Net,
+    pub steady: SteadyState,
+    pub figures: Figures,
+}
+
+/// Those named after a transition are its throughput.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Figures {
+    pub vote: Vote,
+    pub timeout_rate: f64,
+    pub states: usize,
+    pub activity: f64,
+    pub cycle: f64,
+    pub timeout: f64,
+    pub delayed: f64,
+    pub faulty: f64,
+    /// There is none if the application never halts.
+    pub time_to_detect: Option<f64>,
+    pub residual: f64,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{vote} at a timeout rate of {timeout_rate}: {refusal}")]
+pub struct Unsolved {
+    vote: Vote,
+    timeout_rate: f64,
+    refusal: Refusal,
+}
+
+impl Model {
+    pub fn solve(vote: Vote, rates: Rates) -> Result<Model, Unsolved> {
+        let (net, timeout_rate) = (net(vote, rates), rates.timeout);
+        let steady = SteadyState::solve(&net, DEFAULT_LIMIT).map_err(|refusal| Unsolved {
+            vote,
+            timeout_rate,
+            refusal,
+        })?;
+        let throughput = |name| steady.throughputs[transition(&net, name)];
+        let (halted, faulty) = (steady.probability(&|it| it[AP2] > 0), throughput("faulty"));
+        let figures = Figures {
+            vote,
+            timeout_rate,
+            states: steady.tangible_count(),
+            activity: throughput("activity"),
+            cycle: throughput("cycle"),
+            timeout: throughput("timeout"),
+            delayed: throughput("delayed"),
+            faulty,
+            // Little's law.
+            time_to_detect: (faulty > 0.0).then(|| halted / faulty),
+            residual: steady.residual,
+        };
+        Ok(Model { net, steady, figures })
+    }
+
+    /// Every marking in which an alarm is raised, false or true.
+    pub fn alarms(&self) -> impl Iterator<Item = Vec<u32>> {
+        let firing = |name| self.steady.markings_firing(transition(&self.net, name));
+        firing("faulty").chain(firing("delayed"))
+    }
+}
+
+fn transition(net: &Net, name: &str) -> usize {
+    net.transitions.iter().position(|it| it.name == name).expect("the watchdog's net has it")
+}

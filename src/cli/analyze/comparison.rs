@@ -1,0 +1,233 @@
+//! `analyze` on the watchdog's own net: a row for each vote and timeout rate, and the paper's claims.
+
+use super::output::{Files, number_cell};
+use crate::analysis::claims::{self, Claim, Verdict};
+use crate::analysis::plot::{Axis, Figure, Panel, Scale, Series, Value};
+use crate::analysis::watchdog::{self, CAVEAT, Figures, Model, Rates, Vote};
+use crate::analysis::{RATES, parse_number, readable};
+use crate::cli::context::Context;
+use crate::cli::failure::Failure;
+use crate::cli::table::section;
+use crate::id::MAX_NODES;
+
+const VOTES: [Vote; 3] = [Vote::OR, Vote::MAJORITY, Vote::AND];
+/// The paper's range: its ends and its middle for a table, and enough for a curve.
+const TIMEOUT_RATES: [f64; 3] = [0.5, 1.0, 2.0];
+const PLOTTED_TIMEOUT_RATES: [f64; 7] = [0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0];
+/// An axis whose values span more than this factor is logarithmic.
+const WIDEST_LINEAR: f64 = 50.0;
+const COLUMNS: [&str; 10] = [
+    "vote",
+    "timeout_rate",
+    "states",
+    "activity",
+    "cycle",
+    "timeout",
+    "delayed",
+    "faulty",
+    "time_to_detect",
+    "residual",
+];
+
+#[derive(clap::Args)]
+#[group(id = "watchdog")]
+#[command(next_help_heading = "The watchdog (all rates in one unit of time)")]
+#[command(allow_negative_numbers = true)]
+pub struct Arguments {
+    /// The votes to compare, each K out of N [default: 1oo3,2oo3,3oo3]
+    #[arg(long, value_name = "KooN", value_delimiter = ',', value_parser = vote)]
+    vote: Vec<Vote>,
+    /// The rates at which a replica expires, to compare [default: 0.5,1,2]
+    #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = timeout_rate)]
+    timeout_rate: Vec<f64>,
+    /// The rate of heartbeats
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = Rates::PAPER.activity)]
+    activity_rate: f64,
+    /// The rate at which the application halts
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = Rates::PAPER.ap_fault)]
+    ap_fault_rate: f64,
+    /// The rate at which a replica fails
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = Rates::PAPER.w_fault)]
+    w_fault_rate: f64,
+    /// The rate at which a failed replica is repaired
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = Rates::PAPER.repair)]
+    repair_rate: f64,
+    /// The rate at which a restart ends
+    #[arg(long, value_name = "RATE", value_parser = rate, default_value_t = Rates::PAPER.cycle)]
+    cycle_rate: f64,
+    /// Report only the paper's claims about 1oo3 and 3oo3, checked at these rates
+    #[arg(long, conflicts_with_all = ["vote", "dot", "pnpro"])]
+    claims: bool,
+}
+
+fn vote(text: &str) -> Result<Vote, String> {
+    let text = text.trim().to_lowercase();
+    let number = |digits: &str| digits.trim().parse::<u32>().ok();
+    let counts = text.split_once("oo").and_then(|(needed, of)| number(needed).zip(number(of)));
+    match (text.as_str(), counts) {
+        ("or", _) => Ok(Vote::OR),
+        ("majority", _) => Ok(Vote::MAJORITY),
+        ("and", _) => Ok(Vote::AND),
+        (_, None) => Err("write K out of N with two letters o, such as 2oo3".into()),
+        (_, Some((_, of))) if of as usize > MAX_NODES => Err(format!("N is at most {MAX_NODES}")),
+        (_, Some((needed, voters))) if (1..=voters).contains(&needed) => {
+            Ok(Vote { needed, voters })
+        }
+        _ => Err("in KooN, make K from 1 to N".into()),
+    }
+}
+
+fn rate(text: &str) -> Result<f64, String> {
+    match parse_number(text) {
+        Some(0.0) => Ok(0.0),
+        Some(rate) if RATES.contains(&rate) => Ok(rate),
+        _ => Err(format!(
+            "a rate is 0, or a number from {:e} to {:e} with a point for decimals and no unit",
+            RATES.start(),
+            RATES.end()
+        )),
+    }
+}
+
+fn timeout_rate(text: &str) -> Result<f64, String> {
+    let advice = "a timeout rate is above 0; decimals take a point, since commas separate rates";
+    rate(text).and_then(|rate| if rate > 0.0 { Ok(rate) } else { Err(advice.into()) })
+}
+
+impl Arguments {
+    fn rates(&self, timeout: f64) -> Rates {
+        Rates {
+            timeout,
+            activity: self.activity_rate,
+            ap_fault: self.ap_fault_rate,
+            w_fault: self.w_fault_rate,
+            repair: self.repair_rate,
+            cycle: self.cycle_rate,
+        }
+    }
+
+    fn solve(&self, votes: &[Vote], timeouts: &[f64]) -> Result<Vec<Figures>, Failure> {
+        let cases = votes.iter().flat_map(|&vote| timeouts.iter().map(move |&rate| (vote, rate)));
+        let solve = |(vote, timeout)| Model::solve(vote, self.rates(timeout)).map(|it| it.figures);
+        cases.map(solve).collect::<Result<_, _>>().map_err(Failure::failed)
+    }
+
+    fn notes(&self) -> Vec<String> {
+        let Rates { activity, ap_fault, w_fault, repair, cycle, .. } = self.rates(0.0);
+        let rates = format!(
+            "Rates in a unit of time: activity {activity:?}, ap_fault {ap_fault:?}, \
+             w_fault {w_fault:?}, repair {repair:?}, cycle {cycle:?}."
+        );
+        vec![CAVEAT.into(), rates]
+    }
+}
+
+pub fn run(context: &Context, arguments: &Arguments, files: &Files) -> Result<(), Failure> {
+    let (votes, timeouts): (&[Vote], &[f64]) = match files.want_net() {
+        true => (&[Vote::MAJORITY], &[Rates::PAPER.timeout]),
+        false => (&VOTES, &TIMEOUT_RATES),
+    };
+    let (votes, timeouts) = (or(&arguments.vote, votes), or(&arguments.timeout_rate, timeouts));
+    if files.want_net() {
+        let (&[vote], &[timeout]) = (votes, timeouts) else {
+            let message = "--dot and --pnpro write one net; give one --vote and one --timeout-rate";
+            return Err(Failure::bad_input(message));
+        };
+        files.write_net(&watchdog::net(vote, arguments.rates(timeout)), CAVEAT)?;
+    }
+    let rows = arguments.solve(votes, timeouts)?;
+    let heading = COLUMNS.map(String::from).to_vec();
+    let body = rows.iter().map(|row| cells(row, number_cell, number_cell(row.residual)).to_vec());
+    files.write_csv(&[heading].into_iter().chain(body).collect::<Vec<_>>())?;
+    files.write_plot(&|| {
+        let rows = arguments.solve(votes, or(&arguments.timeout_rate, &PLOTTED_TIMEOUT_RATES))?;
+        Ok(plot(votes, &rows, arguments.notes()))
+    })?;
+
+    let claims = match arguments.vote.is_empty() && !files.want_net() {
+        true => claims::check(&timeouts.iter().map(|&it| arguments.rates(it)).collect::<Vec<_>>()),
+        false => Ok(Vec::new()),
+    };
+    let (notes, claims) = (arguments.notes(), claims.map_err(Failure::failed)?);
+    match arguments.claims {
+        true => files.report(context, &claims, [notes, verdicts(&claims)].concat()),
+        false => files.report(context, &rows, [notes, table(&rows), verdicts(&claims)].concat()),
+    }
+}
+
+fn or<'a, T>(given: &'a [T], default: &'a [T]) -> &'a [T] {
+    if given.is_empty() { default } else { given }
+}
+
+fn cells(row: &Figures, show: fn(f64) -> String, residual: String) -> [String; 10] {
+    [
+        row.vote.to_string(),
+        number_cell(row.timeout_rate),
+        row.states.to_string(),
+        show(row.activity),
+        show(row.cycle),
+        show(row.timeout),
+        show(row.delayed),
+        show(row.faulty),
+        row.time_to_detect.map(show).unwrap_or_default(),
+        residual,
+    ]
+}
+
+fn table(rows: &[Figures]) -> Vec<String> {
+    let rows = rows.iter().map(|row| cells(row, readable, format!("{:.0e}", row.residual)));
+    let key = [
+        "",
+        "In a unit of time: activity is work done, cycle restarts, timeout expiries of replicas,",
+        "delayed false alarms, and faulty true alarms. time_to_detect is from a halt to its alarm.",
+    ];
+    [section(COLUMNS, rows), key.map(String::from).to_vec()].concat()
+}
+
+fn verdicts(claims: &[Claim]) -> Vec<String> {
+    let lines = |Claim { name, statement, verdict, evidence }: &Claim| {
+        let verdict = match verdict {
+            Verdict::Holds => "holds",
+            Verdict::Undecided => "undecided",
+            Verdict::Fails => "FAILS",
+        };
+        let evidence = evidence.iter().map(|line| format!("    {line}")).collect();
+        [vec![format!("{name} ({verdict}): {statement}")], evidence].concat()
+    };
+    let heading = ["", "The paper's claims, of OR (1oo3) and AND (3oo3):"].map(String::from);
+    let heading = heading.into_iter().filter(|_| !claims.is_empty());
+    heading.chain(claims.iter().flat_map(lines)).collect()
+}
+
+fn plot(votes: &[Vote], rows: &[Figures], notes: Vec<String>) -> Figure {
+    const FREQUENCY: &str = "per unit of time";
+    let mut rows = rows.to_vec();
+    rows.sort_by(|one, other| one.timeout_rate.total_cmp(&other.timeout_rate));
+    let axis = |quantity, unit, values: Vec<f64>| {
+        let least = values.iter().copied().fold(f64::INFINITY, f64::min);
+        let is_wide = least > 0.0 && values.iter().any(|&value| value > WIDEST_LINEAR * least);
+        Axis { quantity, unit, scale: if is_wide { Scale::Logarithmic } else { Scale::Linear } }
+    };
+    let panel = |title: &str, quantity, unit, measure: fn(&Figures) -> Option<f64>| {
+        let point = |row: &Figures| Some((row.timeout_rate, Value::Exact(measure(row)?)));
+        let series = |vote: &Vote| Series {
+            label: vote.to_string(),
+            points: rows.iter().filter(|row| row.vote == *vote).filter_map(point).collect(),
+        };
+        Panel {
+            title: title.into(),
+            x: axis("timeout rate", FREQUENCY, rows.iter().map(|row| row.timeout_rate).collect()),
+            y: axis(quantity, unit, rows.iter().filter_map(measure).collect()),
+            series: votes.iter().map(series).collect(),
+        }
+    };
+    let panels = vec![
+        panel("Work done", "activity", FREQUENCY, |row| Some(row.activity)),
+        panel("Restarts", "cycle", FREQUENCY, |row| Some(row.cycle)),
+        panel("Expiries of replicas", "timeout", FREQUENCY, |row| Some(row.timeout)),
+        panel("False alarms", "delayed", FREQUENCY, |row| Some(row.delayed)),
+        panel("True alarms", "faulty", FREQUENCY, |row| Some(row.faulty)),
+        panel("Time to detect a halt", "mean time", "units of time", |row| row.time_to_detect),
+    ];
+    Figure { title: "The redundant watchdog in its steady state, by vote".into(), notes, panels }
+}

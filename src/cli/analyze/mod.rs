@@ -1,0 +1,34 @@
+//! `plantwd analyze`
+
+mod comparison;
+mod net;
+mod output;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::context::Context;
+use super::failure::Outcome;
+use output::Files;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Solve this net, saved by GreatSPN as PNPRO, in place of the watchdog's
+    #[arg(long, value_name = "FILE", conflicts_with = "watchdog")]
+    net: Option<PathBuf>,
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    watchdog: comparison::Arguments,
+    #[command(flatten)]
+    own: net::Arguments,
+}
+
+pub fn run(context: &Context, Arguments { net, files, watchdog, own }: Arguments) -> Outcome {
+    files.check(context, net.as_deref())?;
+    match net {
+        Some(path) => net::run(context, &path, &own, &files)?,
+        None => comparison::run(context, &watchdog, &files)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,208 @@
+//! `analyze --net`: the steady state of a user's own net.
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::output::{Files, number_cell, text_cell};
+use crate::analysis::invariants::invariants;
+use crate::analysis::plot::{Axis, Figure, Panel, Scale, Series, Value};
+use crate::analysis::pnpro::{self, Choices};
+use crate::analysis::{DEFAULT_LIMIT, Method, Net, SteadyState, parse_number, readable};
+use crate::cli::context::{Context, warn};
+use crate::cli::failure::Failure;
+use crate::cli::table::section;
+use crate::source::Source;
+
+/// Of a place's counts of tokens. JSON and CSV have them all.
+const COUNTS_SHOWN: usize = 8;
+
+#[derive(clap::Args)]
+#[group(id = "own", requires = "net", conflicts_with = "watchdog")]
+#[command(next_help_heading = "With --net")]
+pub struct Arguments {
+    /// Give a template its value, or a constant another
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    set: Vec<(String, f64)>,
+    /// Which net, if the project has several
+    #[arg(long, value_name = "NAME")]
+    page: Option<String>,
+    /// Refuse a net with more markings than this, vanishing ones included
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_LIMIT)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
+    max_states: u32,
+}
+
+fn assignment(text: &str) -> Result<(String, f64), &'static str> {
+    let (name, value) = text.split_once('=').unwrap_or((text, ""));
+    let value = parse_number(value);
+    Ok((name.trim().into(), value.ok_or("write a name, = and a number, such as N=3 or mu=0.5")?))
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    net: &'a str,
+    states: usize,
+    transient_states: usize,
+    vanishing_markings: usize,
+    #[serde(flatten)]
+    method: Method,
+    residual: f64,
+    places: Vec<Place<'a>>,
+    transitions: Vec<Transition<'a>>,
+    /// None if they were too many to find.
+    invariants: Option<Vec<String>>,
+}
+
+#[derive(Serialize)]
+struct Place<'a> {
+    name: &'a str,
+    mean: f64,
+    /// The probability that it has a token.
+    marked: f64,
+    distribution: Vec<Share>,
+}
+
+#[derive(Serialize)]
+struct Share {
+    tokens: u32,
+    probability: f64,
+}
+
+#[derive(Serialize)]
+struct Transition<'a> {
+    name: &'a str,
+    throughput: f64,
+}
+
+pub fn run(
+    context: &Context,
+    path: &Path,
+    Arguments { set, page, max_states }: &Arguments,
+    files: &Files,
+) -> Result<(), Failure> {
+    let source = Source::read(path)?;
+    let (net, warnings) = pnpro::read(&source, &Choices { page: page.as_deref(), values: set })?;
+    warnings.iter().for_each(|warning| warn(warning));
+    // First, since a drawing helps most with a net that is refused.
+    files.write_net(&net, "")?;
+    let steady = SteadyState::solve(&net, *max_states)
+        .map_err(|refusal| Failure::failed(format!("{}: {refusal}", source.name())))?;
+    let report = Report::new(&net, &steady);
+    files.write_csv(&report.rows())?;
+    files.write_plot(&|| Ok(report.plot()))?;
+    files.report(context, &report, report.lines())
+}
+
+impl<'a> Place<'a> {
+    fn new(name: &'a str, shares: Vec<(u32, f64)>) -> Place<'a> {
+        let mean_of = |worth: fn(u32) -> u32| -> f64 {
+            shares.iter().map(|&(tokens, share)| f64::from(worth(tokens)) * share).sum()
+        };
+        let (mean, marked) = (mean_of(|tokens| tokens), mean_of(|tokens| tokens.min(1)).min(1.0));
+        let share = |(tokens, probability)| Share { tokens, probability };
+        Place { name, mean, marked, distribution: shares.into_iter().map(share).collect() }
+    }
+
+    fn cells(&self) -> [String; 4] {
+        let shares = self.distribution.iter().take(COUNTS_SHOWN);
+        let shares = shares.map(|it| format!("{}: {}", it.tokens, readable(it.probability)));
+        let more = (self.distribution.len() > COUNTS_SHOWN).then(|| "...".into());
+        let shares = shares.chain(more).collect::<Vec<_>>().join("  ");
+        [self.name.into(), readable(self.mean), readable(self.marked), shares]
+    }
+
+    fn panel(&self) -> Panel {
+        let point = |it: &Share| (it.tokens.into(), Value::Exact(it.probability));
+        let points = self.distribution.iter().map(point).collect();
+        Panel {
+            title: self.name.into(),
+            x: Axis { quantity: "marking", unit: "tokens", scale: Scale::Whole },
+            y: Axis { quantity: "probability", unit: "share of time", scale: Scale::Linear },
+            series: vec![Series { label: "steady state".into(), points }],
+        }
+    }
+}
+
+impl<'a> Report<'a> {
+    fn new(net: &'a Net, steady: &SteadyState) -> Report<'a> {
+        let places = net.places.iter().zip(steady.distributions());
+        let transitions = net.transitions.iter().zip(steady.throughputs.iter().copied());
+        let transitions =
+            transitions.map(|(it, throughput)| Transition { name: &it.name, throughput });
+        Report {
+            net: &net.name,
+            states: steady.tangible_count(),
+            transient_states: steady.transient_count(),
+            vanishing_markings: steady.vanishing_count(),
+            method: steady.method,
+            residual: steady.residual,
+            places: places.map(|(place, shares)| Place::new(&place.name, shares)).collect(),
+            transitions: transitions.collect(),
+            invariants: invariants(net).map(|all| all.iter().map(|it| it.describe(net)).collect()),
+        }
+    }
+
+    fn summary(&self) -> Vec<String> {
+        let Report { states, transient_states, vanishing_markings, residual, .. } = self;
+        let method = match self.method {
+            Method::Elimination => "elimination".into(),
+            Method::Iteration { error_bound } => {
+                format!("iteration, to a relative error of at most {error_bound:.1e}")
+            }
+        };
+        vec![
+            format!(
+                "States: {states} tangible, of which {transient_states} transient. \
+                 Vanishing markings removed: {vanishing_markings}."
+            ),
+            format!("Solved by {method}. Residual: {residual:.0e}."),
+        ]
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let places = self.places.iter().map(Place::cells);
+        let transitions =
+            self.transitions.iter().map(|it| [it.name.into(), readable(it.throughput)]);
+        let invariants = match &self.invariants {
+            None => vec!["too many or too large to list".into()],
+            Some(found) if found.is_empty() => vec!["none".into()],
+            Some(found) => found.clone(),
+        };
+        [
+            vec![format!("Net: {}", self.net)],
+            self.summary(),
+            section(["place", "mean tokens", "P(> 0)", "tokens: probability"], places),
+            section(["transition", "throughput"], transitions),
+            section(["P-invariants"], invariants.into_iter().map(|line| [line])),
+        ]
+        .concat()
+    }
+
+    fn rows(&self) -> Vec<Vec<String>> {
+        let row = |name, measure: &str, tokens: String, figure| {
+            vec![text_cell(name), measure.into(), tokens, number_cell(figure)]
+        };
+        let mut rows = vec![["name", "measure", "tokens", "value"].map(String::from).to_vec()];
+        for Place { name, mean, marked, distribution } in &self.places {
+            rows.push(row(name, "mean", String::new(), *mean));
+            rows.push(row(name, "marked", String::new(), *marked));
+            for Share { tokens, probability } in distribution {
+                rows.push(row(name, "probability", tokens.to_string(), *probability));
+            }
+        }
+        for Transition { name, throughput } in &self.transitions {
+            rows.push(row(name, "throughput", String::new(), *throughput));
+        }
+        rows
+    }
+
+    fn plot(&self) -> Figure {
+        let panels = self.places.iter().map(Place::panel).collect();
+        Figure {
+            title: format!("{}: tokens in each place", self.net),
+            notes: self.summary(),
+            panels,
+        }
+    }
+}

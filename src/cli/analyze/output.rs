@@ -1,0 +1,121 @@
+//! The files that `analyze` writes beside its report.
+
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use crate::analysis::plot::Figure;
+use crate::analysis::{Net, graphviz, pnpro};
+use crate::cli::context::{Context, print};
+use crate::cli::failure::Failure;
+
+const STDOUT: &str = "-";
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Files (without FILE, to stdout in place of the report)")]
+pub struct Files {
+    /// Write the figures as CSV
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    csv: Option<PathBuf>,
+    /// Plot the figures as SVG
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    svg: Option<PathBuf>,
+    /// Write the net for Graphviz
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    dot: Option<PathBuf>,
+    /// Write the net for GreatSPN and Storm
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    pnpro: Option<PathBuf>,
+}
+
+impl Files {
+    fn paths(&self) -> impl Iterator<Item = &Path> {
+        [&self.csv, &self.svg, &self.dot, &self.pnpro].into_iter().flatten().map(PathBuf::as_path)
+    }
+
+    /// Before any work is done, and any file written.
+    pub fn check(&self, context: &Context, input: Option<&Path>) -> Result<(), Failure> {
+        for (index, path) in self.paths().enumerate() {
+            let clashes = |other: &Path| is_same(path, other);
+            let shown = path.display();
+            let fault = if path == STDOUT {
+                (context.json || self.paths().take(index).any(|other| other == STDOUT))
+                    .then(|| "only one thing can go to stdout; name a file for the others".into())
+            } else if input.is_some_and(clashes) {
+                Some(format!("{shown} is the net being read; write to another file"))
+            } else if self.paths().take(index).any(clashes) {
+                Some(format!("{shown} is named twice; give each format a file of its own"))
+            } else {
+                // Merely opening a watchdog's device arms it.
+                let kind = fs::metadata(path).map(|found| found.file_type());
+                kind.is_ok_and(|kind| kind.is_char_device() || kind.is_block_device())
+                    .then(|| format!("{shown} is a device; name a file, or - for stdout"))
+            };
+            fault.map_or(Ok(()), |fault| Err(Failure::bad_input(fault)))?;
+        }
+        Ok(())
+    }
+
+    pub fn want_net(&self) -> bool {
+        self.dot.is_some() || self.pnpro.is_some()
+    }
+
+    pub fn write_net(&self, net: &Net, note: &str) -> Result<(), Failure> {
+        write(&self.dot, &|| Ok(graphviz::write(net, note)))?;
+        write(&self.pnpro, &|| Ok(pnpro::write(net)))
+    }
+
+    pub fn write_csv(&self, rows: &[Vec<String>]) -> Result<(), Failure> {
+        write(&self.csv, &|| Ok(rows.iter().map(|row| row.join(",") + "\n").collect()))
+    }
+
+    pub fn write_plot(&self, plot: &dyn Fn() -> Result<Figure, Failure>) -> Result<(), Failure> {
+        write(&self.svg, &|| Ok(plot()?.to_svg()))
+    }
+
+    /// Unless stdout has been taken by a file.
+    pub fn report(
+        &self,
+        context: &Context,
+        value: &impl Serialize,
+        lines: Vec<String>,
+    ) -> Result<(), Failure> {
+        match self.paths().any(|path| path == STDOUT) {
+            true => Ok(()),
+            false => context.report(value, || lines),
+        }
+    }
+}
+
+fn is_same(one: &Path, other: &Path) -> bool {
+    let identity = |path| fs::metadata(path).map(|found| (found.dev(), found.ino()));
+    match (identity(one), identity(other)) {
+        (Ok(one), Ok(other)) => one == other,
+        _ => std::path::absolute(one).ok() == std::path::absolute(other).ok(),
+    }
+}
+
+fn write(
+    path: &Option<PathBuf>,
+    text: &dyn Fn() -> Result<String, Failure>,
+) -> Result<(), Failure> {
+    match path {
+        None => Ok(()),
+        Some(path) if path == STDOUT => print(&text()?),
+        Some(path) => fs::write(path, text()?)
+            .map_err(|error| Failure::failed(format!("cannot write {}: {error}", path.display()))),
+    }
+}
+
+/// A user's name as a cell of CSV. The apostrophe keeps a spreadsheet from running it as a formula.
+pub fn text_cell(name: &str) -> String {
+    let guard = if name.starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    format!("\"{guard}{}\"", name.replace('"', "\"\""))
+}
+
+/// With every digit, and an exponent where that is shorter.
+pub fn number_cell(figure: f64) -> String {
+    format!("{figure:?}")
+}
