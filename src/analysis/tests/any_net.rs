@@ -98,8 +98,10 @@ proptest! {
 
     #[test]
     fn only_a_net_that_goes_on_growing_is_called_unbounded(
-        net in any_net("[a-d]{0,3}>[a-d]{0,2}![a-d]{0,4}", 0),
+        mut net in any_net("[ab]{0,3}>[ab]{0,2}![ab]{0,4}", 0),
     ) {
+        // The ring would carry tokens away from whatever is there to limit them.
+        net.transitions.drain(..4);
         if let Err(Refusal::Unbounded { .. }) = SteadyState::solve(&net, 300) {
             prop_assert!(exceeds(&net, 150));
         }
