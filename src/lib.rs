@@ -30,6 +30,8 @@ mod analysis;
 #[cfg(feature = "daemon")]
 mod ariel;
 #[cfg(feature = "daemon")]
+mod chance;
+#[cfg(feature = "daemon")]
 mod cli;
 #[cfg(feature = "daemon")]
 mod config;

@@ -19,6 +19,7 @@ use nix::unistd::Pid;
 use super::context::{Context, warn};
 use super::failure::{Failure, Outcome};
 use super::way::{Target, Way};
+use crate::chance;
 use crate::daemon::Arrivals;
 use crate::device::systemd::manager_address;
 use crate::notify::{MESSAGE_LIMIT, Notification};
@@ -96,7 +97,7 @@ impl Inbox {
         let granted = std::env::var("RUNTIME_DIRECTORY")
             .ok()
             .and_then(|all| all.split(':').next().map(PathBuf::from));
-        let unique = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+        let unique = chance::unique();
         let directory =
             granted.unwrap_or_else(std::env::temp_dir).join(format!("plantwd-{unique:x}"));
         let named = |error: io::Error| {

@@ -32,6 +32,7 @@ use super::upgrade::{Arrival, Estate};
 use super::warden::Warden;
 use super::watch::{Sources, WAKE};
 use super::{Arrivals, Setup, Staff, StartError, keeper};
+use crate::chance;
 use crate::crew::Crew;
 use crate::device::gpio::{Panel, Wake};
 use crate::engine::Counters;
@@ -225,10 +226,7 @@ fn open_sources(
             std::mem::take(&mut estate.listeners),
             estate.incarnation,
         ),
-        None => {
-            let random = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
-            (Directory::default(), Vec::new(), random)
-        }
+        None => (Directory::default(), Vec::new(), chance::incarnation(plan.cluster.is_some())?),
     };
     let tasks = TaskSockets::open(setup, &mut sockets, poll.registry())?;
     let (mut links, memberships) = match &plan.cluster {

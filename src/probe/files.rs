@@ -14,6 +14,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::finding::{Code, Finding, Probed, Verdict};
+use crate::chance;
 use crate::sys::clock;
 use crate::time::{Pretty, Time};
 
@@ -114,7 +115,7 @@ pub fn storage(path: &Path) -> Probed {
 
 fn write_and_read_back(directory: &Path) -> io::Result<()> {
     let mut block = Block([0; _]);
-    getrandom::fill(&mut block.0).map_err(|error| io::Error::other(error.to_string()))?;
+    chance::fill_uniquely(&mut block.0);
     let path = directory.join(format!(".plantwd-probe-{}", clock::now().0));
     let file =
         OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;

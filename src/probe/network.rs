@@ -10,6 +10,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::finding::{Code, Finding, Probed, Verdict};
 use super::machine::measure;
+use crate::chance;
 use crate::sys::clock;
 use crate::time::{Pretty, Time};
 
@@ -58,7 +59,7 @@ pub fn ping(address: Ipv4Addr, count: u8, time: Duration) -> Probed {
     })?;
     let failed = |error| Finding::cannot(Verdict::Failed, format!("ping {address}"), error);
     let mut token = Token::default();
-    getrandom::fill(&mut token).map_err(|error| failed(io::Error::other(error.to_string())))?;
+    chance::fill_uniquely(&mut token);
     let began = clock::now();
     for sequence in 0..count {
         socket.send_to(&request(sequence, &token), (address, 0)).map_err(failed)?;

@@ -18,9 +18,9 @@ mod target;
 #[cfg(test)]
 mod tests;
 
-use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 
+use crate::chance;
 use crate::plan::StatePlace;
 use backing::Claim;
 use place::Place;
@@ -104,7 +104,7 @@ impl Store {
             spare_dir: spare_dir.to_owned(),
             ring: survey.ring,
             generation: survey.generation,
-            branch: RandomState::new().hash_one(()) | 1,
+            branch: chance::unique() | 1,
         }
     }
 

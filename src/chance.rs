@@ -1,0 +1,56 @@
+//! Random numbers, for a machine that may only just have booted.
+//!
+//! A board with no source of noise can take minutes to seed the kernel's generator, and until then
+//! `getrandom` waits. So only what a forger must not guess is taken from there.
+
+use std::fs::OpenOptions;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::OpenOptionsExt;
+
+/// A number that is unlikely to come twice. It is no secret, and never waits.
+pub fn unique() -> u64 {
+    // The standard library seeds this with whatever the kernel has so far.
+    RandomState::new().hash_one(crate::sys::clock::now().0)
+}
+
+pub fn fill_uniquely(bytes: &mut [u8]) {
+    for part in bytes.chunks_mut(size_of::<u64>()) {
+        part.copy_from_slice(&unique().to_ne_bytes()[..part.len()]);
+    }
+}
+
+/// Tells a run of the daemon from all others. In a cluster a recording must never fit it (S8).
+pub fn incarnation(in_cluster: bool) -> io::Result<u64> {
+    if !in_cluster {
+        return Ok(unique());
+    }
+    if is_unseeded() {
+        log::warn!(
+            "waiting for the kernel's random numbers, with nothing armed: if this takes long, \
+             load the driver of the board's hardware generator"
+        );
+    }
+    getrandom::u64().map_err(|error| io::Error::other(error.to_string()))
+}
+
+fn is_unseeded() -> bool {
+    let device = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open("/dev/random");
+    let reading = device.and_then(|mut device| device.read_exact(&mut [0]));
+    reading.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn no_part_of_two_fillings_repeats() {
+        let mut blocks = [[0; 4095]; 2];
+        blocks.iter_mut().for_each(|block| fill_uniquely(block));
+        let parts: BTreeSet<_> = blocks.iter().flat_map(|block| block.chunks(8)).collect();
+        assert_eq!(parts.len(), 1024);
+    }
+}
