@@ -65,7 +65,11 @@ def trip_then_freeze(virt: Virt, node: Node) -> None:
     """The main job, from a node that is starting."""
     check_safe("the pins are safe before the first beat", virt)
     run_plant(virt, node)
+    history = virt.pin_history(PERMIT_LINE)
+    virt.guest.run("date -s 2037-01-01 && sleep 1 && date -s 2001-01-01")
     check_no_reset("the chip is fed for longer than its timeout", virt)
+    unmoved = virt.pin_history(PERMIT_LINE) == history and not node.status()["counters"]["misses"]
+    check("the clock has stepped years ahead and back, and nothing tripped", unmoved, node.status())
     node.stop_beats()
     eventually("beats stop, and the pins go to safe", lambda: pins_safe(virt))
     eventually("the node is excluded", lambda: node.state() == "excluded")
@@ -78,7 +82,7 @@ def trip_then_freeze(virt: Virt, node: Node) -> None:
     eventually("after a reset the pins go to run", lambda: pins_running(virt))
     before = node.status()["counters"]
 
-    virt.guest.run("kill -STOP $(pidof plantwd)")
+    node.freeze()
     await_reset("with every plantwd process frozen, the chip resets the guest", virt)
     moves = len(virt.pin_history(PERMIT_LINE))
     virt.guest.run("modprobe i6300esb")
@@ -183,6 +187,18 @@ def a_late_driver_is_picked_up(virt: Virt) -> None:
     check_no_reset("the chip is fed", virt)
 
 
+def a_late_gpio_chip_is_waited_for(virt: Virt) -> None:
+    node = prepare(virt)
+    driver = "/sys/bus/amba/drivers/pl061_gpio"
+    virt.guest.run(f"echo {GPIO_LABEL} >{driver}/unbind")
+    node.spawn("daemon", "env PLANTWD_SANDBOX=fatal plantwd run")
+    eventually("`run` says that it waits", lambda: "waiting up to" in node.log())
+    check("nothing is armed meanwhile", not armed(virt), node.log())
+    virt.guest.run(f"echo {GPIO_LABEL} >{driver}/bind")
+    eventually("the driver comes, and the chip is armed", lambda: node.answers() and armed(virt))
+    run_plant(virt, node)
+
+
 def a_clean_stop_disarms(virt: Virt) -> None:
     node = prepare(virt)
     node.start()
@@ -224,7 +240,7 @@ def safe_works_after_a_kill(virt: Virt) -> None:
 
 def an_imported_file_check_resets_the_guest(virt: Virt) -> None:
     guest, node = virt.guest, Node(virt.guest)
-    guest.run("modprobe i6300esb; ip link set lo up")
+    guest.run("modprobe i6300esb")
     draft = guest.run("plantwd init --stdout")
     check_says("`init` finds both chips", draft, f'device = "{WATCHDOG_IDENTITY}"', GPIO_LABEL)
     check("`init` arms nothing", not armed(virt), chip_says(virt, "state"))
@@ -262,6 +278,7 @@ SCENARIOS: list[Callable[[Virt], None]] = [
     a_start_never_asks_for_the_run_level,
     a_busy_chip_names_its_holder,
     a_late_driver_is_picked_up,
+    a_late_gpio_chip_is_waited_for,
     a_clean_stop_disarms,
     nowayout_is_reported,
     safe_works_after_a_kill,

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use super::context::{Context, warn};
 use super::failure::{Failure, Outcome};
 use crate::daemon::{Daemon, Predecessor, Setup, SetupError};
+use crate::device::gpio;
 use crate::{crew, runner};
 
 pub const SWITCHED_OFF: &str =
@@ -29,11 +30,17 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
         return Ok(ExitCode::SUCCESS);
     }
     let daemon = match arguments.takes_over {
-        false => Daemon::start(read_setup(context)?).map_err(Failure::failed)?,
+        false => start(context)?,
         true => take_over(context)?,
     };
     daemon.run().map_err(Failure::failed)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn start(context: &Context) -> Result<Daemon, Failure> {
+    let setup = read_setup(context)?;
+    gpio::await_chips(&setup.plan, warn);
+    Daemon::start(setup).map_err(Failure::failed)
 }
 
 fn take_over(context: &Context) -> Result<Daemon, Failure> {

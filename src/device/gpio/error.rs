@@ -20,6 +20,14 @@ impl GpioError {
     pub(super) fn new(owner: Owner, problem: Problem) -> GpioError {
         GpioError { owner, problem: Box::new(problem) }
     }
+
+    /// Whether this is how a chip looks until its driver has loaded, or udev has given it to us.
+    pub(super) fn may_be_early(&self) -> bool {
+        matches!(
+            *self.problem,
+            Problem::NoChip { .. } | Problem::Unusable { errno: Errno::EACCES, .. }
+        )
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -12,6 +12,7 @@ mod driver;
 mod error;
 mod findings;
 mod kernel;
+mod late;
 mod lifeline;
 #[cfg(test)]
 pub mod model;
@@ -38,6 +39,7 @@ pub use findings::Findings;
 #[cfg(test)]
 pub use kernel::Contents;
 pub use kernel::{ChipInfo, survey};
+pub use late::await_chips;
 pub use lifeline::{Chart, Duty, Lifeline};
 pub use panel::{Panel, Posture};
 pub use port::Levels;

@@ -9,6 +9,7 @@ use tempfile::tempdir;
 
 use super::super::claim::{requests, survey_when_free};
 use super::super::kernel::{Contents, LineInfo};
+use super::super::late::survey_until_there;
 use super::*;
 
 /// Lines are written `NAME` or `NAME:CONSUMER`.
@@ -98,6 +99,29 @@ fn a_line_that_plantwd_still_holds_is_waited_for_but_not_for_ever() {
     assert_eq!(surveys("'OURS'", Duration::from_secs(60)), 3);
     assert_eq!(surveys("'OURS'", Duration::ZERO), 1);
     assert_eq!(surveys("'LED'", Duration::from_secs(60)), 1);
+}
+
+#[test]
+fn a_late_chip_is_waited_for_until_it_can_be_opened_but_a_wrong_line_is_not() {
+    let waits = |chip_name, line, patience| {
+        let (plan, mut surveys, mut warnings) = (plan(&output("a", chip_name, line)), 0, 0);
+        let survey = || {
+            surveys += 1;
+            match surveys {
+                1 if chip_name == "header" => Vec::new(),
+                1 | 2 => vec![ChipInfo { path: "/dev/null".into(), contents: Err(Errno::EACCES) }],
+                _ => vec![chip("/dev/null", "header", &["RELAY"])],
+            }
+        };
+        survey_until_there(&wires(&plan), patience, survey, |_| warnings += 1);
+        (surveys, warnings)
+    };
+    let long = Duration::from_secs(60);
+    assert_eq!(waits("header", "0", long), (3, 1));
+    assert_eq!(waits("/dev/null", "0", long), (3, 1));
+    assert_eq!(waits("header", "'TYPO'", long), (3, 1));
+    assert_eq!(waits("header", "0", Duration::ZERO), (1, 1));
+    assert_eq!(waits("/dev/zero", "0", long), (1, 0));
 }
 
 #[test]

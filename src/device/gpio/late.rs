@@ -1,0 +1,41 @@
+//! Waits for chips that are not there yet, since the daemon starts while drivers are still loading.
+//!
+//! This comes before anything is taken or armed. It decides nothing: the claim that follows refuses
+//! a chip that never came.
+
+use std::time::{Duration, Instant};
+
+use super::claim::survey_for;
+use super::error::GpioError;
+use super::kernel::ChipInfo;
+use super::resolve::resolve;
+use super::wire::{Wire, wires};
+use crate::plan::Plan;
+use crate::time::Pretty;
+
+/// Enough for udev to load an expander's driver. A misspelt label costs its author as much.
+const PATIENCE: Duration = Duration::from_secs(10);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+pub fn await_chips(plan: &Plan, warn: impl FnOnce(&str)) {
+    let wires = wires(plan);
+    survey_until_there(&wires, PATIENCE, || survey_for(&wires), warn);
+}
+
+pub(super) fn survey_until_there(
+    wires: &[Wire],
+    patience: Duration,
+    mut survey: impl FnMut() -> Vec<ChipInfo>,
+    warn: impl FnOnce(&str),
+) {
+    let mut lacking = || {
+        let mut errors = resolve(wires, &survey()).into_iter().filter_map(Result::err);
+        errors.find(GpioError::may_be_early)
+    };
+    let Some(error) = lacking() else { return };
+    warn(&format!("waiting up to {}, with nothing armed: {error}", Pretty(patience)));
+    let until = Instant::now() + patience;
+    while Instant::now() < until && lacking().is_some() {
+        std::thread::sleep(LOOK_EVERY);
+    }
+}
