@@ -17,6 +17,7 @@ WORK=/var/lib/plantwd-loop-back
 RUN=/run/plantwd-loop-back
 RESERVED_RAM=mem:0xb100000+64K
 CHIP_TIMEOUT=10
+REASON='to be kept across the reset'
 # Seconds for anything that has no limit of its own.
 PATIENCE=30
 
@@ -163,6 +164,11 @@ stays() {
     return 1
 }
 
+# becomes LINE 0|1
+becomes() {
+    ! stays "$1" $((1 - $2)) $((2 * deadline))
+}
+
 milliseconds() {
     echo "$(($1 / 1000)).$(($1 % 1000 / 100))"
 }
@@ -242,12 +248,12 @@ resets() {
 
 conducts() {
     set_line "$1" high
-    soon is "$2" 1 || return 1
+    becomes "$2" 1 || return 1
     for other in $PERMIT_END $PULSE_END $SWITCH_END; do
         [ "$other" = "$2" ] || is "$other" 0 || return 1
     done
     set_line "$1" low
-    soon is "$2" 0 && set_line "$1" in
+    becomes "$2" 0 && set_line "$1" in
 }
 
 test_jumpers() {
@@ -259,7 +265,7 @@ test_jumpers() {
 
 pulses() {
     for awaited in 1 0 1 0; do
-        ! stays "$PULSE_END" $((1 - awaited)) $((2 * deadline)) || return 1
+        becomes "$PULSE_END" "$awaited" || return 1
     done
 }
 
@@ -358,11 +364,11 @@ provoke_reset() {
     resets || fail "the permit goes to run"
     sleep $((CHIP_TIMEOUT + 6))
     check "it is fed for longer than its timeout" is $PERMIT_END 1
-    order trip --reason loop-back || fail "plantwd takes a trip"
+    order trip --reason "$REASON" || fail "plantwd takes a trip"
+    soon grep -qF "$REASON" "$WORK/state" || fail "plantwd stores the trip"
     cat /proc/sys/kernel/random/boot_id >"$WORK/boot"
-    echo "The Pi should reset within $CHIP_TIMEOUT s. When it is back, run this script again."
-    sleep 1
     sync
+    echo "The Pi should reset within $CHIP_TIMEOUT s. When it is back, run this script again."
     kill -STOP "$guardian" "$daemon"
     sleep $((CHIP_TIMEOUT + PATIENCE))
     fail "the watchdog resets the Pi when plantwd freezes"
@@ -377,7 +383,7 @@ test_after_reset() {
     start_daemon
     start_beats
     check "the file has kept the latch" state_is excluded
-    check "with the trip from before the reset" says loop-back status
+    check "with the trip from before the reset" says "$REASON" status
     check "beats alone move no pin" stays $PERMIT_END 0 "$deadline"
     check "a reset puts the permit to run" resets
     stop_plantwd
@@ -386,7 +392,7 @@ test_after_reset() {
         return
     fi
     configure none "$ram"
-    check "reserved RAM has kept the trip too" says loop-back why
+    check "reserved RAM has kept the trip too" says "$REASON" why
 }
 
 # From the start

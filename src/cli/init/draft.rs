@@ -2,10 +2,13 @@
 //!
 //! Only the chip is chosen. A guessed line could drive anything, so outputs are left as comments.
 
+use super::board::{Header, Profile, ReservedRam};
 use crate::device::gpio::ChipInfo;
 use crate::device::watchdog::{Availability, Candidate, SYSTEMD_REMEDIES};
 use crate::source::{escape, is_invisible};
 
+/// Where the package puts hw/.
+const HW: &str = "/usr/share/plantwd/hw";
 const SOFTDOG: &str = "Software Watchdog";
 
 const EXAMPLES: &str = r#"
@@ -40,25 +43,47 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(home: Home, watchdogs: &[Candidate], chips: &[ChipInfo]) -> Draft {
+    pub fn new(
+        home: Home,
+        profile: Option<&Profile>,
+        watchdogs: &[Candidate],
+        chips: &[ChipInfo],
+    ) -> Draft {
         let mut draft = Draft::default();
         draft.comment("Written by `plantwd init`. `plantwd check` explains it, and arms nothing.");
-        draft.toml += match home {
-            Home::System => {
-                "\n[node]\n#run_dir = \"/run/plantwd\"\n#state = \"/var/lib/plantwd/state\"\n"
-            }
-            Home::BesideTheFile => {
-                "\n# Both are beside this file. Remove them to use /run and /var/lib, as root.\n\
-                 [node]\nrun_dir = \"run\"\nstate = \"state\"\n"
-            }
-        };
-        draft.hardware(watchdogs);
+        if let Some(Profile { name, notes, .. }) = profile {
+            draft.comment(&format!("Board: {name}. {}", notes.join(" ")));
+        }
+        draft.node(home, profile.map(|profile| &profile.reserved_ram));
+        draft.hardware(watchdogs, profile);
         draft.toml += EXAMPLES;
-        draft.outputs(chips);
+        draft.chips(chips);
+        match profile.and_then(|profile| profile.header.as_ref()) {
+            Some(header) => draft.output_on_header(header),
+            None => draft.output_to_fill_in(chips),
+        }
         draft
     }
 
-    fn hardware(&mut self, watchdogs: &[Candidate]) {
+    fn node(&mut self, home: Home, ram: Option<&ReservedRam>) {
+        if let Home::BesideTheFile = home {
+            self.toml += "\n# Both are beside this file. Remove them to use /run and /var/lib, as root.\n\
+                 [node]\nrun_dir = \"run\"\nstate = \"state\"\n";
+            return;
+        }
+        self.toml += "\n[node]\n#run_dir = \"/run/plantwd\"\n";
+        let mut state = quoted("/var/lib/plantwd/state");
+        if let Some(ReservedRam { place, file }) = ram {
+            self.comment(&format!(
+                "The file alone is the default. A copy in RAM outlives a reset even if the disk \
+                 fails, once you have reserved it with {HW}/{file}."
+            ));
+            state = format!("[{state}, {}]", quoted(place));
+        }
+        self.toml += &format!("#state = {state}\n");
+    }
+
+    fn hardware(&mut self, watchdogs: &[Candidate], profile: Option<&Profile>) {
         self.toml += "\n";
         watchdogs.iter().for_each(|watchdog| self.describe(watchdog));
         let free = watchdogs.iter().filter(|it| it.availability == Availability::Free);
@@ -76,6 +101,10 @@ impl Draft {
                 "no usable watchdog was found, so nothing is protected: nothing resets this \
                  machine if it hangs. Load its driver, and name it as hardware.device",
             ),
+        }
+        if let Some(profile) = profile.filter(|_| watchdogs.iter().all(|it| is_software(&it))) {
+            let drivers = profile.watchdog_drivers.join(", ");
+            self.comment(&format!("Watchdog drivers to try with modprobe: {drivers}."));
         }
         self.device = chosen.map_or("none".into(), |chosen| name(chosen, watchdogs));
         self.toml += &format!("[hardware]\ndevice = {}\n", quoted(&self.device));
@@ -100,7 +129,7 @@ impl Draft {
         }
     }
 
-    fn outputs(&mut self, chips: &[ChipInfo]) {
+    fn chips(&mut self, chips: &[ChipInfo]) {
         self.toml += "\n";
         self.warn(
             "there are no tasks or outputs yet, so no program is watched and no plant is protected",
@@ -112,6 +141,24 @@ impl Draft {
         if chips.is_empty() {
             self.comment("No GPIO chip was found. A simulated one writes its levels to a file.");
         }
+    }
+
+    fn output_on_header(&mut self, Header { chip, permit, feedback }: &Header) {
+        self.comment(&format!(
+            "If it is wired as in {HW}/wiring/one-relay.svg, with the relay's driver on pin {} of \
+             the header and its auxiliary contact on pin {}:",
+            permit.pin, feedback.pin
+        ));
+        self.toml += &format!(
+            "#[[output]]\n#name = \"permit\"\n#chip = {}\n#line = {}\n#safe = \"low\"\n\
+             #feedback = {{ line = {}, safe = \"high\", bias = \"pull-down\" }}\n",
+            quoted(chip),
+            permit.line,
+            feedback.line
+        );
+    }
+
+    fn output_to_fill_in(&mut self, chips: &[ChipInfo]) {
         // A label outlasts a kernel that numbers the chips anew.
         let chip = chips.first().map_or("sim:gpio.log".into(), |chip| match &chip.contents {
             Ok(contents) => contents.label.clone(),

@@ -2,6 +2,7 @@
 //!
 //! What it writes runs as it is, for the user who ran it. Nothing is armed, driven or replaced.
 
+mod board;
 mod draft;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use super::context::{Context, print, warn};
 use super::failure::{Failure, Outcome};
 use crate::config;
 use crate::device::{gpio, watchdog};
+use board::Board;
 use draft::{Draft, Home};
 
 #[derive(clap::Args)]
@@ -25,15 +27,20 @@ pub struct Arguments {
     /// Print the configuration and write no file, as `--config -` does
     #[arg(long)]
     stdout: bool,
+    /// Use this board's profile, in place of the one that fits this machine
+    #[arg(long, ignore_case = true)]
+    board: Option<Board>,
 }
 
-pub fn run(context: &Context, Arguments { stdout }: Arguments) -> Outcome {
+pub fn run(context: &Context, Arguments { stdout, board }: Arguments) -> Outcome {
     let file = (!stdout && context.config != Path::new("-")).then_some(&context.config);
     let file = file.map(std::path::absolute).transpose().map_err(Failure::bad_input)?;
     let directory = file.as_deref().and_then(Path::parent);
     let is_system = geteuid().is_root() && directory.is_none_or(|it| it.starts_with("/etc"));
     let home = if is_system { Home::System } else { Home::BesideTheFile };
-    let Draft { toml, device, warnings } = Draft::new(home, &watchdog::survey(), &gpio::survey());
+    let profile = board.or_else(Board::of_this_machine).map(Board::profile);
+    let Draft { toml, device, warnings } =
+        Draft::new(home, profile.as_ref(), &watchdog::survey(), &gpio::survey());
     if let Err(report) = config::load_text(&toml, directory.unwrap_or(Path::new("/"))) {
         let (fault, _) = report.in_brief();
         let remedy = "name a file in another directory with --config";
@@ -44,7 +51,8 @@ pub fn run(context: &Context, Arguments { stdout }: Arguments) -> Outcome {
     }
     warnings.iter().for_each(|warning| warn(warning));
     let shown = file.map(|file| file.display().to_string());
-    let report = json!({ "file": shown, "device": device, "warnings": warnings, "toml": toml });
+    let board = profile.map(|profile| profile.name);
+    let report = json!({ "file": shown, "board": board, "device": device, "warnings": warnings, "toml": toml });
     match shown {
         None if !context.json => print(&toml)?,
         shown => context.report(&report, || {

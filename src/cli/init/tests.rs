@@ -1,11 +1,15 @@
 //! Drafts for machines that this one is not.
 
+use std::fs;
+use std::path::Path;
+
+use super::board::Board;
 use super::draft::{Draft, Home};
 use crate::config;
 use crate::device::gpio::{ChipInfo, Contents};
 use crate::device::watchdog::Availability::{self, Forbidden, Free, HeldBySystemd, HeldUnseen};
 use crate::device::watchdog::Candidate;
-use crate::plan::WatchdogDevice;
+use crate::plan::{GpioChip, StatePlace, WatchdogDevice};
 
 fn draft(watchdogs: &[(&str, Availability)]) -> (WatchdogDevice, String) {
     let candidate =
@@ -15,8 +19,16 @@ fn draft(watchdogs: &[(&str, Availability)]) -> (WatchdogDevice, String) {
             availability: availability.clone(),
         };
     let watchdogs: Vec<_> = watchdogs.iter().enumerate().map(candidate).collect();
-    let draft = Draft::new(Home::System, &watchdogs, &[]);
+    let draft = Draft::new(Home::System, None, &watchdogs, &[]);
     (config::plan(&draft.toml).hardware.device, draft.warnings.join("\n"))
+}
+
+fn switched_on(toml: &str) -> String {
+    toml.replace("\n# ", "\n## ").replace("\n#", "\n")
+}
+
+fn hw(file: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("hw").join(file)).unwrap()
 }
 
 #[test]
@@ -53,12 +65,78 @@ fn with_no_usable_chip_it_says_that_nothing_is_protected() {
 fn the_examples_name_the_chip_found_and_load_once_the_user_has_given_the_wiring() {
     let contents = Ok(Contents { label: "pinctrl-bcm2711".into(), lines: Vec::new() });
     let chip = ChipInfo { path: "/dev/gpiochip0".into(), contents };
-    let Draft { toml, .. } = Draft::new(Home::System, &[], &[chip]);
+    let Draft { toml, .. } = Draft::new(Home::System, None, &[], &[chip]);
     assert!(config::plan(&toml).outputs.is_empty());
-    let switched_on = toml.replace("\n# ", "\n## ").replace("\n#", "\n");
+    let switched_on = switched_on(&toml);
     assert!(config::read_texts(&switched_on, None).is_err(), "the line or its level is guessed");
     let wired = switched_on.replace("\nline =", "\nline = 17").replace("safe =", "safe = 'low'");
     let plan = config::plan(&wired);
     assert_eq!((plan.tasks.len(), plan.outputs.len()), (2, 1));
     assert!(wired.contains("\nchip = \"pinctrl-bcm2711\"\n"));
+}
+
+#[test]
+fn a_board_is_known_by_its_device_tree_and_a_pc_by_its_processor() {
+    for (compatible, architecture, board) in [
+        ("raspberrypi,3-model-b-plus\0brcm,bcm2837\0", "arm", Some(Board::Pi3)),
+        ("raspberrypi,4-compute-module\0brcm,bcm2711\0", "aarch64", Some(Board::Pi4)),
+        ("raspberrypi,5-model-b\0brcm,bcm2712\0", "aarch64", Some(Board::Pi5)),
+        ("", "x86_64", Some(Board::Pc)),
+        ("brcm,bcm27110\0", "aarch64", None),
+        ("", "aarch64", None),
+    ] {
+        assert_eq!(Board::fitting(compatible, architecture), board, "{compatible:?}");
+    }
+}
+
+#[test]
+fn a_profile_drives_no_line_and_uses_no_ram_until_the_user_says_so() {
+    for board in Board::ALL {
+        let Draft { toml, .. } = Draft::new(Home::System, Some(&board.profile()), &[], &[]);
+        let plan = config::plan(&toml);
+        assert_eq!((plan.outputs.len(), plan.node.state.len()), (0, 1), "{toml}");
+    }
+}
+
+#[test]
+fn a_pi_is_offered_its_header_although_another_chip_comes_first() {
+    let contents = Ok(Contents { label: "gpio-brcmstb@107d508500".into(), lines: Vec::new() });
+    let chips = [ChipInfo { path: "/dev/gpiochip0".into(), contents }];
+    for (board, label) in [
+        (Board::Pi3, "pinctrl-bcm2835"),
+        (Board::Pi4, "pinctrl-bcm2711"),
+        (Board::Pi5, "pinctrl-rp1"),
+    ] {
+        let Draft { toml, .. } = Draft::new(Home::System, Some(&board.profile()), &[], &chips);
+        let plan = config::plan(&switched_on(&toml));
+        assert_eq!(plan.outputs[0].pin.chip, GpioChip::Label(label.into()));
+        assert!(plan.outputs[0].feedback.is_some());
+        assert_eq!(
+            plan.node.state[1],
+            StatePlace::Memory { address: 0xb10_0000, length: 64 << 10 }
+        );
+    }
+}
+
+#[test]
+fn each_profile_agrees_with_the_files_that_it_names() {
+    let diagram = hw("wiring/one-relay.svg");
+    for profile in Board::ALL.map(Board::profile) {
+        let ram = &profile.reserved_ram;
+        assert!(hw(&ram.file).contains(&format!("state = {:?}", ram.place)), "{}", ram.file);
+        for pin in profile.header.iter().flat_map(|header| [&header.permit, &header.feedback]) {
+            assert!(diagram.contains(&format!("GPIO{}, pin {}", pin.line, pin.pin)));
+        }
+    }
+}
+
+#[test]
+fn drivers_are_suggested_only_while_there_is_no_chip() {
+    let suggests = |identity: &str| {
+        let (path, identity) = ("/dev/watchdog0".into(), Some(identity.into()));
+        let watchdogs = [Candidate { path, identity, availability: Free }];
+        let draft = Draft::new(Home::System, Some(&Board::Pc.profile()), &watchdogs, &[]);
+        draft.toml.contains("sp5100_tco")
+    };
+    assert!(suggests("Software Watchdog") && !suggests("iTCO_wdt"));
 }

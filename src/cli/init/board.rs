@@ -1,0 +1,77 @@
+//! What is known of a kind of machine beforehand: the profiles in hw/boards, compiled in.
+
+use std::env::consts::ARCH;
+use std::fs;
+
+use serde::Deserialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Board {
+    Pi3,
+    Pi4,
+    Pi5,
+    Pc,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Profile {
+    pub name: String,
+    /// Entries of a device tree's `compatible`, or processor architectures.
+    fits: Vec<String>,
+    pub watchdog_drivers: Vec<String>,
+    pub notes: Vec<String>,
+    pub reserved_ram: ReservedRam,
+    pub header: Option<Header>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReservedRam {
+    /// An entry for `node.state`.
+    pub place: String,
+    /// The file in hw/ that reserves it.
+    pub file: String,
+}
+
+/// The lines that hw/wiring/one-relay.svg uses.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Header {
+    pub chip: String,
+    pub permit: HeaderPin,
+    pub feedback: HeaderPin,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HeaderPin {
+    pub line: u32,
+    /// Its number on the header.
+    pub pin: u32,
+}
+
+impl Board {
+    pub const ALL: [Board; 4] = [Board::Pi3, Board::Pi4, Board::Pi5, Board::Pc];
+
+    pub fn of_this_machine() -> Option<Board> {
+        let compatible = fs::read_to_string("/proc/device-tree/compatible").unwrap_or_default();
+        Board::fitting(&compatible, ARCH)
+    }
+
+    pub fn fitting(compatible: &str, architecture: &str) -> Option<Board> {
+        let fits =
+            |mark: &String| mark == architecture || compatible.split('\0').any(|it| it == mark);
+        Board::ALL.into_iter().find(|board| board.profile().fits.iter().any(fits))
+    }
+
+    pub fn profile(self) -> Profile {
+        let text = match self {
+            Board::Pi3 => include_str!("../../../hw/boards/pi3.toml"),
+            Board::Pi4 => include_str!("../../../hw/boards/pi4.toml"),
+            Board::Pi5 => include_str!("../../../hw/boards/pi5.toml"),
+            Board::Pc => include_str!("../../../hw/boards/pc.toml"),
+        };
+        toml::from_str(text).expect("the tests read every profile")
+    }
+}
