@@ -10,6 +10,10 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol, TypeVar
 
+import lan
+import pc
+import pi
+import pi_scenarios
 import virt
 import virt_failsafe
 import virt_scenarios
@@ -46,6 +50,9 @@ def suite(
 
 # They start in this order, so the longest come first.
 TESTS = {
+    **suite("pi", pi.Board, pi_scenarios.SCENARIOS),
+    **suite("lan", lan.Board, lan.SCENARIOS),
+    **suite("pc", pc.Board, pc.SCENARIOS),
     **suite("virt", virt.Board, [*virt_scenarios.SCENARIOS, *virt_failsafe.SCENARIOS]),
     **suite("virt", lambda: virt.Board("plantwd=off"), [virt_failsafe.the_kernel_switch_is_obeyed]),
 }

@@ -23,10 +23,14 @@ def check_says(step: str, text: str, *words: str) -> None:
 
 def wait_for(what: str, holds: Callable[[], object]) -> None:
     deadline = time.monotonic() + PATIENCE
-    while not holds():
-        if time.monotonic() > deadline:
+    while True:
+        asked = time.monotonic()
+        if holds():
+            return
+        if asked > deadline:
             raise Failure(f"not so after {PATIENCE:.0f} s: {what}")
-        time.sleep(0.1)
+        # Asking a guest takes a whole core, which the other guests need.
+        time.sleep(min(0.1 + 3 * (time.monotonic() - asked), 1))
 
 
 def eventually(step: str, holds: Callable[[], object]) -> None:

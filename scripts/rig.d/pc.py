@@ -1,0 +1,110 @@
+"""The PC guest: three kinds of watchdog, RAM reserved as hw/ says, and no GPIO.
+
+Each scenario pairs a chip with a place for the state, so that one reset tests both.
+"""
+
+import uuid
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import guest
+import image
+import toolchain
+from checks import check, check_says, wait_for
+from guest import Guest
+from host import REPOSITORY, WORK, emptied, install, run
+from node import STATE_FILE, Node, Output
+from survival import latch_survives_a_reset
+
+MACHINE = [
+    *("qemu-system-x86_64", "-M", "q35", "-m", "512", "-vga", "none"),
+    *("-device", "i6300esb", "-global", "ICH9-LPC.noreboot=off"),
+]
+PMEM_DRIVERS = ["nd_e820", "nd_pmem"]
+DAX_DRIVERS = ["device_dax", "dax_pmem", *PMEM_DRIVERS]
+MODULES = ["i6300esb", "lpc_ich", "iTCO_wdt", "softdog", *DAX_DRIVERS]
+# Without an output nothing would latch.
+PERMIT = Output("permit", chip="sim:/run/gpio.log", line=0, safe="low")
+
+
+class Board:
+    def __init__(self) -> None:
+        install(["qemu-system-x86"])
+        plantwd = toolchain.build(toolchain.AMD64)
+        self.image = image.build(toolchain.AMD64.debian, plantwd, MODULES, emptied(WORK / "pc"))
+        self.command_line = f"console=ttyS0 {image.QUICK_BOOT} {reservations()}"
+
+    def boot(self, directory: Path) -> AbstractContextManager[Guest]:
+        return guest.boot([*MACHINE, "-append", self.command_line], self.image, directory)
+
+
+def reservations() -> str:
+    """What the files for GRUB add. update-grub sources them, and GRUB expands words as sh does."""
+    script = 'for file in ./*.cfg; do . "$file"; done; eval "echo $GRUB_CMDLINE_LINUX"'
+    return run("sh", "-c", script, directory=REPOSITORY / "hw" / "reserved-ram").strip()
+
+
+def survive(pc: Guest, chip: str, state: str, drivers: list[str]) -> Node:
+    def load_drivers() -> None:
+        pc.run(f"modprobe -a {' '.join(drivers)}")
+        if state.startswith("/dev/"):
+            await_file(pc, state)
+
+    load_drivers()
+    node = Node(pc)
+    node.configure(chip, [PERMIT], state)
+    latch_survives_a_reset(node, state, load_drivers)
+    return node
+
+
+def await_file(pc: Guest, path: str) -> None:
+    wait_for(f"{path} appears", lambda: not pc.attempt(f"test -e {path}").status)
+
+
+def check_by_the_chip(pc: Guest) -> None:
+    check("it was the emulated chip that ran out", pc.watchdog_expiries() == 1, pc.events)
+
+
+def itco_with_state_on_pmem(pc: Guest) -> None:
+    draft = pc.run("plantwd init --stdout")
+    check_says("`init` names a PC's drivers and its pmem", draft, "iTCO_wdt", '"/dev/pmem0"]')
+    survive(pc, "iTCO_wdt", "/dev/pmem0", ["lpc_ich", "iTCO_wdt", *PMEM_DRIVERS])
+    check_by_the_chip(pc)
+
+
+def i6300esb_with_state_in_reserved_ram(pc: Guest) -> None:
+    node = survive(pc, "i6300ESB timer", "mem:0x13000000+64K", ["i6300esb"])
+    check_by_the_chip(pc)
+    counters = node.status()["counters"]
+    check("the chip owns up to the reset", counters["watchdog_resets"] == 1, counters)
+
+
+def i6300esb_with_state_on_dax(pc: Guest) -> None:
+    pc.run(f"modprobe -a {' '.join(DAX_DRIVERS)}")
+    await_file(pc, "/dev/pmem0")
+    # What `ndctl create-namespace --reconfig=namespace0.0 --mode=devdax --map=mem` does.
+    pc.run(
+        "set -e; cd /sys/bus/nd; seed=$(cat devices/region0/dax_seed)\n"
+        "echo namespace0.0 >drivers/nd_pmem/unbind\n"
+        f"echo {uuid.uuid4()} >devices/$seed/uuid\n"
+        "echo ram >devices/$seed/mode\n"
+        "echo namespace0.0 >devices/$seed/namespace\n"
+        "echo $seed >drivers/dax_pmem/bind"
+    )
+    survive(pc, "i6300ESB timer", "/dev/dax0.0", ["i6300esb", *DAX_DRIVERS])
+    check_by_the_chip(pc)
+
+
+def softdog_with_state_in_a_file(pc: Guest) -> None:
+    survive(pc, "Software Watchdog", STATE_FILE, ["softdog"])
+    console = (pc.directory / "console.log").read_text(errors="replace")
+    check_says("it was softdog that ran out", console, "softdog: Initiating system reboot")
+
+
+SCENARIOS: list[Callable[[Guest], None]] = [
+    itco_with_state_on_pmem,
+    i6300esb_with_state_in_reserved_ram,
+    i6300esb_with_state_on_dax,
+    softdog_with_state_in_a_file,
+]

@@ -1,0 +1,46 @@
+"""The steps that show, on any guest, that a chip resets it and that the latch outlives that."""
+
+import time
+from collections.abc import Callable
+
+from checks import check, check_says, eventually
+from node import STATE_FILE, TIMEOUT, Node
+
+REASON = "a drill"
+
+
+def latch_survives_a_reset(node: Node, state: str, load_drivers: Callable[[], object]) -> None:
+    """From a node that is configured with that place alone, and has never run."""
+    guest = node.guest
+    # The kernel's own write-back would hide a commit that plantwd failed to make durable.
+    guest.run("echo 0 >/proc/sys/vm/dirty_writeback_centisecs")
+    node.start()
+    if state != STATE_FILE:
+        eventually(f"blank memory in {state} starts excluded", lambda: node.state() == "excluded")
+        guest.run("plantwd reset")
+    node.start_beats()
+    eventually("the node runs", lambda: node.state() == "running")
+    guest.run(f"plantwd trip --reason '{REASON}'")
+    # An iTCO resets only when it runs out for the second time.
+    time.sleep(2 * TIMEOUT + 2)
+    before = node.status()
+    check("the chip is fed for twice its timeout, with no fault", not before["faults"], before)
+
+    node.freeze()
+    guest.await_boot()
+    print("  ok  with every plantwd process frozen, the guest is reset")
+    load_drivers()
+    check_says(
+        f"with no daemon, `why` reads the trip from {state}", guest.run("plantwd why"), REASON
+    )
+    node.start()
+    node.start_beats()
+    eventually("the task is heard again", lambda: node.status()["tasks"][0]["phase"] == "ok")
+    after = node.status()
+    latched = after["state"] == "excluded" and before["latches"][0] in after["latches"]
+    check("the same trip is still latched", latched, (before["latches"], after))
+    counters = before["counters"], after["counters"]
+    gone_on = counters[1]["starts"] == 2 and counters[1]["trips"] >= counters[0]["trips"] > 0
+    check("the counters have gone on", gone_on, counters)
+    guest.run("plantwd reset")
+    eventually("after a reset the node runs", lambda: node.state() == "running")
