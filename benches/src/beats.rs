@@ -1,0 +1,119 @@
+//! What one beat costs the task that makes it.
+
+use std::hint::black_box;
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use nix::unistd::getppid;
+use plantwd::Task;
+
+use crate::Effort;
+use crate::figure::{Figure, Samples, Target};
+use crate::machine::{self, LOOP_PRIORITY, MILLISECOND, now};
+use crate::network::{Lan, PLANT_PORT, key_of};
+use crate::node::{self, Node};
+
+pub const TRACED: &str = "traced-beats";
+const TRACED_BEATS: u32 = 1000;
+const DEADLINE: Duration = Duration::from_secs(1);
+
+pub fn measure(effort: Effort) -> Vec<Figure> {
+    local(effort).into_iter().chain(replicated(effort)).collect()
+}
+
+/// Nanoseconds for each of two calls that take turns, one a millisecond, less the clock's own.
+fn paced(count: usize, mut ours: impl FnMut(), mut theirs: impl FnMut()) -> [f64; 2] {
+    let mut samples = <[Samples; 3]>::default();
+    for _ in 0..count {
+        let calls: [&mut dyn FnMut(); 3] = [&mut || {}, &mut ours, &mut theirs];
+        for (call, samples) in calls.into_iter().zip(&mut samples) {
+            thread::sleep(MILLISECOND);
+            let began = now();
+            black_box(call)();
+            samples.add(now() - began);
+        }
+    }
+    let [nothing, ours, theirs] = samples.map(|samples| samples.trimmed_mean() * 1e3);
+    [ours - nothing, theirs - nothing]
+}
+
+fn back_to_back(count: usize, mut call: impl FnMut()) -> f64 {
+    let began = now();
+    (0..count).for_each(|_| call());
+    (now() - began).as_secs_f64() * 1e9 / count as f64
+}
+
+/// Until the daemon has the task's page, or its proof.
+fn warm_up(task: &mut Task) {
+    for _ in 0..50 {
+        task.beat().unwrap();
+        thread::sleep(MILLISECOND);
+    }
+}
+
+fn local(effort: Effort) -> Vec<Figure> {
+    let node = Node::single(&node::task("control", DEADLINE));
+    let (mut task, (socket, manager)) = (node.local_task("control"), UnixDatagram::pair().unwrap());
+    let manager = thread::spawn(move || while manager.recv(&mut [0; 64]).unwrap() > 0 {});
+    let notify = || _ = socket.send(b"WATCHDOG=1").unwrap();
+    warm_up(&mut task);
+    let mut beat = || task.beat().unwrap();
+    let paced = paced(effort.count(2000), &mut beat, notify);
+    let bursts = [back_to_back(1_000_000, beat), back_to_back(100_000, notify)];
+    socket.send(b"").unwrap();
+    manager.join().unwrap();
+    let figure = |how, [ours, theirs]: [f64; 2]| {
+        Figure::new(format!("A local beat, {how}"), ours, "ns").beside("sd_notify", theirs)
+    };
+    vec![
+        figure("paced", paced).target(Target::TimesLess(100.0)),
+        figure("back to back", bursts).target(Target::TimesLess(100.0)),
+        Figure::new("System calls in 1,000 local beats", system_calls(&node), "")
+            .target(Target::AtMost(0.0)),
+    ]
+}
+
+fn system_calls(node: &Node) -> f64 {
+    let trace = node.directory.join("strace");
+    let mut command = machine::command("strace -o");
+    machine::succeed(
+        command.arg(&trace).arg(env::current_exe().unwrap()).arg(TRACED).arg(node.run_dir()),
+    );
+    let (trace, is_call) =
+        (fs::read_to_string(trace).unwrap(), |it: &&str| !it.starts_with("getppid"));
+    trace.lines().skip_while(is_call).skip(1).take_while(is_call).count() as f64
+}
+
+/// Beats between two calls that mark the place in a trace.
+pub fn traced(run_dir: &str) {
+    let mut task = Task::in_run_dir("control", run_dir).unwrap();
+    warm_up(&mut task);
+    getppid();
+    (0..TRACED_BEATS).for_each(|_| task.beat().unwrap());
+    getppid();
+}
+
+/// The bare send is a copy of a beat, so that the kernel has the same daemons to wake for it.
+fn replicated(effort: Effort) -> Vec<Figure> {
+    const KIND: usize = 4;
+    let lan = Lan::new(4);
+    let nodes = lan.plant(3, &node::task("control", DEADLINE));
+    let key = key_of(&nodes[0], "control");
+    let mut task = lan.on(1, || Task::with_key("control", key)).unwrap();
+    warm_up(&mut task);
+    let (tap, mut copy) = (lan.receiver(4, PLANT_PORT), [0; 1500]);
+    task.beat().unwrap();
+    let heard =
+        std::iter::repeat_with(|| tap.recv(&mut copy).map(|it| copy[..it].to_vec()).unwrap());
+    let copy = { heard }.find(|datagram| datagram[KIND] == 1).unwrap();
+    drop(tap);
+    let socket = lan.sender(1, PLANT_PORT);
+    // Or a daemon that it wakes could run within the time of a send.
+    machine::set_priority(LOOP_PRIORITY + 2);
+    let send = || _ = socket.send(&copy).unwrap();
+    let [ours, bare] = paced(effort.count(2000), || task.beat().unwrap(), send);
+    let figure =
+        Figure::new(format!("A replicated beat of {} bytes, paced", copy.len()), ours, "ns");
+    vec![figure.beside("a bare send", bare).target(Target::AtMost(1.5))]
+}

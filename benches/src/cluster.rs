@@ -1,0 +1,45 @@
+//! Large plants, left to run: all their nodes and tasks share this machine.
+
+use std::thread;
+
+use crate::figure::{Figure, Target};
+use crate::machine::{Usage, eventually};
+use crate::network::{Lan, key_of};
+use crate::node::Node;
+use crate::{Effort, crowd};
+
+pub fn measure(effort: Effort) -> Vec<Figure> {
+    [(3, 1000, "1,000 tasks on 3 nodes"), (32, 10, "10 tasks on 32 nodes")]
+        .into_iter()
+        .flat_map(|plant| run(plant, effort))
+        .collect()
+}
+
+fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
+    let lan = Lan::new(size);
+    let nodes = lan.plant(size, &crowd::tables(tasks));
+    crowd::names(tasks).for_each(|task| drop(key_of(&nodes[0], &task)));
+    let _crowd = lan.on(1, || crowd::start(&nodes[0].directory, tasks));
+    // Making the keys may have taken longer than the start grace.
+    eventually(|| {
+        nodes.iter().all(Node::runs).then_some(()).or_else(|| (nodes[0].reset(), None).1)
+    });
+
+    let (watched, time) = (&nodes[1], effort.time(600));
+    let counter = |node: &Node, name| node.status()["counters"][name].as_f64().unwrap();
+    let counters = |name| nodes.iter().map(|node| counter(node, name)).sum::<f64>();
+    let (processes, trips, misses) = (watched.processes(), counters("trips"), counters("misses"));
+    let (usage, traffic) = (Usage::of(&processes), lan.received(2));
+    thread::sleep(time);
+    let (cost, received) = (Usage::of(&processes).percent_of_a_core_since(usage), lan.received(2));
+    let rate = |kind: usize| (received[kind] - traffic[kind]) / time.as_secs_f64();
+    let minutes = time.as_secs_f64() / 60.0;
+    vec![
+        Figure::new(format!("{words}: trips in {minutes} min"), counters("trips") - trips, "")
+            .target(Target::AtMost(0.0)),
+        Figure::new(format!("{words}: misses of any replica"), counters("misses") - misses, ""),
+        Figure::new(format!("{words}: CPU of a node"), cost, "% of a core"),
+        Figure::new(format!("{words}: packets to a node"), rate(0), "/s"),
+        Figure::new(format!("{words}: traffic to a node"), rate(1) * 8e-6, "Mbit/s"),
+    ]
+}

@@ -1,0 +1,53 @@
+//! Many tasks that beat twice in a deadline, spread evenly over that time.
+
+use std::env;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use plantwd::Task;
+
+use crate::machine::{self, MILLISECOND, Process, TASK_PRIORITY, Timer, now};
+use crate::node;
+
+pub const ROLE: &str = "crowd";
+const DEADLINE: Duration = Duration::from_millis(100);
+const STEPS: usize = 50;
+/// Each has two descriptors.
+const TASKS_IN_A_PROCESS: usize = 5000;
+
+pub fn names(count: usize) -> impl Iterator<Item = String> {
+    (0..count).map(|number| format!("task{number}"))
+}
+
+pub fn tables(count: usize) -> String {
+    names(count).map(|name| node::task(&name, DEADLINE)).collect()
+}
+
+/// `directory` is a node's. Tasks that have their key files there are replicated.
+pub fn start(directory: &Path, count: usize) -> Vec<Process> {
+    let start = |first: usize| {
+        let mut command = Command::new(env::current_exe().unwrap());
+        let range = [first, count.min(first + TASKS_IN_A_PROCESS)].map(|it| it.to_string());
+        Process::start(command.arg(ROLE).arg(directory).args(range))
+    };
+    (0..count).step_by(TASKS_IN_A_PROCESS).map(start).collect()
+}
+
+pub fn main(arguments: &[&str]) {
+    let [directory, first, end] = arguments else { panic!("a directory and a range") };
+    let open = |name: String| match Path::new(directory).join(format!("{name}.key")) {
+        key if key.exists() => Task::with_key(&name, key).unwrap(),
+        _ => Task::in_run_dir(&name, Path::new(directory).join("run")).unwrap(),
+    };
+    let names = names(end.parse().unwrap()).skip(first.parse().unwrap());
+    let mut tasks: Vec<Task> = names.map(open).collect();
+    machine::set_priority(TASK_PRIORITY);
+    let (timer, mut next, size) = (Timer::new(), now(), tasks.len().div_ceil(STEPS));
+    for step in (0..STEPS).cycle() {
+        next = next.max(now() - MILLISECOND * STEPS as u32) + DEADLINE / 2 / STEPS as u32;
+        timer.wait_until(next);
+        // A beat that is lost shows as a miss.
+        tasks.iter_mut().skip(step * size).take(size).for_each(|task| drop(task.beat()));
+    }
+}

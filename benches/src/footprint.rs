@@ -1,0 +1,78 @@
+//! What a daemon with one task takes: memory, wake-ups, and room on the disk.
+
+use std::time::Duration;
+use std::{fs, thread};
+
+use crate::figure::{Figure, Target};
+use crate::machine::{self, Usage, now, place};
+use crate::node::{self, Node};
+use crate::{Effort, peers, reaction};
+
+const MOST_MEGABYTES: Target = Target::AtMost(4.0);
+
+/// From a copy of the binary, so that no other daemon takes a share of its pages.
+fn unshared_node(copy: &str, deadline: Duration) -> Node {
+    let program = place("BENCH_DISK").join(copy);
+    machine::succeed(machine::command("cp").arg(place("BENCH_PLANTWD")).arg(&program));
+    Node::start_program(&program, node::configure(1, &node::task("control", deadline)))
+}
+
+pub fn idle(effort: Effort) -> Vec<Figure> {
+    const DEADLINE: Duration = Duration::from_secs(1);
+    // By the defaults: a ping and its answer each 25 ms, a feed each second, and a look at the beat
+    // page for each deadline, or for each beat if it is unlucky.
+    const NEEDED: f64 = 2.0 * 40.0 + 1.0 + 2.0;
+    let node = unshared_node("idle", DEADLINE);
+    let (mut task, processes) = (node.local_task("control"), node.processes());
+    let mut beat_for = |time| {
+        let until = now() + time;
+        while now() < until {
+            task.beat().unwrap();
+            thread::sleep(DEADLINE / 2);
+        }
+        Usage::of(&processes)
+    };
+    let before = beat_for(12 * DEADLINE);
+    let after = beat_for(effort.time(60));
+    let (ours, (debians, resident)) =
+        (machine::megabytes(&processes, "Pss:"), peers::debians_megabytes());
+    let size = fs::metadata(place("BENCH_PLANTWD")).unwrap().len() as f64 / 1e6;
+    vec![
+        Figure::new("Wake-ups when idle", after.wake_ups_a_second_since(before), "/s")
+            .beside("guardian, chip and deadline", NEEDED)
+            .target(Target::AtMost(1.0)),
+        Figure::new("CPU when idle", after.percent_of_a_core_since(before), "% of a core"),
+        Figure::new("Memory of all processes, PSS", ours, "MB").target(MOST_MEGABYTES),
+        Figure::new("The same", ours, "MB").beside("Debian's watchdog, PSS", debians),
+        Figure::new("The same", ours, "MB").beside("Debian's watchdog, RSS", resident),
+        Figure::new("The stripped binary", size, "MB").target(MOST_MEGABYTES),
+    ]
+}
+
+/// A trip, a reset and a reload each second. The first third fills the list of events.
+pub fn soak(effort: Effort) -> Vec<Figure> {
+    let nodes = [unshared_node("soak", reaction::DEADLINE)];
+    let (mut task, processes) = (nodes[0].local_task("control"), nodes[0].processes());
+    machine::set_priority(machine::TASK_PRIORITY);
+    let mut third = || {
+        let (until, mut most) = (now() + effort.time(600), [0.0f64; 2]);
+        while now() < until {
+            reaction::trip(&nodes, &mut task);
+            nodes[0].reload();
+            thread::sleep(Duration::from_secs(1));
+            let sizes = ["Pss:", "Pss_Anon:"].map(|name| machine::megabytes(&processes, name));
+            most = [most[0].max(sizes[0]), most[1].max(sizes[1])];
+        }
+        most
+    };
+    let (first, second, last) = (third(), third(), third());
+    let minutes = effort.time(1800).as_secs_f64() / 60.0;
+    let most = first[0].max(second[0]).max(last[0]);
+    vec![
+        Figure::new(format!("Most PSS in a soak of {minutes} min"), most, "MB")
+            .target(MOST_MEGABYTES),
+        Figure::new("Most anonymous memory in its last third", last[1], "MB")
+            .beside("the third before", second[1])
+            .target(Target::AtMost(1.02)),
+    ]
+}

@@ -1,0 +1,152 @@
+//! The clock, priorities, child processes, and what the kernel has counted of them.
+
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use nix::unistd::{Pid, gettid};
+
+/// The daemon's default, at which the floor runs too.
+pub const LOOP_PRIORITY: u8 = 60;
+/// Of whatever beats, so that load causes no miss.
+pub const TASK_PRIORITY: u8 = 40;
+
+pub const MILLISECOND: Duration = Duration::from_millis(1);
+
+pub fn describe() -> String {
+    let processor = field("/proc/cpuinfo", "model name").unwrap_or("unknown processor".into());
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let is_virtual = field("/proc/cpuinfo", "flags").is_some_and(|it| it.contains("hypervisor"));
+    let kind = if is_virtual { "virtual cores" } else { "cores" };
+    format!(
+        "{processor}, {} {kind}, Linux {}",
+        thread::available_parallelism().unwrap(),
+        kernel.trim()
+    )
+}
+
+/// One of the paths that scripts/bench has set.
+pub fn place(variable: &str) -> PathBuf {
+    env::var_os(variable).expect("start this with scripts/bench").into()
+}
+
+/// CLOCK_MONOTONIC, as in the files of simulated devices.
+pub fn now() -> Duration {
+    nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC).unwrap().into()
+}
+
+pub fn sleep_until(time: Duration) {
+    thread::sleep(time.saturating_sub(now()));
+}
+
+#[track_caller]
+pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let until = now() + Duration::from_secs(60);
+    loop {
+        match attempt() {
+            Some(value) => return value,
+            None => assert!(now() < until, "waited in vain"),
+        }
+        thread::sleep(5 * MILLISECOND);
+    }
+}
+
+pub struct Timer(TimerFd);
+
+impl Timer {
+    pub fn new() -> Timer {
+        Timer(TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::empty()).unwrap())
+    }
+
+    pub fn wait_until(&self, time: Duration) {
+        self.0.set(Expiration::OneShot(time.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME).unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+/// Of the calling thread, under SCHED_FIFO. Nothing that it starts inherits that.
+pub fn set_priority(priority: u8) {
+    run(&format!("chrt --fifo --reset-on-fork --pid {priority} {}", gettid()));
+}
+
+/// The words are split at blanks.
+pub fn command(words: &str) -> Command {
+    let mut words = words.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).stdin(Stdio::null());
+    command
+}
+
+#[track_caller]
+pub fn run(words: &str) {
+    succeed(&mut command(words));
+}
+
+#[track_caller]
+pub fn succeed(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// It is ended when it is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn start(command: &mut Command) -> Process {
+        Process(command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}")))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM), self.0.wait());
+    }
+}
+
+fn field(file: &str, name: &str) -> Option<String> {
+    let text = fs::read_to_string(file).ok()?;
+    let line = text.lines().find(|line| line.starts_with(name))?;
+    Some(line.split_once(':')?.1.trim().into())
+}
+
+/// A field of smaps_rollup, summed.
+pub fn megabytes(processes: &[u32], name: &str) -> f64 {
+    let kibibytes = |process| field(&format!("/proc/{process}/smaps_rollup"), name).unwrap();
+    let number = |text: String| text.trim_end_matches(" kB").parse::<f64>().unwrap();
+    processes.iter().map(kibibytes).map(number).sum::<f64>() * 1024.0 / 1e6
+}
+
+/// What the scheduler has given to all threads of some processes.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    at: Duration,
+    running: Duration,
+    wake_ups: u64,
+}
+
+impl Usage {
+    pub fn of(processes: &[u32]) -> Usage {
+        let mut usage = Usage { at: now(), running: Duration::ZERO, wake_ups: 0 };
+        let threads =
+            processes.iter().flat_map(|it| fs::read_dir(format!("/proc/{it}/task")).unwrap());
+        for thread in threads.flatten().map(|thread| thread.path().display().to_string()) {
+            let counts = fs::read_to_string(format!("{thread}/schedstat")).unwrap();
+            usage.running +=
+                Duration::from_nanos(counts.split(' ').next().unwrap().parse().unwrap());
+            let sleeps = field(&format!("{thread}/status"), "voluntary_ctxt_switches").unwrap();
+            usage.wake_ups += sleeps.parse::<u64>().unwrap();
+        }
+        usage
+    }
+
+    pub fn percent_of_a_core_since(self, before: Usage) -> f64 {
+        100.0 * (self.running - before.running).div_duration_f64(self.at - before.at)
+    }
+
+    pub fn wake_ups_a_second_since(self, before: Usage) -> f64 {
+        (self.wake_ups - before.wake_ups) as f64 / (self.at - before.at).as_secs_f64()
+    }
+}

@@ -1,0 +1,91 @@
+//! Measures plantwd, the kernel's floor and the peers in one run. docs/performance.md has the method.
+//!
+//! Start it with scripts/bench, which gives it namespaces of its own. Anything unexpected is a panic,
+//! and the namespaces then take every process with them.
+
+mod beats;
+mod cluster;
+mod crowd;
+mod figure;
+mod footprint;
+mod machine;
+mod network;
+mod node;
+mod peers;
+mod reaction;
+mod scale;
+
+use std::process::ExitCode;
+use std::time::Duration;
+use std::{env, thread};
+
+use figure::Figure;
+
+/// How much is measured.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    divisor: u32,
+}
+
+impl Effort {
+    pub fn count(self, full: u32) -> usize {
+        full.div_ceil(self.divisor) as usize
+    }
+
+    pub fn time(self, seconds: u64) -> Duration {
+        Duration::from_secs(seconds) / self.divisor
+    }
+}
+
+type Part = (&'static str, fn(Effort) -> Vec<Figure>);
+
+const PARTS: [Part; 7] = [
+    ("idle", footprint::idle),
+    ("reaction", reaction::beside_the_floor),
+    ("peers", peers::measure),
+    ("vote", reaction::of_a_vote),
+    ("beats", beats::measure),
+    ("scale", scale::measure),
+    ("cluster", cluster::measure),
+];
+/// It takes half an hour and next to no processor time, so it runs beside the others.
+const SOAK: Part = ("soak", footprint::soak);
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        // What it starts itself as.
+        [crowd::ROLE, rest @ ..] => crowd::main(rest),
+        [beats::TRACED, run_dir] => beats::traced(run_dir),
+        [peers::SERVICE] => peers::service(),
+        words => return measure(words),
+    }
+    ExitCode::SUCCESS
+}
+
+fn measure(words: &[&str]) -> ExitCode {
+    let (flags, names): (Vec<&str>, Vec<&str>) = words.iter().partition(|it| it.starts_with('-'));
+    let known: Vec<_> = PARTS.iter().chain([&SOAK]).map(|&(name, _)| name).collect();
+    let is_known = |word: &&str| known.contains(word) || ["--json", "--quick"].contains(word);
+    if !words.iter().all(is_known) {
+        eprintln!("usage: scripts/bench [--json] [--quick] [{}]...", known.join("|"));
+        return ExitCode::from(2);
+    }
+    let effort = Effort { divisor: if flags.contains(&"--quick") { 10 } else { 1 } };
+    let run = |(name, part): Part| {
+        if !names.is_empty() && !names.contains(&name) {
+            return Vec::new();
+        }
+        eprintln!("measuring: {name}");
+        // On a thread of its own, whose priority and network end with it.
+        thread::spawn(move || part(effort)).join().unwrap()
+    };
+    let figures: Vec<_> = thread::scope(|scope| {
+        let soak = scope.spawn(|| run(SOAK));
+        let others: Vec<_> = PARTS.into_iter().flat_map(run).collect();
+        others.into_iter().chain(soak.join().unwrap()).collect()
+    });
+    let print = if flags.contains(&"--json") { figure::print_json } else { figure::print_table };
+    print(&machine::describe(), &figures);
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,98 @@
+//! Machines on one LAN: network namespaces on a bridge, and a plant of daemons in them.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::PathBuf;
+
+use nix::sched::{CloneFlags, setns};
+
+use crate::machine::{self, run};
+use crate::node::{self, Node};
+
+const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 77, 1);
+pub const PLANT_PORT: u16 = 7701;
+
+/// Machines 1 to N. There is one at a time.
+pub struct Lan {
+    size: u8,
+}
+
+fn enter(namespace: &str) {
+    setns(File::open(namespace).unwrap(), CloneFlags::CLONE_NEWNET).unwrap();
+}
+
+impl Lan {
+    pub fn new(size: u8) -> Lan {
+        run("ip link add lan up type bridge mcast_snooping 0");
+        for id in 1..=size {
+            run(&format!("ip netns add node{id}"));
+            run(&format!("ip link add port{id} up master lan type veth peer eth0 netns node{id}"));
+            run(&format!("ip -n node{id} address add 192.0.2.{id}/24 dev eth0"));
+            run(&format!("ip -n node{id} link set eth0 up"));
+            run(&format!("ip -n node{id} link set lo up"));
+            run(&format!("ip -n node{id} route add 224.0.0.0/4 dev eth0"));
+        }
+        Lan { size }
+    }
+
+    /// Sockets and processes that `work` makes stay on that machine.
+    pub fn on<T>(&self, id: u8, work: impl FnOnce() -> T) -> T {
+        enter(&format!("/run/netns/node{id}"));
+        let result = work();
+        enter("/proc/1/ns/net");
+        result
+    }
+
+    pub fn sender(&self, id: u8, port: u16) -> UdpSocket {
+        let socket = self.on(id, || UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))).unwrap();
+        socket.connect((GROUP, port)).unwrap();
+        socket
+    }
+
+    pub fn receiver(&self, id: u8, port: u16) -> UdpSocket {
+        let socket = self.on(id, || UdpSocket::bind((GROUP, port))).unwrap();
+        socket.join_multicast_v4(&GROUP, &Ipv4Addr::new(192, 0, 2, id)).unwrap();
+        socket
+    }
+
+    /// The packets and bytes that the machine has received.
+    pub fn received(&self, id: u8) -> [f64; 2] {
+        let table = self.on(id, || fs::read_to_string("/proc/thread-self/net/dev")).unwrap();
+        let line = table.lines().find_map(|line| line.trim().strip_prefix("eth0:")).unwrap();
+        let counts: Vec<f64> = line.split_whitespace().map(|it| it.parse().unwrap()).collect();
+        [counts[1], counts[0]]
+    }
+
+    /// Starts a daemon on each of the first `size` machines.
+    pub fn plant(&self, size: u8, tasks: &str) -> Vec<Node> {
+        let ids: Vec<u8> = (1..=size).collect();
+        let tables = format!(
+            "[cluster]\nnodes = {ids:?}\nkey_file = 'key'\ngroup = '{GROUP}:{PLANT_PORT}'\n\
+             interfaces = ['eth0']\n{tasks}"
+        );
+        let directories: Vec<_> = ids.iter().map(|&id| node::configure(id, &tables)).collect();
+        machine::succeed(&mut node::plantwd(&directories[0], "keygen key"));
+        for directory in &directories[1..] {
+            fs::copy(directories[0].join("key"), directory.join("key")).unwrap();
+        }
+        let start = |(id, directory)| self.on(id, || Node::start(directory));
+        ids.into_iter().zip(directories).map(start).collect()
+    }
+}
+
+/// Makes the task's own key file.
+pub fn key_of(node: &Node, task: &str) -> PathBuf {
+    let words = format!("keygen --task {task} {task}.key");
+    machine::succeed(&mut node::plantwd(&node.directory, &words));
+    node.directory.join(format!("{task}.key"))
+}
+
+impl Drop for Lan {
+    fn drop(&mut self) {
+        for id in 1..=self.size {
+            run(&format!("ip link delete port{id}"));
+            run(&format!("ip netns delete node{id}"));
+        }
+        run("ip link delete lan");
+    }
+}

@@ -1,0 +1,127 @@
+//! One daemon, with a simulated chip and one simulated output.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use plantwd::Task;
+use serde_json::{Value, json};
+
+use crate::machine::{self, Process, eventually, place};
+
+pub struct Node {
+    daemon: Process,
+    pub directory: PathBuf,
+}
+
+/// A `[[task]]` of node 1.
+pub fn task(name: &str, deadline: Duration) -> String {
+    let deadline = deadline.as_micros();
+    format!("[[task]]\nname = '{name}'\nnode = 1\ndeadline = '{deadline}us'\n")
+}
+
+/// Makes a directory with a configuration, which is `tables` and all that every node has.
+pub fn configure(id: u8, tables: &str) -> PathBuf {
+    static MADE: AtomicU32 = AtomicU32::new(0);
+    let name = MADE.fetch_add(1, Relaxed).to_string();
+    // The simulated pin is in RAM, since a real one waits for no disk. The state is on the disk.
+    let (directory, state) = (place("BENCH_RAM").join(&name), place("BENCH_DISK").join(&name));
+    fs::create_dir(&directory).unwrap();
+    let text = format!(
+        "[node]\nid = {id}\nrun_dir = 'run'\nstate = {state:?}\n[hardware]\ndevice = 'sim:chip'\n\
+         [[output]]\nname = 'permit'\nchip = 'sim:pin'\nline = 1\nsafe = 'low'\n{tables}"
+    );
+    fs::write(directory.join("plantwd.toml"), text).unwrap();
+    directory
+}
+
+pub fn plantwd(directory: &Path, words: &str) -> Command {
+    plantwd_at(&place("BENCH_PLANTWD"), directory, words)
+}
+
+fn plantwd_at(program: &Path, directory: &Path, words: &str) -> Command {
+    let mut command = Command::new(program);
+    command.args(words.split(' ')).env("PLANTWD_CONFIG", directory.join("plantwd.toml"));
+    command.current_dir(directory);
+    command
+}
+
+impl Node {
+    pub fn single(tables: &str) -> Node {
+        Node::start(configure(1, tables))
+    }
+
+    /// In the calling thread's network.
+    pub fn start(directory: PathBuf) -> Node {
+        Node::start_program(&place("BENCH_PLANTWD"), directory)
+    }
+
+    pub fn start_program(program: &Path, directory: PathBuf) -> Node {
+        let log = File::create(directory.join("log")).unwrap();
+        let daemon = Process::start(plantwd_at(program, &directory, "run").stderr(log));
+        let mut node = Node { daemon, directory };
+        eventually(|| {
+            let has_ended = node.daemon.0.try_wait().unwrap().is_some();
+            assert!(!has_ended, "{}", node.log());
+            node.try_ask(&json!({ "command": "status" }))
+        });
+        node
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.directory.join("log")).unwrap()
+    }
+
+    pub fn run_dir(&self) -> PathBuf {
+        self.directory.join("run")
+    }
+
+    pub fn local_task(&self, name: &str) -> Task {
+        Task::in_run_dir(name, self.run_dir()).unwrap()
+    }
+
+    fn try_ask(&self, request: &Value) -> Option<Value> {
+        let mut stream = UnixStream::connect(self.run_dir().join("control.sock")).ok()?;
+        stream.write_all(format!("{request}\n").as_bytes()).ok()?;
+        let mut line = String::new();
+        BufReader::new(stream).read_line(&mut line).ok()?;
+        serde_json::from_str(&line).ok()
+    }
+
+    pub fn status(&self) -> Value {
+        self.try_ask(&json!({ "command": "status" })).unwrap()["status"].take()
+    }
+
+    /// It may be refused.
+    pub fn reset(&self) {
+        self.try_ask(&json!({ "command": "reset", "alone": false })).unwrap();
+    }
+
+    pub fn reload(&self) {
+        machine::succeed(&mut plantwd(&self.directory, "reload"));
+    }
+
+    pub fn processes(&self) -> Vec<u32> {
+        let roles = self.status()["processes"].take();
+        roles.as_object().unwrap().values().map(|it| it.as_u64().unwrap() as u32).collect()
+    }
+
+    /// When the output last moved, and whether that was to run.
+    pub fn pin(&self) -> (Duration, bool) {
+        let (mut file, mut tail) = (File::open(self.directory.join("pin")).unwrap(), String::new());
+        let length = file.metadata().unwrap().len();
+        file.seek(SeekFrom::Start(length.saturating_sub(64))).unwrap();
+        file.read_to_string(&mut tail).unwrap();
+        let words: Vec<_> = tail.lines().next_back().unwrap().split(' ').collect();
+        (Duration::from_nanos(words[0].parse().unwrap()), words[2] == "1")
+    }
+
+    pub fn runs(&self) -> bool {
+        self.pin().1
+    }
+}

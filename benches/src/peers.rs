@@ -1,0 +1,101 @@
+//! How late other watchdogs are. peer.sh runs each as an ordinary user in namespaces of its own.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::net::UnixDatagram;
+use std::process::Stdio;
+use std::time::{Duration, SystemTime};
+use std::{env, thread};
+
+use nix::sys::signal::{SigSet, Signal};
+
+use crate::figure::{Figure, Samples, Target};
+use crate::machine::{self, Process, now, place};
+use crate::{Effort, reaction};
+
+pub const SERVICE: &str = "as-a-service";
+
+pub fn measure(effort: Effort) -> Vec<Figure> {
+    let (systemd, debian) = (systemd(effort.count(100)), debians_watchdog(effort.count(30)));
+    let (ours, _) = reaction::trips(reaction::one_node(), effort.count(1000));
+    let beside = |name, theirs: &Samples, least| {
+        Figure::new("Deadline to reaction, median", ours.median(), "µs")
+            .beside(name, theirs.median())
+            .target(Target::TimesLess(least))
+    };
+    vec![beside("systemd", &systemd, 500.0), beside("Debian's watchdog", &debian, 5000.0)]
+}
+
+/// It ends when its stdin is closed. What it has to tell comes as lines of nanoseconds.
+fn start(peer: &str) -> (Process, impl Iterator<Item = Duration> + use<>) {
+    let mut command = std::process::Command::new(place("BENCH_PEER"));
+    command.arg(peer).arg(env::current_exe().unwrap());
+    let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+    let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+    (process, lines.map(|line| Duration::from_nanos(line.unwrap().parse().unwrap())))
+}
+
+fn end(mut peer: Process) {
+    // Waiting closes its stdin first.
+    peer.0.wait().unwrap();
+}
+
+/// Spreads a wait over this time, so that it keeps step with no clock of the peer.
+fn dither(span: Duration) {
+    let nanoseconds = now().subsec_nanos() as u64;
+    thread::sleep(span.mul_f64((nanoseconds * 7919 % 1000) as f64 / 1000.0));
+}
+
+fn systemd(count: usize) -> Samples {
+    let (peer, lateness) = start("systemd");
+    let samples = lateness.take(count).collect();
+    end(peer);
+    samples
+}
+
+/// A service with `WatchdogSec` that beats once, and prints how late its SIGABRT is.
+pub fn service() {
+    let abort = SigSet::from(Signal::SIGABRT);
+    abort.thread_block().unwrap();
+    let deadline = Duration::from_micros(env::var("WATCHDOG_USEC").unwrap().parse().unwrap());
+    let manager = UnixDatagram::unbound().unwrap();
+    manager.connect(env::var("NOTIFY_SOCKET").unwrap()).unwrap();
+    dither(Duration::from_millis(250));
+    let due = now() + deadline;
+    manager.send(b"READY=1\nWATCHDOG=1").unwrap();
+    abort.wait().unwrap();
+    println!("{}", (now() - due).as_nanos());
+}
+
+/// It watches a file with `change = 1`, and its repair program prints the wall clock.
+fn debians_watchdog(count: usize) -> Samples {
+    const CHANGE: Duration = Duration::from_secs(1);
+    let (file, wall) =
+        (place("BENCH_RAM").join("beat"), || SystemTime::UNIX_EPOCH.elapsed().unwrap());
+    fs::write(&file, "").unwrap();
+    let (peer, mut repairs) = start("watchdog");
+    let trial = |_| {
+        // It looks at whole seconds of the file's time, which this beat must change.
+        thread::sleep(CHANGE);
+        dither(CHANGE);
+        let due = wall() + CHANGE;
+        fs::write(&file, "beat").unwrap();
+        repairs.find_map(|time| time.checked_sub(due)).unwrap()
+    };
+    let samples = (0..count).map(trial).collect();
+    end(peer);
+    samples
+}
+
+/// The resident memory of Debian's watchdog, as it is shipped: locked and real-time.
+pub fn debians_megabytes() -> (f64, f64) {
+    fs::write(place("BENCH_RAM").join("beat"), "").unwrap();
+    let (peer, mut repairs) = start("watchdog");
+    repairs.next().unwrap();
+    let is_it = |id: &u32| fs::read(format!("/proc/{id}/comm")).is_ok_and(|it| it == b"watchdog\n");
+    let names = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
+    let id = names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_it).min().unwrap();
+    let sizes = (machine::megabytes(&[id], "Pss:"), machine::megabytes(&[id], "Rss:"));
+    end(peer);
+    sizes
+}
