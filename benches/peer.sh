@@ -60,8 +60,10 @@ fi
 "run_$1" "$2" </dev/null >"$home/log" 2>&1 &
 peer=$!
 cat >/dev/null
-kill -KILL "$peer" "$relay" 2>/dev/null || true
-wait 2>/dev/null
+{
+    kill -KILL "$peer" "$relay"
+    wait "$peer" "$relay"
+} 2>/dev/null || true
 if [[ $1 == systemd ]]; then
     while grep -q 'populated 1' "$group/cgroup.events"; do sleep 0.1; done
     find "$group" -depth -type d -delete

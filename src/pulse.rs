@@ -22,7 +22,8 @@ impl Pulse {
     pub const ALIVE: Pulse = Pulse { sign: Sign::Alive, phase: None };
 }
 
-/// A gap that takes more than three quarters of the deadline is a near miss.
-pub fn is_near_miss(gap: std::time::Duration, deadline: std::time::Duration) -> bool {
+/// A gap that takes more than three quarters of the deadline is a near miss. Both are nanoseconds.
+#[inline]
+pub fn is_near_miss(gap: u64, deadline: u64) -> bool {
     gap <= deadline && gap > deadline - deadline / 4
 }

@@ -1,7 +1,10 @@
-//! A fixed set of timers, each either idle or due at some time: a binary heap that knows where
+//! A fixed set of timers, each either idle or due at some time: a heap that knows where
 //! each timer sits, so that a beat moves its deadline in place and leaves nothing stale behind.
 
 use crate::time::Time;
+
+/// They fill one cache line.
+const CHILDREN: usize = 4;
 
 #[derive(Debug)]
 pub struct Timers {
@@ -28,34 +31,43 @@ impl Timers {
     }
 
     pub fn set(&mut self, timer: usize, due: Time) {
-        let mut place = self.places[timer];
-        self.heap[place].0 = due;
-        while place > 0 && self.heap[place] < self.heap[(place - 1) / 2] {
-            place = self.swap(place, (place - 1) / 2);
+        // The timer's place is a hole, which is moved to where the timer belongs.
+        let (mut hole, entry) = (self.places[timer], (due, timer));
+        while hole > 0 && entry < self.heap[(hole - 1) / CHILDREN] {
+            hole = self.fill(hole, (hole - 1) / CHILDREN);
         }
-        while let Some(child) = self.sooner_child(place) {
-            place = self.swap(place, child);
+        while let Some(child) = self.soonest_child(hole).filter(|&it| self.heap[it] < entry) {
+            hole = self.fill(hole, child);
         }
+        (self.heap[hole], self.places[timer]) = (entry, hole);
+    }
+
+    /// The soonest timer, if its time has come. It stays so until it is set anew.
+    pub fn first_due(&self, now: Time) -> Option<usize> {
+        self.heap.first().filter(|&&(due, _)| due <= now).map(|&(_, timer)| timer)
     }
 
     /// Idles and returns the soonest timer, if its time has come.
     pub fn pop(&mut self, now: Time) -> Option<usize> {
-        let &(_, timer) = self.heap.first().filter(|&&(due, _)| due <= now)?;
-        self.set(timer, Time::NEVER);
-        Some(timer)
+        self.first_due(now).inspect(|&timer| self.set(timer, Time::NEVER))
     }
 
-    fn sooner_child(&self, place: usize) -> Option<usize> {
-        let children = 2 * place + 1..self.heap.len().min(2 * place + 3);
-        let child = children.min_by_key(|&child| self.heap[child])?;
-        (self.heap[child] < self.heap[place]).then_some(child)
+    fn soonest_child(&self, place: usize) -> Option<usize> {
+        let first = CHILDREN * place + 1;
+        let mut soonest = (first, *self.heap.get(first)?);
+        for child in first + 1..self.heap.len().min(first + CHILDREN) {
+            if self.heap[child] < soonest.1 {
+                soonest = (child, self.heap[child]);
+            }
+        }
+        Some(soonest.0)
     }
 
-    fn swap(&mut self, from: usize, to: usize) -> usize {
-        self.heap.swap(from, to);
-        self.places[self.heap[from].1] = from;
-        self.places[self.heap[to].1] = to;
-        to
+    /// Gives the new hole.
+    fn fill(&mut self, hole: usize, from: usize) -> usize {
+        self.heap[hole] = self.heap[from];
+        self.places[self.heap[hole].1] = hole;
+        from
     }
 }
 

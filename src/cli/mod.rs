@@ -116,15 +116,9 @@ enum Command {
     Ariel(ariel::Arguments),
     /// Compare votes with the Petri net of the redundant watchdog, or solve a net of your own
     Analyze(analyze::Arguments),
-    /// Run commands for the daemon, which starts this itself
-    #[command(name = runner::SUBCOMMAND, hide = true)]
-    Runner,
     /// Restart units and reboot for the daemon; plantwd-deputy.socket starts this
     #[command(name = runner::DEPUTY, hide = true)]
     Deputy,
-    /// Put the outputs safe if the daemon fails, which starts this itself
-    #[command(name = guardian::SUBCOMMAND, hide = true)]
-    Guardian,
     /// Print a user's name or a group's number for the daemon, which starts this itself
     #[command(name = runner::LOOK_UP, hide = true)]
     LookUp { question: String },
@@ -135,13 +129,25 @@ pub fn command_line() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
-    let Arguments { config, json, command } = match Arguments::try_parse() {
-        Ok(arguments) => arguments,
-        Err(error) => return usage(&error),
+    // The daemon's two helpers live for long, and are spared the memory that parsing takes.
+    let helper = match std::env::args_os().nth(1) {
+        Some(word) if word == guardian::SUBCOMMAND => guardian::main().map_err(Failure::failed),
+        Some(word) if word == runner::SUBCOMMAND => {
+            runner::main(&config_path(None)).map_err(Failure::bad_input)
+        }
+        _ => return Arguments::try_parse().map_or_else(|error| usage(&error), obey),
     };
+    helper.map_or_else(|failure| complain(&failure), |()| ExitCode::SUCCESS)
+}
+
+fn config_path(given: Option<PathBuf>) -> PathBuf {
     let inherited = std::env::var_os("PLANTWD_CONFIG").filter(|path| !path.is_empty());
-    let config = config.or(inherited.map(PathBuf::from)).unwrap_or(DEFAULT_CONFIG.into());
-    let context = &Context { config, json };
+    given.or(inherited.map(PathBuf::from)).unwrap_or(DEFAULT_CONFIG.into())
+}
+
+#[inline(never)] // Its frame is large.
+fn obey(Arguments { config, json, command }: Arguments) -> ExitCode {
+    let context = &Context { config: config_path(config), json };
     let outcome = match command {
         Command::Demo(arguments) => demo::run(context, arguments),
         Command::Init(arguments) => init::run(context, arguments),
@@ -168,7 +174,6 @@ pub fn main() -> ExitCode {
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
         Command::Analyze(arguments) => analyze::run(context, arguments),
-        Command::Guardian => guardian::main().map(|()| ExitCode::SUCCESS).map_err(Failure::failed),
         Command::LookUp { question } => {
             context::print(&runner::look_up(&question).unwrap_or_default())
                 .map(|()| ExitCode::SUCCESS)
@@ -176,21 +181,22 @@ pub fn main() -> ExitCode {
         Command::Deputy => runner::deputise(&context.config)
             .map(|()| ExitCode::SUCCESS)
             .map_err(Failure::bad_input),
-        Command::Runner => {
-            runner::main(&context.config).map(|()| ExitCode::SUCCESS).map_err(Failure::bad_input)
-        }
     };
     outcome.unwrap_or_else(|failure| {
         // With stdout or stderr closed, the exit code is all that can be said.
         if json {
             let _ = context.print_json(&failure);
         }
-        let priority = Priorities::of_stderr().prefix(log::Level::Error);
-        for line in failure.to_string().lines() {
-            let _ = writeln!(io::stderr(), "{priority}{line}");
-        }
-        failure.exit_code()
+        complain(&failure)
     })
+}
+
+fn complain(failure: &Failure) -> ExitCode {
+    let priority = Priorities::of_stderr().prefix(log::Level::Error);
+    for line in failure.to_string().lines() {
+        let _ = writeln!(io::stderr(), "{priority}{line}");
+    }
+    failure.exit_code()
 }
 
 /// A monitor would read the usual 2 from `status` as an exclusion.

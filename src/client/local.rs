@@ -11,7 +11,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::Duration;
 
 use nix::sys::socket::UnixAddr;
 
@@ -19,7 +18,7 @@ use crate::notify;
 use crate::pulse::{Pulse, is_near_miss};
 use crate::sys::page::Page;
 use crate::sys::{clock, datagram};
-use crate::time::{Time, nanos};
+use crate::time::Time;
 
 pub struct Local {
     socket: UnixDatagram,
@@ -45,35 +44,44 @@ impl Local {
         Ok(Local { page: Some(Page::create()?), ..self })
     }
 
+    #[inline]
     pub fn beat(&mut self, pulse: Pulse) -> io::Result<()> {
         let now = clock::now();
-        let Some((page, file)) = &self.page else {
-            return self.send(notify::message(pulse, None).as_bytes());
-        };
-        let (gap, deadline) = (nanos(now - self.last), page.deadline.load(Relaxed));
-        let is_leased = now.0 < page.lease.load(Acquire);
-        if pulse == Pulse::ALIVE
-            && is_leased
-            && (page.earliest.load(Relaxed)..=deadline).contains(&gap)
-        {
-            page.worst_gap.store(gap.max(page.worst_gap.load(Relaxed)), Relaxed);
-            if is_near_miss(now - self.last, Duration::from_nanos(deadline)) {
-                page.near_misses.fetch_add(1, Relaxed);
-            }
-            page.last_beat.store(now.0, Release);
-        } else {
-            // The daemon reads the socket before it believes any later store.
-            page.detours.fetch_add(1, Release);
-            let message = notify::message(pulse, Some(Time(page.last_beat.load(Relaxed))));
-            datagram::send(
-                self.socket.as_fd(),
-                &self.address,
-                message.as_bytes(),
-                Some(file.as_fd()),
-            )?;
+        if pulse != Pulse::ALIVE || !self.store(now) {
+            self.take_detour(pulse)?;
         }
         self.last = now;
         Ok(())
+    }
+
+    /// Tells whether the page has taken it. This lies in the caller's own code, since a beat that
+    /// comes after a sleep costs a cache miss for each place that it goes to.
+    #[inline]
+    fn store(&self, now: Time) -> bool {
+        let Some((page, _)) = &self.page else { return false };
+        let (gap, deadline) = (now.0.saturating_sub(self.last.0), page.deadline.load(Relaxed));
+        let is_leased = now.0 < page.lease.load(Acquire);
+        if !is_leased || gap < page.earliest.load(Relaxed) || gap > deadline {
+            return false;
+        }
+        page.worst_gap.store(gap.max(page.worst_gap.load(Relaxed)), Relaxed);
+        if is_near_miss(gap, deadline) {
+            page.near_misses.fetch_add(1, Relaxed);
+        }
+        page.last_beat.store(now.0, Release);
+        true
+    }
+
+    #[cold]
+    fn take_detour(&self, pulse: Pulse) -> io::Result<()> {
+        let Some((page, file)) = &self.page else {
+            return self.send(notify::message(pulse, None).as_bytes());
+        };
+        // The daemon reads the socket before it believes any later store.
+        page.detours.fetch_add(1, Release);
+        let message = notify::message(pulse, Some(Time(page.last_beat.load(Relaxed))));
+        let (socket, file) = (self.socket.as_fd(), Some(file.as_fd()));
+        Ok(datagram::send(socket, &self.address, message.as_bytes(), file)?)
     }
 
     /// Sends a message of the sd_notify protocol as it is.

@@ -36,7 +36,25 @@ pub struct Task(Way);
 
 enum Way {
     Local(Local),
-    Remote { remote: Box<Remote>, keys: Receiver<Result<Secret, KeyError>>, next_ask: Time },
+    Remote(Box<Replicated>),
+}
+
+struct Replicated {
+    remote: Remote,
+    keys: Receiver<Result<Secret, KeyError>>,
+    next_ask: Time,
+}
+
+impl Replicated {
+    fn beat(&mut self) -> io::Result<()> {
+        if let Ok(Ok(secret)) = self.keys.try_recv() {
+            self.remote.change_key(&secret);
+        }
+        let now = clock::now();
+        let asks = now >= self.next_ask;
+        self.next_ask = if asks { now + ASK_EVERY } else { self.next_ask };
+        self.remote.beat(Pulse::ALIVE, asks)
+    }
 }
 
 impl Task {
@@ -68,28 +86,21 @@ impl Task {
             );
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
-        let mut remote = Box::new(Remote::new(&credentials)?);
+        let mut remote = Remote::new(&credentials)?;
         let read = move || Ok(Credentials::read(&path)?.secret);
         let keys = watch_key(credentials.secret, read, remote.delegate_aiming())?;
-        Ok(Task(Way::Remote { remote, keys, next_ask: Time::ZERO }))
+        Ok(Task(Way::Remote(Box::new(Replicated { remote, keys, next_ask: Time::ZERO }))))
     }
 
     /// Says that the task is alive. This never blocks or allocates.
     ///
     /// It fails if the beat could not be handed on, as when no daemon runs or the network is down.
     /// Success does not promise that anyone has heard it.
+    #[inline]
     pub fn beat(&mut self) -> io::Result<()> {
         match &mut self.0 {
             Way::Local(local) => local.beat(Pulse::ALIVE),
-            Way::Remote { remote, keys, next_ask } => {
-                if let Ok(Ok(secret)) = keys.try_recv() {
-                    remote.change_key(&secret);
-                }
-                let now = clock::now();
-                let asks = now >= *next_ask;
-                *next_ask = if asks { now + ASK_EVERY } else { *next_ask };
-                remote.beat(Pulse::ALIVE, asks)
-            }
+            Way::Remote(replicated) => replicated.beat(),
         }
     }
 
@@ -113,7 +124,7 @@ impl Task {
     fn say(&mut self, pulse: Pulse) -> io::Result<()> {
         match &mut self.0 {
             Way::Local(local) => local.beat(pulse),
-            Way::Remote { remote, .. } => remote.deliver(pulse, CONFIRM_WITHIN),
+            Way::Remote(replicated) => replicated.remote.deliver(pulse, CONFIRM_WITHIN),
         }
     }
 }

@@ -46,13 +46,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use nix::sys::mman::{MlockAllFlags, mlockall};
-
 use crate::device::systemd::Notifier;
 use crate::engine::Engine;
 use crate::guardian::Link;
 use crate::store::Store;
-use crate::sys::{clock, realtime};
+use crate::sys::{clock, realtime, residence};
 use feeder::Feeders;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
@@ -125,6 +123,7 @@ impl Daemon {
     }
 
     /// Runs until SIGTERM or SIGINT, or until another daemon has taken over.
+    #[inline(never)] // Its caller is cold code.
     pub fn run(mut self) -> Result<(), StopError> {
         while let Some((cession, now)) = self.watch.run() {
             if let Some(handover) = self.watch.cede(*cession, now) {
@@ -180,12 +179,7 @@ fn tell_manager(message: &[u8]) {
 
 /// Gives what was refused. The daemon goes on without it, since some protection beats none.
 fn become_realtime(priority: u8) -> Vec<String> {
-    /// Several times what the loop needs. Touching it makes the pages, and locking then keeps them.
-    const STACK: usize = 128 << 10;
-    std::hint::black_box(&mut [0u8; STACK]);
-    // The loop needs no memory that it does not have now. Locking future pages too would only turn
-    // the limit on locked memory into failed allocations for the other threads.
-    let locked = mlockall(MlockAllFlags::MCL_CURRENT).err().map(|_| {
+    let locked = residence::lock().err().map(|_| {
         "memory is not locked, so paging can delay a trip: grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)".to_owned()
     });
     let scheduled = realtime::set_fifo(priority).err().map(|_| {

@@ -11,7 +11,7 @@ use rtrb::{Producer, RingBuffer};
 use super::lanes::worker;
 use crate::client::{Credentials, Remote};
 use crate::pulse::Pulse;
-use crate::sys::{clock, realtime};
+use crate::sys::{clock, realtime, residence};
 use crate::time::Time;
 
 const QUEUED: usize = 1024;
@@ -62,6 +62,7 @@ impl Relay {
         let worker = worker("relay", move || {
             // Where this is refused, the loop's own refusal says so.
             let _ = realtime::set_fifo(priority);
+            residence::touch_stack::<{ 32 << 10 }>();
             let mut attended: Vec<(Arc<Onward>, Time)> = Vec::new();
             loop {
                 std::thread::park_timeout(if attended.is_empty() {

@@ -18,7 +18,7 @@ use crate::plan::Plan;
 use crate::report::{Processes, Severity, Status, words};
 use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
-use crate::sys::clock;
+use crate::sys::{clock, residence};
 use crate::time::Pretty;
 
 /// For reading the configuration. A client waits longer, so that it hears why nothing happened.
@@ -150,7 +150,9 @@ impl Office {
     }
 
     pub fn reload(&mut self, by: &str) -> Response {
-        match self.replace_setup() {
+        let replaced = self.replace_setup();
+        residence::shed_cold_code();
+        match replaced {
             Ok(()) => {
                 let (digest, warnings) =
                     (self.setup.plan.digest().to_string(), self.setup.warnings.clone());

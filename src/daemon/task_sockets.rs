@@ -5,6 +5,7 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use mio::Registry;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -20,7 +21,7 @@ use crate::client::Credentials;
 use crate::engine::{Beat, Effects, Engine, Run};
 use crate::id::TaskId;
 use crate::notify::{MESSAGE_LIMIT, Notification};
-use crate::time::Time;
+use crate::time::{Time, nanos};
 use crate::timers::Timers;
 use crate::worklist::Worklist;
 
@@ -129,7 +130,7 @@ impl TaskSockets {
             pages.set(descriptor, next);
             has_more
         });
-        while let Some(descriptor) = self.pages.pop(hearing.now) {
+        while let Some(descriptor) = self.pages.first_due(hearing.now) {
             self.read_page(descriptor, hearing);
         }
     }
@@ -179,7 +180,7 @@ impl Entry {
             Some(standing) => lease.renew(standing, hearing.engine.plan()[self.task].earliest),
             None => lease.end(),
         }
-        (has_more, standing.map_or(Time::NEVER, |(due, _)| due))
+        (has_more, standing.map_or(Time::NEVER, |standing| next_look(hearing.now, standing)))
     }
 
     /// Reads what came `until` then. The page has shown good beats up to `unbroken`.
@@ -264,5 +265,32 @@ impl Entry {
                 )
             })
             .is_some()
+    }
+}
+
+/// A page is first read a little early, at a round time, so that many share one wake-up. Only if it
+/// then shows no new beat is it read again when it is `due`.
+fn next_look(now: Time, (due, deadline): (Time, Duration)) -> Time {
+    let step = (nanos(deadline) / 32).next_power_of_two();
+    Some(Time(due.0 / step * step)).filter(|&round| round > now).unwrap_or(due)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// S1
+    #[test]
+    fn a_page_is_never_read_late_and_at_most_a_sixteenth_of_its_deadline_early() {
+        for deadline in [1, 7, 100, 3_600_000].map(Duration::from_millis) {
+            let looks = (0..1000).map(|task| {
+                let (now, due) = (Time(1), Time(1) + deadline + deadline * task / 1000);
+                let first = next_look(now, (due, deadline));
+                assert!((due - deadline / 16..=due).contains(&first));
+                assert!(first == due || next_look(first, (due, deadline)) == due);
+                first
+            });
+            assert!(looks.collect::<std::collections::BTreeSet<_>>().len() <= 33);
+        }
     }
 }

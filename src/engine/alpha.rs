@@ -24,7 +24,8 @@ impl Score {
     /// Counts an expiry's first period, and tells from when it is lasting if it goes on.
     pub fn miss(&mut self, alpha: Option<AlphaCount>, period: Duration, start: Time) -> Time {
         let Some(AlphaCount { threshold, factor }) = alpha else { return start };
-        self.value = self.value * factor.powf(periods(start - self.good_since, period)) + 1.0;
+        self.value =
+            self.value * factor.powi(periods(start - self.good_since, period) as i32) + 1.0;
         start + period.saturating_mul((threshold - self.value).ceil() as u32)
     }
 

@@ -23,7 +23,7 @@ impl Gaps {
         Gaps { counts: [0; BINS], stored: Duration::ZERO, longest_stored: Duration::ZERO };
 
     pub fn count(&mut self, gap: Duration, deadline: Duration) {
-        let above = (gap.div_duration_f64(deadline).log2() * BINS_IN_A_DOUBLING).ceil();
+        let above = ceiling_of_log2(gap.div_duration_f64(deadline).powi(BINS_IN_A_DOUBLING as i32));
         let bin = ((LAST_IN_TIME + above) as usize).min(BINS - 1);
         if self.counts[bin] == u32::MAX {
             // The shape is kept, and no rare gap is forgotten.
@@ -48,6 +48,12 @@ impl Gaps {
             (bin.checked_sub(1).map_or(0.0, end), (bin < BINS - 1).then(|| end(bin)), count)
         })
     }
+}
+
+/// From the number's own exponent, since the loop calls nothing in the C library of mathematics.
+fn ceiling_of_log2(number: f64) -> f64 {
+    let exponent = number.to_bits().div_ceil(1 << (f64::MANTISSA_DIGITS - 1));
+    exponent as f64 - f64::from(f64::MAX_EXP - 1)
 }
 
 #[cfg(test)]

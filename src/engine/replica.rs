@@ -11,7 +11,7 @@ use super::phase::Phase;
 use crate::id::Tag;
 use crate::plan::AlphaCount;
 use crate::pulse::is_near_miss;
-use crate::time::Time;
+use crate::time::{Time, nanos};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Replica {
@@ -132,8 +132,9 @@ impl Replica {
         }
         if let Some(last) = self.gap_began() {
             self.worst_gap = self.worst_gap.max(heard - last);
-            self.near_misses =
-                self.near_misses.saturating_add(is_near_miss(heard - last, duty.deadline).into());
+            self.near_misses = self
+                .near_misses
+                .saturating_add(is_near_miss(nanos(heard - last), nanos(duty.deadline)).into());
         }
         let early = self.gap_to(heard, beat).is_some_and(|gap| gap < duty.earliest);
         (self.last, self.grace) = (Some((heard, beat)), Time::ZERO);

@@ -3,19 +3,19 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{SockType, getsockopt, sockopt};
 
 use super::vigil::{End, Vigil};
 use crate::crew::{self, Role};
-use crate::sys::realtime;
+use crate::sys::{realtime, residence};
 
 /// The hidden command that calls [`main`].
 pub const SUBCOMMAND: &str = "guardian";
 
 /// Serves the socket on stdin.
+#[inline(never)] // Its caller is cold code.
 pub fn main() -> io::Result<()> {
     let socket = io::stdin().as_fd().try_clone_to_owned()?;
     if getsockopt(&socket, sockopt::SockType) != Ok(SockType::SeqPacket) {
@@ -40,12 +40,9 @@ pub fn main() -> io::Result<()> {
 
 /// Gives what was refused. The guardian goes on without it, since some protection beats none.
 fn harden(priority: u8) -> Vec<String> {
-    /// Several times what it needs. Touching it makes the pages, and locking then keeps them.
-    const STACK: usize = 64 << 10;
-    std::hint::black_box(&mut [0u8; STACK]);
     // Its death is safe, so nothing but the plant's uptime hangs on this.
     let _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
-    let locked = mlockall(MlockAllFlags::MCL_CURRENT).err().map(|_| {
+    let locked = residence::lock().err().map(|_| {
         "the guardian's memory is not locked, so paging can delay it: \
          grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)"
             .to_owned()

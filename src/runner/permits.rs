@@ -13,7 +13,7 @@ use crate::daemon::Parting;
 use crate::plan::Command;
 use crate::probe::Probes;
 use crate::source::Quoted;
-use crate::sys::realtime;
+use crate::sys::{realtime, residence};
 
 pub trait Judge {
     /// Reads the configuration anew, and keeps what it knew if that fails.
@@ -66,6 +66,7 @@ impl Permits {
             });
             self.known().outcome = Some(outcome.map_err(|report| report.in_brief().0));
             realtime::release_free_heap();
+            residence::shed_cold_code();
         }
     }
 

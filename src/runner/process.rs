@@ -14,7 +14,7 @@ use super::service::serve;
 use crate::crew::{self, Crew, Role};
 use crate::probe::Probes;
 use crate::sys::process::become_ordinary;
-use crate::sys::realtime;
+use crate::sys::{realtime, residence};
 
 /// The hidden command that calls [`main`].
 pub const SUBCOMMAND: &str = "command-runner";
@@ -53,6 +53,7 @@ pub fn main(config: &Path) -> io::Result<()> {
     prctl::set_name(c"plantwd")?;
     realtime::share_one_heap();
     crew::serve(Role::Runner)?;
+    residence::shed_cold_code();
     let probes = Probes::default();
     let permits = Permits::new(config.into(), probes.clone());
     let served = serve(socket, permits, Delegation::from_environment());

@@ -6,15 +6,22 @@ use std::{fs, io};
 use nix::time::{ClockId, clock_gettime};
 
 use crate::id::Tag;
-use crate::time::{Time, nanos};
+use crate::time::Time;
 
 fn read(clock: ClockId) -> Duration {
     clock_gettime(clock).expect("Linux has this clock").into()
 }
 
 /// CLOCK_MONOTONIC, on which every deadline runs.
+#[inline] // It is most of a local beat.
 pub fn now() -> Time {
-    Time(nanos(read(ClockId::CLOCK_MONOTONIC)))
+    // SAFETY: zeros are a valid time, and the call writes nothing but that structure.
+    let time = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time);
+        time
+    };
+    Time(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
 /// How long the machine has been suspended since it booted, to a millisecond.

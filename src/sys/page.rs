@@ -91,6 +91,7 @@ impl Page {
 impl Deref for Page {
     type Target = Words;
 
+    #[inline]
     fn deref(&self) -> &Words {
         const { assert!(size_of::<Words>() <= SIZE.get()) };
         // SAFETY: the mapping is page-aligned, large enough and sealed so, and lasts as long as

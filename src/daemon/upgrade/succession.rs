@@ -74,6 +74,7 @@ impl Predecessor {
     }
 
     /// Returns in charge of the plant, with its first turn overdue.
+    #[inline(never)] // Its caller is cold code.
     pub fn succeed(&self, setup: Setup) -> Result<Daemon, StartError> {
         let (plan, priority) = (setup.plan.clone(), setup.plan.node.priority);
         let Inheritance { run_dir, chips, estate } = self.accept_offer(&setup)?;

@@ -12,7 +12,7 @@ use std::thread::{self, JoinHandle};
 use nix::errno::Errno;
 
 use super::port::{Levels, Port};
-use crate::sys::realtime;
+use crate::sys::{realtime, residence};
 
 /// It is locked into memory, and the thread makes only a few system calls.
 const STACK: usize = 64 << 10;
@@ -58,6 +58,7 @@ impl Driver {
             thread::Builder::new().name("gpio".into()).stack_size(STACK).spawn(move || {
                 // The thread that gives the orders is refused the same, and says so.
                 let _ = realtime::set_fifo(priority);
+                residence::touch_stack::<{ STACK / 4 }>();
                 drop(started);
                 shared.serve(port, &*wake);
             })?;

@@ -26,7 +26,7 @@ pub const ALLOWED: &[&[c_long]] = &[
     &[SYS_epoll_ctl, SYS_epoll_pwait, SYS_ppoll, SYS_timerfd_settime, SYS_futex, SYS_sched_yield],
     &[SYS_clock_gettime, SYS_clock_nanosleep, SYS_nanosleep, SYS_restart_syscall],
     // The heap and the stacks.
-    &[SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise, SYS_mlockall],
+    &[SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise, SYS_mlockall, SYS_mlock, SYS_munlock],
     // A thread's start and end, and the process's.
     &[SYS_set_robust_list, SYS_rseq, SYS_sched_getaffinity, SYS_sigaltstack, SYS_exit, SYS_exit_group],
     &[SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn],

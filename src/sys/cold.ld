@@ -1,0 +1,33 @@
+/* Gathers the code that neither the loop nor the guardian ever runs, which residence.rs then leaves
+   unlocked. Whatever is not named here is locked. Each line has a module's two spellings in symbols. */
+SECTIONS {
+  plantwd_cold : {
+    KEEP(*(plantwd_cold))
+    *(.text.*7plantwd8analysis* .text.*plantwd..analysis..*)
+    *(.text.*7plantwd5ariel* .text.*plantwd..ariel..*)
+    *(.text.*7plantwd3cli* .text.*plantwd..cli..*)
+    *(.text.*7plantwd6config* .text.*plantwd..config..*)
+    *(.text.*7plantwd4demo* .text.*plantwd..demo..*)
+    *(.text.*7plantwd6export* .text.*plantwd..export..*)
+    *(.text.*7plantwd8forecast* .text.*plantwd..forecast..*)
+    *(.text.*7plantwd6import* .text.*plantwd..import..*)
+    *(.text.*7plantwd5probe* .text.*plantwd..probe..*)
+    *(.text.*7plantwd8scenario* .text.*plantwd..scenario..*)
+    *(.text.*7plantwd3sim* .text.*plantwd..sim..*)
+    *(.text.*7plantwd6source* .text.*plantwd..source..*)
+    *(.text.*9addr2line* .text.*addr2line..*)
+    *(.text.*12clap_builder* .text.*clap_builder..*)
+    *(.text.*18codespan_reporting* .text.*codespan_reporting..*)
+    *(.text.*5gimli* .text.*gimli..*)
+    *(.text.*11miniz_oxide* .text.*miniz_oxide..*)
+    *(.text.*8plotters* .text.*plotters..*)
+    *(.text.*16plotters_backend* .text.*plotters_backend..*)
+    *(.text.*12plotters_svg* .text.*plotters_svg..*)
+    *(.text.*9roxmltree* .text.*roxmltree..*)
+    *(.text.*14rustc_demangle* .text.*rustc_demangle..*)
+    *(.text.*4sprs* .text.*sprs..*)
+    *(.text.*4toml* .text.*toml..*)
+    *(.text.*11toml_parser* .text.*toml_parser..*)
+    *(.text.*12backtrace_rs*)
+  }
+} INSERT AFTER .text;

@@ -1,0 +1,153 @@
+//! Keeps in RAM all that a real-time thread may need, and little else.
+//!
+//! Every page that has been touched is locked, and all others are brought in but for three kinds:
+//! cold code, which cold.ld gathers; the depths of the stacks; and libraries that no loop calls.
+
+use std::ffi::c_void;
+use std::ops::Range;
+use std::{fs, io};
+
+use nix::errno::Errno;
+use nix::unistd::{SysconfVar, sysconf};
+
+/// Several times what the loop or the guardian needs.
+const MAIN_STACK: usize = if cfg!(debug_assertions) { 128 << 10 } else { 48 << 10 };
+/// No thread's is greater, with what the C library adds to it.
+const THREAD_STACK: usize = if cfg!(debug_assertions) { 528 << 10 } else { 144 << 10 };
+/// Floating-point functions, and unwinding.
+const UNCALLED: [&str; 2] = ["/libm.so", "/libgcc_s.so"];
+
+unsafe extern "C" {
+    // Every linker defines these for a section with such a name.
+    static __start_plantwd_cold: c_void;
+    static __stop_plantwd_cold: c_void;
+}
+
+/// So that the section exists, with the script or without.
+#[unsafe(link_section = "plantwd_cold")]
+fn anchor() {}
+
+/// Call this on the main thread, once all that it will need has been allocated. Later allocations
+/// are not locked, or the limit on locked memory would make them fail.
+pub fn lock() -> io::Result<()> {
+    super::realtime::release_free_heap();
+    // Another thread may unmap what has just been listed.
+    lock_once().or_else(|_| lock_once()).or_else(|_| lock_once())?;
+    let cold = cold_code();
+    // SAFETY: this changes no byte.
+    unsafe { libc::munlock(cold.start as *const c_void, cold.len()) };
+    shed_cold_code();
+    Ok(())
+}
+
+fn lock_once() -> io::Result<()> {
+    let (maps, cold) = (fs::read_to_string("/proc/self/maps")?, cold_code());
+    let regions: Vec<_> = maps.lines().filter_map(Region::parse).collect();
+    regions.iter().filter(|it| it.name == "[stack]").for_each(|it| shed_stack(&it.addresses));
+    touch_stack::<MAIN_STACK>();
+    // SAFETY: the call takes no pointer.
+    Errno::result(unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) })?;
+    for Range { start, end } in wanted(&regions) {
+        let parts = [start..end.min(cold.start), start.max(cold.end)..end];
+        for part in parts.into_iter().filter(|part| !part.is_empty()) {
+            // SAFETY: this changes no byte, and fails for an address that is not mapped.
+            Errno::result(unsafe { libc::mlock(part.start as *const c_void, part.len()) })?;
+        }
+    }
+    Ok(())
+}
+
+/// For a real-time thread as it starts. Touching makes the pages, and locking then keeps them.
+#[inline(never)]
+pub fn touch_stack<const DEPTH: usize>() {
+    std::hint::black_box(&mut [0u8; DEPTH]);
+}
+
+/// After a burst of work, such as reading the configuration.
+pub fn shed_cold_code() {
+    let cold = cold_code();
+    // SAFETY: code is never written, so a page of it that is dropped comes back the same.
+    unsafe { libc::madvise(cold.start as *mut c_void, cold.len(), libc::MADV_DONTNEED) };
+}
+
+/// The whole pages of it.
+fn cold_code() -> Range<usize> {
+    std::hint::black_box(anchor as fn());
+    let (start, end) = (&raw const __start_plantwd_cold, &raw const __stop_plantwd_cold);
+    whole_pages(start.addr()..end.addr())
+}
+
+fn whole_pages(Range { start, end }: Range<usize>) -> Range<usize> {
+    let page = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().expect("Linux has pages") as usize;
+    let start = start.next_multiple_of(page);
+    start..start.max(end / page * page)
+}
+
+/// Starting has gone far deeper than running does.
+fn shed_stack(stack: &Range<usize>) {
+    let here = 0u8;
+    let in_use = (&raw const here).addr() - MAIN_STACK / 4;
+    if stack.contains(&in_use) {
+        let below = whole_pages(stack.start..in_use);
+        // SAFETY: this is the caller's own stack, well below its deepest frame, where nothing lives.
+        unsafe { libc::madvise(below.start as *mut c_void, below.len(), libc::MADV_DONTNEED) };
+    }
+}
+
+/// A line of /proc/self/maps.
+struct Region<'a> {
+    addresses: Range<usize>,
+    rights: &'a str,
+    name: &'a str,
+}
+
+impl Region<'_> {
+    fn parse(line: &str) -> Option<Region<'_>> {
+        let mut fields = line.splitn(6, ' ');
+        let ((start, end), rights) = (fields.next()?.split_once('-')?, fields.next()?);
+        let number = |text| usize::from_str_radix(text, 16).ok();
+        let name = fields.nth(3).unwrap_or_default().trim();
+        Some(Region { addresses: number(start)?..number(end)?, rights, name })
+    }
+}
+
+/// What is to be brought in. Shared mappings are the store's, and the tasks' pages, which lock themselves.
+fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = Range<usize>> + 'a {
+    let is_wanted = |&(place, region): &(usize, &Region)| {
+        let is_guard =
+            |it: &Region| it.rights == "---p" && it.addresses.end == region.addresses.start;
+        let is_stack = region.name.is_empty()
+            && region.addresses.len() <= THREAD_STACK
+            && regions[..place].last().is_some_and(is_guard);
+        let is_kernels = region.name.starts_with('[') && region.name != "[heap]";
+        let is_uncalled = UNCALLED.iter().any(|library| region.name.contains(library));
+        let is_private = region.rights.starts_with('r') && region.rights.ends_with('p');
+        is_private && !is_stack && !is_kernels && !is_uncalled
+    };
+    regions.iter().enumerate().filter(is_wanted).map(|(_, region)| region.addresses.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn code_data_and_large_allocations_are_brought_in_and_stacks_are_not() {
+        let maps = "\
+100000-200000 r-xp 00000000 fe:00 7          /opt/two words/plantwd
+200000-300000 rw-p 00000000 00:00 0          [heap]
+300000-301000 ---p 00000000 00:00 0
+301000-321000 rw-p 00000000 00:00 0
+321000-341000 rw-p 00000000 00:00 0
+341000-342000 ---p 00000000 00:00 0
+342000-500000 rw-p 00000000 00:00 0
+500000-510000 rw-s 00000000 fe:00 8          /var/lib/plantwd/state
+600000-700000 r-xp 00000000 fe:00 9          /usr/lib/libm.so.6
+700000-800000 r-xp 00000000 fe:00 10         /usr/lib/libc.so.6
+800000-900000 rw-p 00000000 00:00 0          [stack]
+900000-901000 r--p 00000000 00:00 0          [vvar]";
+        let regions: Vec<_> = maps.lines().filter_map(Region::parse).collect();
+        let starts: Vec<_> = wanted(&regions).map(|it| it.start).collect();
+        assert_eq!(starts, [0x100000, 0x200000, 0x321000, 0x342000, 0x700000]);
+    }
+}
