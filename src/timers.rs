@@ -1,73 +1,53 @@
-//! A fixed set of timers, each either idle or due at some time: a heap that knows where
-//! each timer sits, so that a beat moves its deadline in place and leaves nothing stale behind.
+//! A fixed set of timers, each either idle or due at some time.
+//!
+//! They are the leaves of a tournament, in which each node holds the sooner of its two children. So
+//! a beat moves its deadline in place and leaves nothing stale behind.
 
 use crate::time::Time;
 
-/// They fill one cache line.
-const CHILDREN: usize = 4;
-
 #[derive(Debug)]
 pub struct Timers {
-    /// Every timer with its time, the soonest first. Idle ones are due at [`Time::NEVER`].
-    heap: Vec<(Time, usize)>,
-    /// Where each timer is in `heap`.
-    places: Vec<usize>,
+    /// The root is at 1, and the children of `n` are at `2n` and `2n + 1`. The second half is the
+    /// timers, of which idle ones are due at [`Time::NEVER`].
+    tree: Box<[Time]>,
 }
 
 impl Timers {
     pub fn new(count: usize) -> Timers {
-        Timers {
-            heap: (0..count).map(|timer| (Time::NEVER, timer)).collect(),
-            places: (0..count).collect(),
-        }
+        Timers { tree: vec![Time::NEVER; 2 * count.next_power_of_two()].into() }
     }
 
     pub fn due(&self, timer: usize) -> Time {
-        self.heap[self.places[timer]].0
+        self.tree[self.tree.len() / 2 + timer]
     }
 
     pub fn soonest(&self) -> Time {
-        self.heap.first().map_or(Time::NEVER, |&(due, _)| due)
+        self.tree[1]
     }
 
-    pub fn set(&mut self, timer: usize, due: Time) {
-        // The timer's place is a hole, which is moved to where the timer belongs.
-        let (mut hole, entry) = (self.places[timer], (due, timer));
-        while hole > 0 && entry < self.heap[(hole - 1) / CHILDREN] {
-            hole = self.fill(hole, (hole - 1) / CHILDREN);
+    pub fn set(&mut self, timer: usize, mut due: Time) {
+        let mut node = self.tree.len() / 2 + timer;
+        while node > 0 && self.tree[node].0 != due.0 {
+            self.tree[node] = due;
+            (due, node) = (Time(due.0.min(self.tree[node ^ 1].0)), node / 2);
         }
-        while let Some(child) = self.soonest_child(hole).filter(|&it| self.heap[it] < entry) {
-            hole = self.fill(hole, child);
-        }
-        (self.heap[hole], self.places[timer]) = (entry, hole);
     }
 
     /// The soonest timer, if its time has come. It stays so until it is set anew.
     pub fn first_due(&self, now: Time) -> Option<usize> {
-        self.heap.first().filter(|&&(due, _)| due <= now).map(|&(_, timer)| timer)
+        let (soonest, leaves, mut node) = (self.soonest(), self.tree.len() / 2, 1);
+        if soonest > now || soonest == Time::NEVER {
+            return None;
+        }
+        while node < leaves {
+            node = 2 * node + usize::from(self.tree[2 * node].0 != soonest.0);
+        }
+        Some(node - leaves)
     }
 
     /// Idles and returns the soonest timer, if its time has come.
     pub fn pop(&mut self, now: Time) -> Option<usize> {
         self.first_due(now).inspect(|&timer| self.set(timer, Time::NEVER))
-    }
-
-    fn soonest_child(&self, place: usize) -> Option<usize> {
-        let first = CHILDREN * place + 1;
-        let mut soonest = (first, *self.heap.get(first)?);
-        for child in first + 1..self.heap.len().min(first + CHILDREN) {
-            if self.heap[child] < soonest.1 {
-                soonest = (child, self.heap[child]);
-            }
-        }
-        Some(soonest.0)
-    }
-
-    /// Gives the new hole.
-    fn fill(&mut self, hole: usize, from: usize) -> usize {
-        self.heap[hole] = self.heap[from];
-        self.places[self.heap[hole].1] = hole;
-        from
     }
 }
 

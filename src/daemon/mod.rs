@@ -93,6 +93,7 @@ struct Staff {
 
 impl Daemon {
     /// Call this before any thread exists.
+    #[inline(never)] // Its frame is large, and would stay on the loop's stack.
     pub fn start(setup: Setup) -> Result<Daemon, StartError> {
         let (plan, boot) = (setup.plan.clone(), clock::boot_id()?);
         let run_dir = run_dir::claim(&plan.node.run_dir)?;
@@ -125,6 +126,7 @@ impl Daemon {
     /// Runs until SIGTERM or SIGINT, or until another daemon has taken over.
     #[inline(never)] // Its caller is cold code.
     pub fn run(mut self) -> Result<(), StopError> {
+        residence::shed_cold_code();
         while let Some((cession, now)) = self.watch.run() {
             if let Some(handover) = self.watch.cede(*cession, now) {
                 return self.retire(handover);

@@ -14,7 +14,7 @@ SECTIONS {
     *(.text.*7plantwd5probe* .text.*plantwd..probe..*)
     *(.text.*7plantwd8scenario* .text.*plantwd..scenario..*)
     *(.text.*7plantwd3sim* .text.*plantwd..sim..*)
-    *(.text.*7plantwd6source* .text.*plantwd..source..*)
+    *(.text.*7plantwd6source6report* .text.*7plantwd6source6decode* .text.*plantwd..source..report..*)
     *(.text.*9addr2line* .text.*addr2line..*)
     *(.text.*12clap_builder* .text.*clap_builder..*)
     *(.text.*18codespan_reporting* .text.*codespan_reporting..*)
@@ -29,5 +29,10 @@ SECTIONS {
     *(.text.*4toml* .text.*toml..*)
     *(.text.*11toml_parser* .text.*toml_parser..*)
     *(.text.*12backtrace_rs*)
+    /* Starting, and preparing an upgrade. */
+    *(.text.*7plantwd6daemon8premises* .text.*7plantwd6daemon6Daemon5start* .text.*7plantwd7sandbox*)
+    *(.text.*7plantwd4plan7listing* .text.*plantwd..plan..listing..* .text.*8landlock* .text.*11seccompiler*)
+    /* These allocate. */
+    *(.text.*4core5slice4sort6stable* .text.*9hashbrown*)
   }
 } INSERT AFTER .text;
