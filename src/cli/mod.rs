@@ -145,7 +145,6 @@ fn config_path(given: Option<PathBuf>) -> PathBuf {
     given.or(inherited.map(PathBuf::from)).unwrap_or(DEFAULT_CONFIG.into())
 }
 
-#[inline(never)] // Its frame is large.
 fn obey(Arguments { config, json, command }: Arguments) -> ExitCode {
     let context = &Context { config: config_path(config), json };
     let outcome = match command {

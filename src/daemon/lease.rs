@@ -31,13 +31,13 @@ impl Lease {
     }
 
     /// The beats that have been stored, and whether a datagram may have to be read before them.
-    pub fn read(&mut self) -> (Run, bool) {
+    pub fn read(&mut self, now: Time) -> (Run, bool) {
         let (until, detours) =
             (Time(self.page.last_beat.load(Acquire)), self.page.detours.load(Acquire));
         let counted = std::mem::replace(&mut self.near_misses, self.page.near_misses.load(Relaxed));
         let run = Run {
             // One stray write must not keep a dead task alive for ever (S1).
-            until: if until <= clock::now() { until } else { Time::ZERO },
+            until: if until <= now || until <= clock::now() { until } else { Time::ZERO },
             worst_gap: Duration::from_nanos(self.page.worst_gap.load(Relaxed)),
             near_misses: self.near_misses.wrapping_sub(counted) as u32,
         };

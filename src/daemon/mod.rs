@@ -78,7 +78,7 @@ pub use upgrade::{Predecessor, UPGRADE_FAILED, UPGRADE_WITHIN, UPGRADED};
 const LAST_COMMIT: Duration = Duration::from_secs(10);
 
 pub struct Daemon {
-    watch: Watch,
+    watch: Box<Watch>,
     staff: Staff,
 }
 
@@ -120,7 +120,7 @@ impl Daemon {
             .notices
             .post(Notice::Faults(Part::Realtime, become_realtime(engine.plan().node.priority)));
         tell_manager(b"READY=1");
-        Ok(Daemon { watch: Watch { sources, engine, endpoint, hands, feeder }, staff })
+        Ok(Daemon { watch: Box::new(Watch { sources, engine, endpoint, hands, feeder }), staff })
     }
 
     /// Runs until SIGTERM or SIGINT, or until another daemon has taken over.
@@ -136,18 +136,20 @@ impl Daemon {
     }
 
     /// Lets go of everything as it is.
+    #[inline(never)] // Its frame is large.
     fn retire(self, handover: Handover) -> Result<(), StopError> {
-        let Watch { sources, hands, .. } = self.watch;
+        let Watch { sources, hands, .. } = *self.watch;
         // If the heir has failed, this is what sets the guardian off.
         drop(hands.guardian);
         let _ = self.staff.office.join();
         handover.conclude(&sources.signals)
     }
 
+    #[inline(never)] // Its frame is large.
     fn stop(self) -> Result<(), StopError> {
         tell_manager(b"STOPPING=1");
         let Staff { notices, office, recorder, .. } = self.staff;
-        let Watch { engine, mut hands, mut feeder, .. } = self.watch;
+        let Watch { engine, mut hands, mut feeder, .. } = *self.watch;
         let failure = hands.vitals.panel.failure;
         // With an output in doubt, the guardian takes the end for a death, and has its own try.
         hands.guardian.take().filter(|_| failure.is_none()).into_iter().for_each(Link::dismiss);

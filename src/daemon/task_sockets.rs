@@ -167,7 +167,8 @@ impl Entry {
     ) -> (bool, Time) {
         let Ok(mut lease) = self.socket.lease.try_lock() else { return (false, Time::NEVER) };
         // The page is read first, so that the socket then holds every datagram that came before it.
-        let (run, detoured) = lease.as_mut().map_or((Run::default(), false), Lease::read);
+        let (run, detoured) =
+            lease.as_mut().map_or((Run::default(), false), |it| it.read(hearing.now));
         let until = hearing.now.max(run.until);
         let unbroken = if detoured { Time::ZERO } else { run.until };
         let has_more = (is_readable || detoured)

@@ -15,7 +15,6 @@ use crate::sys::{realtime, residence};
 pub const SUBCOMMAND: &str = "guardian";
 
 /// Serves the socket on stdin.
-#[inline(never)] // Its caller is cold code.
 pub fn main() -> io::Result<()> {
     let socket = io::stdin().as_fd().try_clone_to_owned()?;
     if getsockopt(&socket, sockopt::SockType) != Ok(SockType::SeqPacket) {

@@ -36,7 +36,6 @@ pub fn lock() -> io::Result<()> {
     let cold = cold_code();
     // SAFETY: this changes no byte.
     unsafe { libc::munlock(cold.start as *const c_void, cold.len()) };
-    shed_cold_code();
     Ok(())
 }
 
@@ -63,7 +62,8 @@ pub fn touch_stack<const DEPTH: usize>() {
     std::hint::black_box(&mut [0u8; DEPTH]);
 }
 
-/// After a burst of work, such as reading the configuration.
+/// Once cold code has been left, as after starting or reading the configuration.
+#[inline(never)]
 pub fn shed_cold_code() {
     let cold = cold_code();
     // SAFETY: code is never written, so a page of it that is dropped comes back the same.

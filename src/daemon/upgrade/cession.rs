@@ -72,6 +72,7 @@ impl Cession {
 
 impl Watch {
     /// `now` is the time of the last turn. Gives nothing if the loop is to go on.
+    #[inline(never)] // Its frame is large.
     pub fn cede(&mut self, cession: Cession, now: Time) -> Option<Handover> {
         let (answer, handover) = match self.bequeath(&cession, now) {
             Err(hitch) => (Answer::Kept(cession.heir, hitch), None),

@@ -115,7 +115,7 @@ impl Predecessor {
         let _ = self.reply(Ok(()));
         let _ =
             books.send(Arrival { papers, enclosed, chips: facts, pause: clock::now() - paused });
-        Ok(Daemon { watch: Watch { sources, engine, endpoint, hands, feeder }, staff })
+        Ok(Daemon { watch: Box::new(Watch { sources, engine, endpoint, hands, feeder }), staff })
     }
 
     fn accept_offer(&self, setup: &Setup) -> Result<Inheritance, StartError> {
