@@ -104,7 +104,8 @@ impl Backbone {
             ..self.plain_duty(plan, id)
         };
         let visible = |replica: &Replica| {
-            (replica.phase, replica.errors, replica.expiry.is_some_and(|expiry| expiry.lasting))
+            let is_lasting = replica.expiry.is_some_and(|expiry| expiry.lasting);
+            (replica.phase, replica.errors, is_lasting, replica.stale)
         };
         let replica = &mut self.replicas[id.index()];
         let (before, misses, due) = (visible(replica), replica.misses, replica.due);

@@ -37,6 +37,8 @@ pub struct Replica {
     reported_since: Option<Time>,
     /// It has had its one extension for a task to prove itself.
     extended: bool,
+    /// A peer's replica has not been reported since this node was reset.
+    pub stale: bool,
 }
 
 /// What is asked of a replica's task at present.
@@ -79,6 +81,7 @@ impl Replica {
             score: Score::default(),
             reported_since: None,
             extended: false,
+            stale: false,
         }
     }
 
@@ -277,7 +280,7 @@ impl Replica {
     /// leaves the replica lost if it is open, until there has been ample time to hear the task.
     pub fn copy(&mut self, deadline: Duration, heard: Time, vote: &Vote, terms: Terms) {
         let since = *self.reported_since.get_or_insert(heard);
-        self.due = heard + terms.lost_after;
+        (self.due, self.stale) = (heard + terms.lost_after, false);
         if vote.phase == Phase::Waiting
             && vote.expiry.is_none()
             && self.phase == Phase::Lost

@@ -14,7 +14,7 @@ use super::trip::{Ballot, Cause, Failing, Scope, Trip};
 use super::view::{Lens, View};
 use super::{Engine, State};
 use crate::id::{ReplicaId, TaskId};
-use crate::plan::Rejoin;
+use crate::plan::{Plan, Rejoin};
 use crate::rcode::{Action, Condition, Entity};
 use crate::time::Time;
 
@@ -107,7 +107,7 @@ impl Engine {
         match (std::mem::replace(&mut self.settled, self.exclusion.state()), self.settled) {
             (before, after) if before == after => {}
             (State::Running, _) => self.peers.withdraw_vouches(),
-            (_, State::Starting) => self.rules.decide_anew(step.plan),
+            (_, State::Starting) => self.start_again(step.plan),
             _ => {}
         }
         if self.exclusion.take_reset() {
@@ -117,6 +117,13 @@ impl Engine {
         if std::mem::replace(&mut self.census, census) != self.census {
             self.rules.census_changed();
         }
+    }
+
+    fn start_again(&mut self, plan: &Plan) {
+        for id in plan.replica_ids().filter(|&id| plan[id].node != plan.node.id) {
+            self.backbone.update(plan, id, |replica, _| replica.stale = true);
+        }
+        self.rules.decide_anew(plan);
     }
 
     /// After a reset no error counts, every budget is full and every task supervised, and a silent one is restarted.

@@ -81,10 +81,11 @@ impl View<'_> {
         };
         let doubting = matches!(self.lens, Lens::Doubting);
         match phase {
+            Phase::Ok if doubting && !self.is_surely_heard(task) => Phase::Expired,
             Phase::Ok | Phase::Off => phase,
             _ if note.paused && !doubting => Phase::Paused,
             Phase::Waiting if doubting => Phase::Expired,
-            Phase::Lost if doubting && !self.is_heard(task) => Phase::Expired,
+            Phase::Lost if doubting && !self.is_surely_heard(task) => Phase::Expired,
             _ => phase,
         }
     }
@@ -97,6 +98,12 @@ impl View<'_> {
             .filter(|&id| !matches!(self.backbone[id].phase, Phase::Absent | Phase::Lost))
             .peekable();
         real.peek().is_some() && real.all(|id| self.phase(id) == Phase::Expired)
+    }
+
+    /// A peer's last word can be nearly as old as `lost_after`, and the task long dead.
+    fn is_surely_heard(&self, task: TaskId) -> bool {
+        let mut replicas = self.plan[task].replicas.iter().map(|&id| &self.backbone[id]);
+        replicas.any(|it| it.phase == Phase::Off || (it.phase == Phase::Ok && !it.stale))
     }
 
     /// Whether any replica finds all well with the task now.

@@ -180,3 +180,18 @@ fn a_node_that_hears_of_a_trip_hears_of_its_votes_and_refuses_a_reset() {
     assert!(plant.all_are(Excluded));
     assert!(matches!(plant.reset(1), Err(Refusal::VoteStands(_))));
 }
+
+/// S1, S4: node 1 has not heard of node 2's expiry, and node 3 has lost its own with its restart.
+#[test]
+fn a_reset_starts_nothing_on_what_a_peer_said_before_it() {
+    let mut plant = Plant::running(3, "vote = '3oo3'");
+    plant.cut(node(2), node(1));
+    plant.stall(DEADLINE + 10);
+    assert!(plant.all_are(Excluded));
+    plant.stop(3);
+    plant.boot(3);
+    plant.run(10);
+    assert!(plant.reset(1).is_ok());
+    plant.run(2 * LOST_AFTER);
+    assert_eq!(plant.edges(1).len(), 2);
+}

@@ -114,6 +114,8 @@ fn with_one_broken_path_all_nodes_still_decide_alike() {
     plant.network.set_path(task(), node(1), Some(ms(0)));
     plant.run(100);
     plant.reset(1).unwrap();
+    // Node 3 is still deaf, and waits for the next word of node 2.
+    plant.run(11);
     assert!(plant.all_are(Running));
 }
 
