@@ -213,6 +213,11 @@ state_is() {
     says "\"state\":\"$1\"" status --json
 }
 
+# Not every grep looks beyond a zero byte.
+is_stored() {
+    tr -d '\0' <"$WORK/state" | grep -qF "$1"
+}
+
 start_daemon() {
     plantwd run >>"$WORK/log" 2>&1 &
     daemon=$!
@@ -365,7 +370,7 @@ provoke_reset() {
     sleep $((CHIP_TIMEOUT + 6))
     check "it is fed for longer than its timeout" is $PERMIT_END 1
     order trip --reason "$REASON" || fail "plantwd takes a trip"
-    soon grep -qF "$REASON" "$WORK/state" || fail "plantwd stores the trip"
+    soon is_stored "$REASON" || fail "plantwd stores the trip"
     cat /proc/sys/kernel/random/boot_id >"$WORK/boot"
     sync
     echo "The Pi should reset within $CHIP_TIMEOUT s. When it is back, run this script again."
