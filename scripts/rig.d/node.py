@@ -9,7 +9,7 @@ from typing import Any
 from checks import Failure, wait_for
 from guest import Guest
 
-# Long enough for a scenario to thaw or restart the daemon before the chip runs out.
+# The chip's, where a scenario waits for it to run out.
 TIMEOUT = 10
 STATE_FILE = "/var/state"
 # A header, and the keys under it.
@@ -36,11 +36,12 @@ class Node:
         outputs: list[Output],
         state: str = STATE_FILE,
         more: Sequence[Table] = (),
+        timeout: int = TIMEOUT,
     ) -> None:
         """Writes the file that `init` names in PLANTWD_CONFIG. It outlives a reset."""
         tables: list[Table] = [
             ("[node]", {"state": state, "stall_limit": "3s"}),
-            ("[hardware]", {"device": device, "timeout": f"{TIMEOUT}s"}),
+            ("[hardware]", {"device": device, "timeout": f"{timeout}s"}),
             ("[[task]]", {"name": "control", "deadline": "3s", "start_grace": "10min"}),
             *(("[[output]]", vars(output)) for output in outputs),
             *more,

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from checks import check, check_says, eventually, wait_for
-from node import Node, Output, Table
+from node import TIMEOUT, Node, Output, Table
 from virt import GPIO_LABEL, WATCHDOG_IDENTITY, Pin, Virt
 from virt_scenarios import (
     BRAKE,
@@ -27,9 +27,10 @@ BUTTON_LINE = 7
 ONE_RUN = [Pin.UNDRIVEN, Pin.LOW, Pin.HIGH, Pin.LOW]
 
 
-def running(virt: Virt, outputs: list[Output], more: list[Table]) -> Node:
+def running(virt: Virt, outputs: list[Output], more: list[Table], timeout: int = 120) -> Node:
+    """By default the chip leaves even a starved guest time to thaw or restart the daemon."""
     node = prepare(virt)
-    node.configure(WATCHDOG_IDENTITY, outputs, more=more)
+    node.configure(WATCHDOG_IDENTITY, outputs, more=more, timeout=timeout)
     node.start()
     run_plant(virt, node)
     return node
@@ -121,7 +122,8 @@ def a_start_waits_for_the_last_guardian(virt: Virt) -> None:
 
 
 def pulses_stop_when_every_process_is_frozen(virt: Virt) -> None:
-    running(virt, [PERMIT, BRAKE], [line("output", "pump", PULSE_LINE, safe="low", pulse="20ms")])
+    pump = line("output", "pump", PULSE_LINE, safe="low", pulse="20ms")
+    running(virt, [PERMIT, BRAKE], [pump], TIMEOUT)
     eventually("the pin pulses", lambda: len(virt.pin_history(PULSE_LINE)) > 50)
     virt.guest.run("kill -STOP $(pidof plantwd); sleep 0.5")
     frozen = virt.pin_history(PULSE_LINE)
