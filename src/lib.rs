@@ -50,6 +50,8 @@ mod engine;
 #[cfg(feature = "daemon")]
 mod export;
 #[cfg(feature = "daemon")]
+mod forecast;
+#[cfg(feature = "daemon")]
 mod guardian;
 #[cfg(feature = "daemon")]
 mod import;

@@ -16,12 +16,14 @@ mod import;
 mod init;
 mod keygen;
 mod listen;
+mod output;
 mod pause;
 mod reload;
 mod reset;
 mod run;
 mod safe;
 mod selftest;
+mod simulate;
 mod status;
 mod suspend;
 mod table;
@@ -116,6 +118,8 @@ enum Command {
     Ariel(ariel::Arguments),
     /// Compare votes with the Petri net of the redundant watchdog, or solve a net of your own
     Analyze(analyze::Arguments),
+    /// Estimate false trips, missed failures and time to safe for each vote and deadline
+    Simulate(Box<simulate::Arguments>),
     /// Restart units and reboot for the daemon; plantwd-deputy.socket starts this
     #[command(name = runner::DEPUTY, hide = true)]
     Deputy,
@@ -173,6 +177,7 @@ fn obey(Arguments { config, json, command }: Arguments) -> ExitCode {
         Command::Safe => safe::run(context),
         Command::Ariel(arguments) => ariel::run(context, arguments),
         Command::Analyze(arguments) => analyze::run(context, arguments),
+        Command::Simulate(arguments) => simulate::run(context, &arguments),
         Command::LookUp { question } => {
             context::print(&runner::look_up(&question).unwrap_or_default())
                 .map(|()| ExitCode::SUCCESS)

@@ -36,7 +36,7 @@ pub enum Then {
 
 impl Task {
     /// What the logical of its watchdogs is called, where the configuration has made one.
-    pub(super) fn voters_name(&self) -> String {
+    pub fn voters_name(&self) -> String {
         format!("{}/watchers", self.name)
     }
 

@@ -1,10 +1,11 @@
 //! A whole plant on a simulated clock and network, running the real engine and wire code.
 //!
-//! Nothing here depends on the machine or on chance, so a run repeats exactly. Every node and task
-//! reads a clock of its own, far from the others', as real machines do.
+//! Nothing here depends on the machine or on unseeded chance, so a run repeats exactly. Every node
+//! and task reads a clock of its own, far from the others', as real machines do.
 
 #[cfg(test)]
 mod chaos;
+mod dice;
 mod network;
 mod node;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use dice::Dice;
 pub use network::{Network, Packet, Party};
 pub use node::{Effect, Node};
 
@@ -36,6 +38,8 @@ pub struct World {
     incarnations: u64,
     /// Machines off the network. A daemon still hears the tasks of its own.
     pub unplugged: BTreeSet<NodeId>,
+    /// The share of datagrams that are lost between two machines, and what decides which.
+    pub loss: Option<(f64, Dice)>,
     /// A task answers a challenge only with its next beat, which is the slowest way allowed.
     pub slow_answers: bool,
     work: u64,
@@ -65,6 +69,7 @@ impl World {
             tasks: BTreeMap::new(),
             incarnations: 0,
             unplugged: BTreeSet::new(),
+            loss: None,
             slow_answers: false,
             work: 0,
             work_per_step: 0,
@@ -160,7 +165,9 @@ impl World {
             Party::Task(name) => self.tasks.get(&name).map(|task| task.node),
         };
         let ends = [packet.from, packet.to].map(machine);
-        if ends[0] == ends[1] || !ends.iter().flatten().any(|id| self.unplugged.contains(id)) {
+        let is_lost = ends.iter().flatten().any(|id| self.unplugged.contains(id))
+            || self.loss.as_mut().is_some_and(|(share, dice)| dice.fraction() < *share);
+        if ends[0] == ends[1] || !is_lost {
             self.network.send(self.now, packet);
         }
         self.work += 1;

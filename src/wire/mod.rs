@@ -26,7 +26,7 @@ mod usage;
 
 pub use beater::Beater;
 #[cfg(feature = "daemon")]
-pub use endpoint::{Endpoint, Health, Proofs};
+pub use endpoint::{ANNOUNCEMENTS_TO_LOSE, Endpoint, Health, Proofs, REPEAT_AFTER};
 pub use frame::{DATAGRAM_LIMIT, MAGIC};
 pub use key::{Keys, Secret};
 #[cfg(feature = "daemon")]

@@ -15,6 +15,7 @@ mod diagnostics;
 mod examples;
 mod explanations;
 mod export;
+mod forecasts;
 mod guardian;
 mod hardening;
 mod hardships;

@@ -1,19 +1,11 @@
-//! The only source of chance in a run: SplitMix64, so that a seed means the same everywhere.
+//! The draws that a run is made of.
 
 use std::time::Duration;
 
+pub use crate::sim::Dice;
 use crate::time::nanos;
 
-pub struct Dice(pub u64);
-
 impl Dice {
-    pub fn roll(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        mixed ^ (mixed >> 31)
-    }
-
     pub fn below(&mut self, limit: usize) -> usize {
         (self.roll() % limit as u64) as usize
     }

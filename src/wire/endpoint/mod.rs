@@ -24,9 +24,9 @@ use crate::time::Time;
 pub use succession::Proofs;
 
 /// So many announcements in a row must go missing before a node is lost.
-const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
+pub const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
 /// A change is announced at once, and again after this long, in case that packet was lost.
-const REPEAT_AFTER: Duration = Duration::from_millis(10);
+pub const REPEAT_AFTER: Duration = Duration::from_millis(10);
 /// After a burst of so many, changed reports go out at this pace. Rules that set each other off
 /// across nodes would otherwise keep the network, and every loop, as busy as they can be.
 const REPORT_BURST: u32 = 32;

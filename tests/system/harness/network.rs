@@ -102,6 +102,17 @@ impl Network {
         shell(node.command(&["sh"]), DROP_BEATS);
     }
 
+    /// The machine loses so many in a hundred of the datagrams that others send, each by chance.
+    pub fn lose(&self, node: &Node, percent: u8) {
+        let own = Network::address(node.id, 0);
+        let script = format!(
+            "nft 'add table ip lossy
+             add chain ip lossy input {{ type filter hook input priority 0; }}
+             add rule ip lossy input ip saddr != {own} numgen random mod 100 < {percent} drop'"
+        );
+        shell(node.command(&["sh"]), &script);
+    }
+
     pub fn pass_beats(&self, node: &Node) {
         shell(node.command(&["sh"]), "nft delete table ip deaf");
     }

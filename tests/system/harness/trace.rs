@@ -40,8 +40,14 @@ impl Trace {
         levels.map(|level| level.parse().unwrap()).collect()
     }
 
+    /// When the line was given each of them.
+    pub fn changes(&self, line: u32) -> Vec<Duration> {
+        let prefix = format!("{line} ");
+        self.0.iter().filter(|(_, what)| what.starts_with(&prefix)).map(|(time, _)| *time).collect()
+    }
+
     /// When the line was last given a level.
     pub fn last_change(&self, line: u32) -> Duration {
-        self.0.iter().rfind(|(_, what)| what.starts_with(&format!("{line} "))).unwrap().0
+        *self.changes(line).last().unwrap()
     }
 }

@@ -1,0 +1,52 @@
+//! The files that a command writes beside its report.
+
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::context::{Context, print};
+use super::failure::Failure;
+
+pub const STDOUT: &str = "-";
+
+/// Before any work is done, and any file written.
+pub fn check(context: &Context, paths: &[&Path], inputs: &[PathBuf]) -> Result<(), Failure> {
+    for (index, &path) in paths.iter().enumerate() {
+        let (earlier, shown) = (&paths[..index], path.display());
+        let fault = if path == STDOUT {
+            (context.json || earlier.contains(&path))
+                .then(|| "only one thing can go to stdout; name a file for the others".into())
+        } else if inputs.iter().any(|input| is_same(path, input)) {
+            Some(format!("{shown} is being read; write to another file"))
+        } else if earlier.iter().any(|other| is_same(path, other)) {
+            Some(format!("{shown} is named twice; give each format a file of its own"))
+        } else {
+            // Merely opening a watchdog's device arms it.
+            let kind = fs::metadata(path).map(|found| found.file_type());
+            kind.is_ok_and(|kind| kind.is_char_device() || kind.is_block_device())
+                .then(|| format!("{shown} is a device; name a file, or - for stdout"))
+        };
+        fault.map_or(Ok(()), |fault| Err(Failure::bad_input(fault)))?;
+    }
+    Ok(())
+}
+
+fn is_same(one: &Path, other: &Path) -> bool {
+    let identity = |path| fs::metadata(path).map(|found| (found.dev(), found.ino()));
+    match (identity(one), identity(other)) {
+        (Ok(one), Ok(other)) => one == other,
+        _ => std::path::absolute(one).ok() == std::path::absolute(other).ok(),
+    }
+}
+
+pub fn write(
+    path: &Option<PathBuf>,
+    text: &dyn Fn() -> Result<String, Failure>,
+) -> Result<(), Failure> {
+    match path {
+        None => Ok(()),
+        Some(path) if path == STDOUT => print(&text()?),
+        Some(path) => fs::write(path, text()?)
+            .map_err(|error| Failure::failed(format!("cannot write {}: {error}", path.display()))),
+    }
+}

@@ -1,0 +1,179 @@
+//! The options that say what the plant is exposed to, and the gaps that a daemon has measured.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::cli::context::Context;
+use crate::cli::failure::Failure;
+use crate::forecast::{Conditions, Measured, Rhythm, Subject};
+use crate::plan::{LONGEST_TIME, Task};
+use crate::report::{Status, words};
+use crate::source::Source;
+use crate::time::{Pretty, parse_duration};
+
+const HOUR: Duration = Duration::from_secs(3600);
+const YEAR: Duration = HOUR.saturating_mul(24 * 365);
+/// Beyond this, daemons hardly hear each other.
+const MOST_LOSS: f64 = 50.0;
+/// As for `beat --every`.
+const SHORTEST_PERIOD: Duration = Duration::from_micros(100);
+
+#[derive(clap::Args)]
+#[group(id = "conditions")]
+#[command(next_help_heading = "Conditions (times are means)")]
+pub struct Arguments {
+    /// The time between beats [default: a quarter of the deadline]
+    #[arg(long, value_name = "DURATION", value_parser = period)]
+    period: Option<Duration>,
+    /// How late a beat is [default: a tenth of the period]
+    #[arg(long, value_name = "DURATION", value_parser = span)]
+    jitter: Option<Duration>,
+    /// In place of those two, take the gaps that the running daemon has measured
+    #[arg(long, conflicts_with_all = ["period", "jitter", "gaps"])]
+    measured: bool,
+    /// Or those in a saved `plantwd status --json`
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["period", "jitter"])]
+    pub gaps: Option<PathBuf>,
+    /// The share of datagrams lost between machines [default: 0.1%]
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    loss: Option<f64>,
+    /// The time between the task's failures [default: 365d]
+    #[arg(long, value_name = "DURATION", value_parser = positive)]
+    task_fails_every: Option<Duration>,
+    /// Until a failed task beats again by itself [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = or_never)]
+    task_repair: Option<OrNever>,
+    /// The time between a daemon's failures, or never [default: 365d]
+    #[arg(long, value_name = "DURATION", value_parser = or_never)]
+    daemon_fails_every: Option<OrNever>,
+    /// The same for a machine, with its daemon and its tasks [default: 1825d]
+    #[arg(long, value_name = "DURATION", value_parser = or_never)]
+    machine_fails_every: Option<OrNever>,
+    /// Until a daemon or a machine is back [default: 8h]
+    #[arg(long, value_name = "DURATION", value_parser = positive)]
+    repair: Option<Duration>,
+}
+
+/// A name of its own keeps clap from taking the option for one without a value.
+type OrNever = Option<Duration>;
+
+impl Arguments {
+    pub fn read(
+        &self,
+        context: &Context,
+        task: &Task,
+        notes: &mut Vec<String>,
+    ) -> Result<Conditions, Failure> {
+        let rhythm = match &self.gaps {
+            Some(path) => measured(&saved(path)?, &path.display().to_string(), task, notes)?,
+            None if self.measured => measured(&context.status()?, "the daemon", task, notes)?,
+            None => {
+                let usual = task.earliest + task.deadline.saturating_sub(task.earliest) / 4;
+                let period = self.period.unwrap_or(usual);
+                Rhythm::Given { period, jitter: self.jitter.unwrap_or(period / 10) }
+            }
+        };
+        Ok(Conditions {
+            rhythm,
+            loss: self.loss.unwrap_or(0.001),
+            task_fails_every: self.task_fails_every.unwrap_or(YEAR),
+            task_repair: self.task_repair.flatten(),
+            daemon_fails_every: self.daemon_fails_every.unwrap_or(Some(YEAR)),
+            machine_fails_every: self.machine_fails_every.unwrap_or(Some(YEAR * 5)),
+            repair: self.repair.unwrap_or(HOUR * 8),
+        })
+    }
+
+    /// The options that bear on this plant and were left to a guess.
+    pub fn assumed(&self, subject: &Subject) -> Vec<&'static str> {
+        let is_given = !self.measured && self.gaps.is_none();
+        let is_cluster = subject.plan().cluster.is_some();
+        let never_fail = [self.daemon_fails_every, self.machine_fails_every] == [Some(None); 2];
+        let options = [
+            ("--period", is_given && self.period.is_none()),
+            ("--jitter", is_given && self.jitter.is_none()),
+            ("--loss", is_cluster && self.loss.is_none()),
+            ("--task-fails-every", is_cluster && !never_fail && self.task_fails_every.is_none()),
+            ("--daemon-fails-every", self.daemon_fails_every.is_none()),
+            ("--machine-fails-every", is_cluster && self.machine_fails_every.is_none()),
+            ("--repair", is_cluster && !never_fail && self.repair.is_none()),
+        ];
+        options.into_iter().filter_map(|(name, is_assumed)| is_assumed.then_some(name)).collect()
+    }
+}
+
+fn saved(path: &Path) -> Result<Status, Failure> {
+    serde_json::from_str(Source::read(path)?.text()).map_err(|error| {
+        let path = path.display();
+        Failure::bad_input(format!("{path} is not what `plantwd status --json` prints: {error}"))
+    })
+}
+
+fn measured(
+    status: &Status,
+    origin: &str,
+    task: &Task,
+    notes: &mut Vec<String>,
+) -> Result<Rhythm, Failure> {
+    let refuse = |why| Failure::bad_input(format!("cannot take the gaps from {origin}: {why}"));
+    let found = status.tasks.iter().find(|found| found.name == task.name);
+    let found = found.ok_or_else(|| refuse(format!("it knows no task {}", task.name)))?;
+    let measured = Measured::new(found).map_err(|why| refuse(why.to_string()))?;
+    if status.node != task.node {
+        notes.push(format!(
+            "Node {} heard these gaps across the network, so each beat lost on the way counts as \
+             a stall that all replicas see. The task's own node {} would tell the two apart.",
+            status.node, task.node
+        ));
+    }
+    if measured.stops > 0 {
+        notes.push(format!(
+            "Left out as real stops of the task: {} of more than eight deadlines.",
+            words::count(measured.stops, "gap")
+        ));
+    }
+    if measured.stored > 0 {
+        notes.push(format!(
+            "Of the gaps in the task's beat page only the longest is known, {}. All count as that \
+             long, so figures for shorter deadlines are too high.",
+            Pretty(Duration::from_secs_f64(found.gaps.longest_stored_seconds))
+        ));
+    }
+    Ok(Rhythm::Measured(measured))
+}
+
+pub fn positive(text: &str) -> Result<Duration, String> {
+    match parse_duration(text).map_err(|error| error.to_string())? {
+        Duration::ZERO => Err("it must be longer than zero".into()),
+        duration => Ok(duration),
+    }
+}
+
+fn or_never(text: &str) -> Result<OrNever, String> {
+    if text.eq_ignore_ascii_case("never") { Ok(None) } else { positive(text).map(Some) }
+}
+
+fn span(text: &str) -> Result<Duration, String> {
+    between(text, Duration::ZERO)
+}
+
+fn period(text: &str) -> Result<Duration, String> {
+    between(text, SHORTEST_PERIOD)
+}
+
+pub fn between(text: &str, shortest: Duration) -> Result<Duration, String> {
+    let duration = parse_duration(text).map_err(|error| error.to_string())?;
+    match (shortest..=LONGEST_TIME).contains(&duration) {
+        true => Ok(duration),
+        false => Err(format!("it must be from {} to {}", Pretty(shortest), Pretty(LONGEST_TIME))),
+    }
+}
+
+/// The sign is asked for because 0.1 could mean either.
+fn percentage(text: &str) -> Result<f64, String> {
+    let number = text.trim().strip_suffix('%').or((text == "0").then_some(text));
+    match number.and_then(|number| number.trim().parse::<f64>().ok()) {
+        Some(percent @ 0.0..=MOST_LOSS) => Ok(percent.abs() / 100.0),
+        _ => Err(format!("write a percentage from 0% to {MOST_LOSS}%, such as 0.1%")),
+    }
+}

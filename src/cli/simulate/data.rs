@@ -1,0 +1,110 @@
+//! The report for programs: JSON and CSV.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::Answer;
+use crate::forecast::{Forecast, Goal, Interval, Policy, Rhythm, Row};
+
+const HEADING: &str = "vote,on_lost,deadline_seconds,\
+    false_trips_per_year,false_trips_low,false_trips_high,missed,missed_low,missed_high,\
+    time_to_safe_seconds,time_to_safe_low,time_to_safe_high,worst_seconds,advised\n";
+
+impl Answer {
+    pub(super) fn json(&self) -> Value {
+        let question = &self.question;
+        let rows = self.forecasts.iter().flat_map(|it| it.rows.iter().map(|row| row_json(it, row)));
+        json!({
+            "task": question.subject.task().name,
+            "goal": if question.subject.goal == Goal::Safe { "safe" } else { "restart" },
+            "seed": question.seed,
+            "trials": question.trials,
+            "conditions": self.conditions_json(),
+            "assumed": self.assumed,
+            "notes": self.notes,
+            "rows": Value::from_iter(rows),
+            "advice": Value::from_iter(self.forecasts.iter().map(advice_json)),
+            "recommendation": advice_json(self.foremost()),
+        })
+    }
+
+    fn conditions_json(&self) -> Value {
+        let (conditions, aims) = (&self.question.conditions, self.question.aims);
+        let (period, jitter) = match conditions.rhythm {
+            Rhythm::Given { period, jitter } => (Some(period), Some(jitter)),
+            Rhythm::Measured(_) => (None, None),
+        };
+        json!({
+            "period_seconds": seconds(period),
+            "jitter_seconds": seconds(jitter),
+            "measured_gaps": conditions.rhythm.measured().map(|measured| measured.count),
+            "loss": conditions.loss,
+            "task_fails_every_seconds": conditions.task_fails_every.as_secs_f64(),
+            "task_repair_seconds": seconds(conditions.task_repair),
+            "daemon_fails_every_seconds": seconds(conditions.daemon_fails_every),
+            "machine_fails_every_seconds": seconds(conditions.machine_fails_every),
+            "repair_seconds": conditions.repair.as_secs_f64(),
+            "false_trips_allowed": aims.false_trips,
+            "safe_within_seconds": seconds(aims.safe_within),
+        })
+    }
+
+    pub(super) fn csv(&self) -> String {
+        let rows = self.forecasts.iter().flat_map(|it| it.rows.iter().map(|row| row_csv(it, row)));
+        [HEADING.into()].into_iter().chain(rows).collect()
+    }
+}
+
+fn seconds(duration: Option<Duration>) -> Option<f64> {
+    duration.as_ref().map(Duration::as_secs_f64)
+}
+
+/// The vote and `on_lost`, where they have a say.
+fn names(policy: Policy) -> (Option<String>, Option<String>) {
+    match policy {
+        Policy::Vote(vote) => (Some(vote.to_string()), Some(vote.on_lost.to_string())),
+        Policy::Rules => (None, None),
+    }
+}
+
+fn row_json(forecast: &Forecast, row: &Row) -> Value {
+    let ((vote, on_lost), (mean, longest)) = (names(forecast.policy), row.failures.time.unzip());
+    json!({
+        "vote": vote,
+        "on_lost": on_lost,
+        "deadline_seconds": row.deadline.as_secs_f64(),
+        "false_trips_per_year": forecast.false_trips(row),
+        "by_lost_daemons": forecast.trips_by_outage,
+        "missed": row.failures.missed,
+        "time_to_safe_seconds": mean,
+        "worst_seconds": longest,
+    })
+}
+
+fn advice_json(Forecast { policy, advice, .. }: &Forecast) -> Value {
+    let (vote, on_lost) = names(*policy);
+    json!({
+        "vote": vote,
+        "on_lost": on_lost,
+        "deadline_seconds": seconds(advice.deadline),
+        "proven": advice.is_proven,
+        "reason": advice.reasons.join(" "),
+    })
+}
+
+fn row_csv(forecast: &Forecast, row: &Row) -> String {
+    let cells = |Interval { estimate, low, high }| format!("{estimate:?},{low:?},{high:?}");
+    let (vote, on_lost) = names(forecast.policy);
+    let time = row.failures.time.map(|(mean, longest)| format!("{},{longest:?}", cells(mean)));
+    format!(
+        "{},{},{:?},{},{},{},{}\n",
+        vote.unwrap_or_default(),
+        on_lost.unwrap_or_default(),
+        row.deadline.as_secs_f64(),
+        cells(forecast.false_trips(row)),
+        cells(row.failures.missed),
+        time.unwrap_or(",,,".into()),
+        forecast.advice.deadline == Some(row.deadline),
+    )
+}

@@ -1,0 +1,83 @@
+//! `plantwd simulate`
+
+mod conditions;
+mod data;
+mod files;
+mod plot;
+mod progress;
+mod text;
+mod trials;
+
+use std::num::NonZero;
+use std::process::ExitCode;
+
+use super::context::{Context, find_task};
+use super::failure::{Failure, Outcome};
+use crate::config;
+use crate::forecast::{Forecast, Question, Subject, Workers};
+use crate::id::TaskId;
+use crate::plan::Plan;
+use progress::Bar;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The task to choose for [default: the only one that is watched]
+    task: Option<String>,
+    #[command(flatten)]
+    conditions: conditions::Arguments,
+    #[command(flatten)]
+    trials: trials::Arguments,
+    #[command(flatten)]
+    files: files::Files,
+}
+
+struct Answer {
+    question: Question,
+    forecasts: Vec<Forecast>,
+    /// The options that were not given, and whose defaults are guesses.
+    assumed: Vec<&'static str>,
+    notes: Vec<String>,
+}
+
+pub fn run(context: &Context, arguments: &Arguments) -> Outcome {
+    let Arguments { task, conditions, trials, files } = arguments;
+    let config::Loaded { plan, mut rule_files, .. } = config::load(&context.config)?;
+    rule_files.extend(conditions.gaps.iter().chain([&context.config]).cloned());
+    files.check(context, &rule_files)?;
+    let task = task.as_ref().map_or_else(|| only_task(&plan), |name| find_task(&plan, name))?;
+    let plans = plan.nodes().iter().map(|&node| Ok(config::load_as(&context.config, node)?.plan));
+    let plans = plans.collect::<Result<_, Failure>>()?;
+    let subject = Subject::new(plans, task).map_err(Failure::bad_input)?;
+    let mut notes = Vec::new();
+    let read = conditions.read(context, subject.task(), &mut notes)?;
+    let question = trials.ask(subject, read)?;
+    let forecasts = {
+        let bar = Bar::on_terminal();
+        let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let progress = &|what: &str, done, of| bar.iter().for_each(|bar| bar.show(what, done, of));
+        question.answer(&Workers { threads, progress }).map_err(Failure::bad_input)?
+    };
+    let assumed = conditions.assumed(&question.subject);
+    files.write(context, &Answer { question, forecasts, assumed, notes })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn only_task(plan: &Plan) -> Result<TaskId, Failure> {
+    let mut watched = plan.task_ids().filter(|&task| !plan[task].replicas.is_empty());
+    match (watched.next(), watched.next()) {
+        (Some(task), None) => Ok(task),
+        (None, _) => Err(Failure::bad_input("the configuration watches no task: add a [[task]]")),
+        (Some(task), Some(_)) => Err(Failure::bad_input(format!(
+            "the configuration watches several tasks: name one, as in `plantwd simulate {}`",
+            plan[task].name
+        ))),
+    }
+}
+
+impl Answer {
+    /// That of the configured policy or, if that was not asked for, of the first.
+    fn foremost(&self) -> &Forecast {
+        let configured = self.question.subject.policy();
+        self.forecasts.iter().find(|it| it.policy == configured).unwrap_or(&self.forecasts[0])
+    }
+}

@@ -1,0 +1,71 @@
+//! The report as a plot: each figure against the deadline, with a line for each policy.
+
+use super::Answer;
+use crate::analysis::plot::{Axis, Figure, Panel, Scale, Series, Value};
+use crate::forecast::{Forecast, Goal, Interval, NEGLIGIBLE, Row};
+
+const DEADLINE: Axis = Axis { quantity: "deadline", unit: "ms", scale: Scale::Logarithmic };
+const MILLISECONDS: f64 = 1000.0;
+
+impl Answer {
+    pub(super) fn plot(&self) -> Figure {
+        let axis = |quantity, unit, scale| Axis { quantity, unit, scale };
+        let handled = match self.question.subject.goal {
+            Goal::Safe => "Time to safe",
+            Goal::Restart => "Time to restart",
+        };
+        let time = axis("from the last beat", "ms", Scale::Linear);
+        let panels = vec![
+            self.panel(
+                "False trips",
+                axis("false trips", "a year", Scale::Logarithmic),
+                &|it, row| Some(value(it.false_trips(row))),
+            ),
+            self.panel(
+                "Failures missed",
+                axis("missed", "% of failures", Scale::Linear),
+                &|_, row| Some(value(row.failures.missed * 100.0)),
+            ),
+            self.panel(&format!("{handled}, on average"), time, &|_, row| {
+                row.failures.time.map(|(mean, _)| value(mean * MILLISECONDS))
+            }),
+            self.panel(&format!("{handled}, the worst seen"), time, &|_, row| {
+                row.failures.time.map(|(_, longest)| Value::Exact(longest * MILLISECONDS))
+            }),
+        ];
+        let mut notes = self.conditions();
+        notes.push("Bars and upper bounds hold with 95% confidence.".into());
+        let title = format!("Votes and deadlines for task {}", self.question.subject.task().name);
+        Figure { title, notes, panels }
+    }
+
+    fn panel(
+        &self,
+        title: &str,
+        y: Axis,
+        figure: &dyn Fn(&Forecast, &Row) -> Option<Value>,
+    ) -> Panel {
+        let series = |forecast: &Forecast| {
+            let point = |row: &Row| {
+                Some((row.deadline.as_secs_f64() * MILLISECONDS, figure(forecast, row)?))
+            };
+            Series {
+                label: forecast.policy.to_string(),
+                points: forecast.rows.iter().filter_map(point).collect(),
+            }
+        };
+        Panel {
+            title: title.into(),
+            x: DEADLINE,
+            y,
+            series: self.forecasts.iter().map(series).collect(),
+        }
+    }
+}
+
+fn value(Interval { estimate, low, high }: Interval) -> Value {
+    match estimate < NEGLIGIBLE {
+        true => Value::AtMost(high.max(NEGLIGIBLE)),
+        false => Value::Within { estimate, low, high },
+    }
+}

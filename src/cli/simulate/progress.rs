@@ -1,0 +1,31 @@
+//! A bar on stderr, for a person who is waiting. It leaves nothing behind.
+
+use std::io::{self, IsTerminal, Write};
+
+const WIDTH: usize = 24;
+const ERASE: &str = "\r\x1b[K";
+
+pub struct Bar;
+
+impl Bar {
+    pub fn on_terminal() -> Option<Bar> {
+        let can_erase = std::env::var_os("TERM").is_some_and(|name| name != "dumb");
+        (can_erase && io::stderr().is_terminal()).then(|| Bar)
+    }
+
+    pub fn show(&self, what: &str, done: usize, of: usize) {
+        let filled = "#".repeat(WIDTH * done / of);
+        draw(&format!("{ERASE}[{filled:WIDTH$}] {what}, {done} of {of}"));
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        draw(ERASE);
+    }
+}
+
+fn draw(text: &str) {
+    // A terminal that has gone is no reason to give up the work.
+    let _ = io::stderr().write_all(text.as_bytes());
+}

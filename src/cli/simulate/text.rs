@@ -1,0 +1,164 @@
+//! The report for people.
+
+use std::time::Duration;
+
+use super::Answer;
+use crate::cli::table::section;
+use crate::forecast::{Conditions, Figure, Forecast, Goal, Rhythm, Row, roughly};
+use crate::report::words;
+use crate::time::Pretty;
+
+const WIDTH: usize = 100;
+
+impl Answer {
+    pub(super) fn lines(&self) -> Vec<String> {
+        let mut lines: Vec<_> = self.conditions().iter().flat_map(|it| wrap(it, "")).collect();
+        if !self.assumed.is_empty() {
+            let options = words::list(&self.assumed);
+            lines.extend(wrap(&format!("These are guesses until you give {options}."), ""));
+        }
+        lines.extend(self.notes.iter().flat_map(|note| wrap(note, "")));
+        let heading = [
+            "VOTE",
+            "DEADLINE",
+            "FALSE TRIPS A YEAR",
+            "FAILURES MISSED, %",
+            self.time_heading(),
+            "AT WORST",
+            "",
+        ];
+        let rows =
+            self.forecasts.iter().flat_map(|it| it.rows.iter().map(|row| self.cells(it, row)));
+        lines.extend(section(heading, rows));
+        lines.push(format!(
+            "Ranges, and bounds after <, hold with 95% confidence; {} each, seed {}.",
+            words::count(self.question.trials.into(), "trial"),
+            self.question.seed
+        ));
+        let foremost = self.foremost();
+        let others = self.forecasts.iter().filter(|it| it.policy != foremost.policy);
+        for forecast in others.chain([foremost]) {
+            lines.extend([String::new(), self.verdict(forecast)]);
+            lines.extend(wrap(&forecast.advice.reasons.join(" "), "  "));
+        }
+        lines
+    }
+
+    fn time_heading(&self) -> &'static str {
+        match self.question.subject.goal {
+            Goal::Safe => "TIME TO SAFE",
+            Goal::Restart => "TIME TO RESTART",
+        }
+    }
+
+    fn verdict(&self, Forecast { policy, advice, .. }: &Forecast) -> String {
+        let configured =
+            if *policy == self.question.subject.policy() { ", as configured" } else { "" };
+        let deadline = match (advice.deadline, advice.is_proven) {
+            (Some(deadline), true) => format!("take a deadline of {}", Pretty(deadline)),
+            (Some(deadline), false) => {
+                format!("take a deadline of {}, NOT PROVEN", Pretty(deadline))
+            }
+            (None, _) => "no deadline that was tried will do".into(),
+        };
+        format!("With {policy}{configured}: {deadline}.")
+    }
+
+    fn cells(&self, forecast: &Forecast, row: &Row) -> [String; 7] {
+        let subject = &self.question.subject;
+        let time = |seconds| roughly(seconds, 4).to_string();
+        let (mean, longest) =
+            row.failures.time.map_or(("never".into(), "never".into()), |(mean, longest)| {
+                let margin = mean.high - mean.estimate;
+                let is_sharp = margin < mean.estimate / 1000.0;
+                let margin =
+                    if is_sharp { String::new() } else { format!(" ± {}", roughly(margin, 2)) };
+                (time(mean.estimate) + &margin, time(longest))
+            });
+        let is_configured =
+            (forecast.policy, row.deadline) == (subject.policy(), subject.task().deadline);
+        let is_advised = forecast.advice.deadline == Some(row.deadline);
+        let marks = [is_configured.then_some("configured"), is_advised.then_some("advised")];
+        [
+            forecast.policy.to_string(),
+            Pretty(row.deadline).to_string(),
+            forecast.false_trips(row).to_string(),
+            (row.failures.missed * 100.0).to_string(),
+            mean,
+            longest,
+            marks.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        ]
+    }
+
+    /// Sentences, each for a line of its own.
+    pub(super) fn conditions(&self) -> Vec<String> {
+        let (subject, conditions) = (&self.question.subject, &self.question.conditions);
+        let (task, watchers) = (subject.task(), words::nodes(subject.watchers.iter().copied()));
+        let beats = match &conditions.rhythm {
+            Rhythm::Given { period, jitter } => {
+                format!(
+                    "It beats every {}, and is {} late on average.",
+                    Pretty(*period),
+                    Pretty(*jitter)
+                )
+            }
+            Rhythm::Measured(measured) => format!(
+                "Its {} measured gaps span {}: {} on average, and {} at most.",
+                measured.count,
+                long(Duration::from_secs(measured.span() as u64)),
+                Pretty(conditions.rhythm.usual()),
+                Pretty(measured.longest())
+            ),
+        };
+        let loss = subject.plan().cluster.iter().map(|_| {
+            format!(" The network loses {}% of datagrams.", Figure(conditions.loss * 100.0))
+        });
+        let mut lines = vec![
+            format!(
+                "Task {} runs on node {}, and is watched from {watchers}.",
+                task.name, task.node
+            ),
+            beats + &loss.collect::<String>(),
+            failures(conditions),
+        ];
+        let mends = conditions
+            .task_repair
+            .map(|it| format!("The task recovers by itself in {}.", long(it)));
+        let allowed = self.question.aims.safe_within;
+        let allowed = allowed
+            .map(|it| format!("A failure is missed if it is not handled within {}.", Pretty(it)));
+        lines.extend(mends.into_iter().chain(allowed));
+        lines
+    }
+}
+
+fn failures(conditions: &Conditions) -> String {
+    let every =
+        |every: Option<Duration>| every.map_or("never".into(), |it| format!("every {}", long(it)));
+    format!(
+        "It fails {}, a daemon {} and a machine {}. A repair takes {}.",
+        every(Some(conditions.task_fails_every)),
+        every(conditions.daemon_fails_every),
+        every(conditions.machine_fails_every),
+        long(conditions.repair)
+    )
+}
+
+/// In days, where hours would be too many.
+fn long(duration: Duration) -> String {
+    match duration.as_secs_f64() / (24.0 * 3600.0) {
+        days @ 2.0.. => format!("{}d", (days * 10.0).round() / 10.0),
+        _ => Pretty(duration).to_string(),
+    }
+}
+
+fn wrap(text: &str, indent: &str) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {
+            Some(line) => *line += &format!(" {word}"),
+            None => lines.push(format!("{indent}{word}")),
+        }
+    }
+    lines
+}

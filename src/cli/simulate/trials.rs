@@ -1,0 +1,133 @@
+//! The options that say what to try, and what to aim for.
+
+use std::time::Duration;
+
+use super::conditions::{between, positive};
+use crate::cli::failure::Failure;
+use crate::forecast::{
+    Aims, Conditions, MOST_BEATS, NEGLIGIBLE, Policy, Question, Rhythm, Subject,
+};
+use crate::plan::{LONGEST_TIME, OnLost, SHORTEST_DEADLINE, Vote};
+use crate::report::words;
+
+/// Times a power of ten, in microseconds.
+const ROUND: [u64; 10] = [10, 12, 15, 20, 25, 30, 40, 50, 60, 80];
+const MOST_DEFAULT_DEADLINES: usize = 12;
+
+#[derive(clap::Args)]
+#[group(id = "choices")]
+#[command(next_help_heading = "What to try")]
+pub struct Arguments {
+    /// Such as 50ms,100ms [default: round ones from 1.5 periods up, and the configured one]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = deadline)]
+    deadlines: Vec<Duration>,
+    /// Such as 1oo3,2oo3 [default: all]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = vote)]
+    votes: Vec<(u8, u8)>,
+    /// Any of degrade,trip,ignore [default: as configured]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = on_lost)]
+    on_lost: Vec<OnLost>,
+    /// The most that late and lost beats may cause in a year
+    #[arg(long, value_name = "NUMBER", default_value = "0.1", value_parser = false_trips)]
+    false_trips: f64,
+    /// A failure counts as missed if the outputs take longer to be safe
+    #[arg(long, value_name = "DURATION", value_parser = positive)]
+    safe_within: Option<Duration>,
+    /// For each figure
+    #[arg(long, value_name = "N", default_value_t = 400)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    trials: u32,
+    /// The same seed gives the same figures, on any number of cores
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
+
+impl Arguments {
+    pub fn ask(&self, subject: Subject, conditions: Conditions) -> Result<Question, Failure> {
+        let mut deadlines = self.deadlines.clone();
+        if deadlines.is_empty() {
+            deadlines = round_deadlines(&conditions.rhythm, subject.task().deadline);
+        }
+        deadlines.sort();
+        deadlines.dedup();
+        Ok(Question {
+            policies: self.policies(&subject).map_err(Failure::bad_input)?,
+            aims: Aims { false_trips: self.false_trips, safe_within: self.safe_within },
+            subject,
+            conditions,
+            deadlines,
+            trials: self.trials,
+            seed: self.seed,
+        })
+    }
+
+    fn policies(&self, subject: &Subject) -> Result<Vec<Policy>, String> {
+        let task = subject.task().name;
+        let Policy::Vote(Vote { voters, on_lost, .. }) = subject.policy() else {
+            return match self.votes.is_empty() && self.on_lost.is_empty() {
+                true => Ok(vec![Policy::Rules]),
+                false => Err(format!(
+                    "the rules count the replicas of task {task} for themselves, so its vote has \
+                     no say: leave out --votes and --on-lost, and edit the rules to compare"
+                )),
+            };
+        };
+        if let Some((needed, of)) = self.votes.iter().find(|&&(_, of)| of != voters) {
+            return Err(format!(
+                "{needed}oo{of} is out of {of}, but task {task} has {}",
+                words::count(voters.into(), "watcher")
+            ));
+        }
+        let is_asked =
+            |&needed: &u8| self.votes.is_empty() || self.votes.contains(&(needed, voters));
+        let asked = if self.on_lost.is_empty() { &[on_lost] } else { &self.on_lost[..] };
+        let ways = ON_LOST.into_iter().filter(|way| asked.contains(way));
+        let policies = |needed| ways.clone().map(move |on_lost| Vote { needed, voters, on_lost });
+        Ok((1..=voters).filter(is_asked).flat_map(policies).map(Policy::Vote).collect())
+    }
+}
+
+/// They reach well past the longest gap that is likely in a plant's life.
+fn round_deadlines(rhythm: &Rhythm, configured: Duration) -> Vec<Duration> {
+    let usual = rhythm.usual();
+    let rare = match rhythm {
+        Rhythm::Given { period, jitter } => *period * 12 + *jitter * 36,
+        Rhythm::Measured(measured) => usual * 12 + measured.longest() * 3,
+    };
+    let possible =
+        (usual * 3 / 2).max(SHORTEST_DEADLINE)..=rare.min(usual * MOST_BEATS).min(LONGEST_TIME);
+    let round =
+        (0..10).flat_map(|power| ROUND.map(|it| Duration::from_micros(it * 10u64.pow(power))));
+    let round: Vec<_> = round.filter(|deadline| possible.contains(deadline)).collect();
+    let stride = round.len().div_ceil(MOST_DEFAULT_DEADLINES).max(1);
+    let fits = configured > usual && configured <= usual * MOST_BEATS;
+    // With no round one, a configured one that does not fit is refused in so many words.
+    let configured = (fits || round.is_empty()).then_some(configured);
+    round.into_iter().rev().step_by(stride).chain(configured).collect()
+}
+
+const ON_LOST: [OnLost; 3] = [OnLost::Degrade, OnLost::Trip, OnLost::Ignore];
+
+fn on_lost(text: &str) -> Result<OnLost, &'static str> {
+    let is_meant = |way: &OnLost| way.to_string().eq_ignore_ascii_case(text.trim());
+    ON_LOST.into_iter().find(is_meant).ok_or("write degrade, trip or ignore")
+}
+
+fn deadline(text: &str) -> Result<Duration, String> {
+    between(text, SHORTEST_DEADLINE)
+}
+
+fn vote(text: &str) -> Result<(u8, u8), &'static str> {
+    let folded = text.trim().to_lowercase();
+    let counts =
+        folded.split_once("oo").and_then(|(needed, of)| needed.parse().ok().zip(of.parse().ok()));
+    let counts = counts.filter(|&(needed, of)| (1..=of).contains(&needed));
+    counts.ok_or("write K out of N with two letters o, and K from 1 to N, such as 2oo3")
+}
+
+fn false_trips(text: &str) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number| (NEGLIGIBLE..f64::MAX).contains(number));
+    number.ok_or_else(|| {
+        format!("write a number from {NEGLIGIBLE}, such as 0.1 for one in ten years")
+    })
+}

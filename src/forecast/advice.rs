@@ -1,0 +1,154 @@
+//! The deadline to take under one policy, and why.
+//!
+//! A longer deadline only ever costs time to safe, so the advice is the shortest that is quiet
+//! enough. It goes by upper limits, and says so where the evidence falls short of the aim.
+
+use std::time::Duration;
+
+use super::{Figure, Goal, Question, Row, YEAR, roughly};
+use crate::time::Pretty;
+
+/// Where the measurement cannot vouch for a deadline, it is so many times the longest gap seen.
+const MARGIN: u32 = 2;
+
+#[derive(Clone, Copy)]
+pub struct Aims {
+    /// The most that late and lost beats may cause in a year.
+    pub false_trips: f64,
+    /// A failure that takes longer to handle is missed.
+    pub safe_within: Option<Duration>,
+}
+
+pub struct Advice {
+    /// Absent if none of those that were tried will do.
+    pub deadline: Option<Duration>,
+    /// The upper limit of its false trips meets the aim.
+    pub is_proven: bool,
+    /// Sentences.
+    pub reasons: Vec<String>,
+}
+
+impl Advice {
+    pub fn new(question: &Question, trips_by_outage: f64, rows: &[Row]) -> Advice {
+        let mut advice = choose(question, rows);
+        if trips_by_outage >= question.aims.false_trips / 100.0 {
+            let trips = Figure(trips_by_outage);
+            advice.reasons.push(format!("Lost daemons add {trips} a year, whatever the deadline."));
+        }
+        advice
+    }
+
+    fn none(reasons: Vec<String>) -> Advice {
+        Advice { deadline: None, is_proven: false, reasons }
+    }
+}
+
+fn choose(question: &Question, rows: &[Row]) -> Advice {
+    let aim = question.aims.false_trips;
+    let first_of_last = |holds: &dyn Fn(&Row) -> bool| {
+        let place = rows.iter().rposition(|row| !holds(row)).map_or(0, |place| place + 1);
+        (place < rows.len()).then_some(place)
+    };
+    let measured = question.conditions.rhythm.measured();
+    let roomy = measured.map_or(Duration::ZERO, |measured| measured.longest() * MARGIN);
+    let proven = first_of_last(&|row| row.false_trips.a_year.high <= aim);
+    let likely = first_of_last(&|Row { deadline, false_trips: trips, .. }| {
+        trips.a_year.high - trips.unseen_gaps - trips.lost_contacts <= aim && *deadline >= roomy
+    });
+    let Some(place) = proven.or(likely) else {
+        return Advice::none(vec![none_is_quiet(question, &rows[rows.len() - 1], roomy)]);
+    };
+    let (row, deadline) = (&rows[place], Pretty(rows[place].deadline));
+    let mut reasons = match proven {
+        Some(_) => vec![is_quiet(aim, row, place.checked_sub(1).map(|shorter| &rows[shorter]))],
+        None => is_unproven(question, row),
+    };
+    let done = match question.subject.goal {
+        Goal::Safe => "the outputs are safe",
+        Goal::Restart => "the restart is ordered",
+    };
+    let Some((mean, longest)) = row.failures.time else {
+        return Advice::none(vec![format!(
+            "At {deadline}, every failure that was played was missed."
+        )]);
+    };
+    let (mean, longest) = (roughly(mean.estimate, 4), roughly(longest, 4));
+    if let Some(allowed) = question.aims.safe_within.filter(|&allowed| mean.0 > allowed) {
+        return Advice::none(vec![format!(
+            "{deadline} is the shortest that is quiet enough, but then {done} only after {mean}, and \
+             {} is allowed. Beat more often, or lessen the loss and the jitter.",
+            Pretty(allowed)
+        )]);
+    }
+    reasons.push(format!(
+        "After a failure {done} in {mean} on average, and in {longest} at the worst that was seen."
+    ));
+    if row.failures.missed.estimate > 0.0 {
+        let share = Figure(row.failures.missed.estimate * 100.0);
+        reasons.push(format!("It misses {share}% of failures."));
+    }
+    Advice { deadline: Some(row.deadline), is_proven: proven.is_some(), reasons }
+}
+
+fn is_quiet(aim: f64, row: &Row, shorter: Option<&Row>) -> String {
+    let other = shorter.map_or(
+        "no shorter one was tried".into(),
+        |Row { deadline, false_trips, .. }| {
+            format!("{} may cause {}", Pretty(*deadline), Figure(false_trips.a_year.high))
+        },
+    );
+    format!(
+        "It is the shortest at which late and lost beats cause at most {} false trips a year: it \
+         causes at most {}, and {other}.",
+        Figure(aim),
+        Figure(row.false_trips.a_year.high.max(super::NEGLIGIBLE)),
+    )
+}
+
+fn is_unproven(question: &Question, Row { false_trips: trips, .. }: &Row) -> Vec<String> {
+    let (aim, mut reasons) = (question.aims.false_trips, Vec::new());
+    reasons.push(format!("Nothing that was played speaks against it at {} a year.", Figure(aim)));
+    if let Some(measured) = question.conditions.rhythm.measured() {
+        reasons.push(format!(
+            "It is at least {MARGIN} times the longest gap seen, {}. But the measurement is too \
+             short to rule out longer gaps: they could come {} times a year, and showing {} takes \
+             {} years of beats.",
+            Pretty(measured.longest()),
+            Figure(trips.unseen_gaps),
+            Figure(aim),
+            Figure(measured.span() / YEAR * trips.unseen_gaps / aim),
+        ));
+    }
+    if trips.lost_contacts > aim / 100.0 {
+        reasons.push(format!(
+            "At this loss, daemons may lose each other {} times a year, which was not played: mend \
+             the network.",
+            Figure(trips.lost_contacts)
+        ));
+    }
+    reasons
+}
+
+fn none_is_quiet(question: &Question, longest: &Row, roomy: Duration) -> String {
+    let (deadline, trips) = (Pretty(longest.deadline), longest.false_trips.a_year);
+    let aim = question.aims.false_trips;
+    let high = Figure(trips.high);
+    match () {
+        _ if longest.deadline < roomy => format!(
+            "The longest gap that was measured calls for {} or more: try longer --deadlines.",
+            Pretty(roomy)
+        ),
+        _ if trips.estimate > aim => format!(
+            "Even {deadline} causes {} false trips a year: try longer --deadlines.",
+            Figure(trips.estimate)
+        ),
+        _ if question.subject.has_memory() => format!(
+            "The rules add silences up, so any miss may be the one that trips, and even {deadline} \
+             may be missed {high} times a year: try longer --deadlines."
+        ),
+        _ => format!(
+            "The trials are too few to show that even {deadline} causes less than {high} false \
+             trips a year: try more --trials, or longer --deadlines."
+        ),
+    }
+}

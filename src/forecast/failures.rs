@@ -1,0 +1,129 @@
+//! What comes of a real failure: whether it is caught, and how soon.
+//!
+//! Failures are missed when daemons are down, which is rare. So each outage has trials of its own,
+//! more than its share, and is then weighed by that share.
+
+use std::time::Duration;
+
+use super::interval::SPREAD;
+use super::outage::Outages;
+use super::stage::{Stage, Until};
+use super::subject::{Goal, Variant, Watchers};
+use super::{Interval, Question, yearly};
+use crate::sim::Dice;
+
+const FEWEST_TRIALS: u32 = 5;
+
+pub struct Failures {
+    /// The share that is not handled, or not within the time that is allowed.
+    pub missed: Interval,
+    /// From the last beat until they are handled, in seconds: the mean, and the longest that was
+    /// seen. Absent if none was handled.
+    pub time: Option<(Interval, f64)>,
+}
+
+/// One kind of failure.
+struct Failure {
+    down: Watchers,
+    takes_daemon: bool,
+    a_year: f64,
+}
+
+/// The times of one kind's trials that were handled, and the share of all failures that each is.
+struct Sample {
+    seconds: Vec<f64>,
+    weight: f64,
+}
+
+impl Failures {
+    pub fn estimate(
+        question: &Question,
+        variant: &Variant,
+        outages: &Outages,
+        dice: &mut Dice,
+    ) -> Failures {
+        let kinds = kinds(question, outages);
+        let total: f64 = kinds.iter().map(|kind| kind.a_year).sum();
+        let allowed = question.aims.safe_within.unwrap_or(Duration::MAX);
+        let (mut missed, mut samples) = (Interval::default(), Vec::new());
+        for kind in &kinds {
+            let share = kind.a_year / total;
+            let trials = ((f64::from(question.trials) * share.sqrt()) as u32).max(FEWEST_TRIALS);
+            let times: Vec<_> =
+                (0..trials).filter_map(|_| kind.play(question, variant, dice)).collect();
+            let in_time = times.iter().filter(|&&time| time <= allowed).count() as u64;
+            missed =
+                missed + Interval::of_share(u64::from(trials) - in_time, trials.into()) * share;
+            let seconds = times.iter().map(Duration::as_secs_f64).collect();
+            samples.push(Sample { seconds, weight: share / f64::from(trials) });
+        }
+        samples.retain(|sample| !sample.seconds.is_empty());
+        let longest = samples.iter().flat_map(|it| &it.seconds).copied().reduce(f64::max);
+        Failures { missed, time: longest.map(|longest| (mean(&samples), longest)) }
+    }
+}
+
+fn kinds(Question { subject, conditions, .. }: &Question, outages: &Outages) -> Vec<Failure> {
+    let (host, daemons) = (subject.task().node, subject.plan().nodes());
+    let (hangs, crashes) =
+        (yearly(Some(conditions.task_fails_every)), yearly(conditions.machine_fails_every));
+    let mut kinds = Vec::new();
+    for outage in &outages.bearable {
+        let mut add = |takes_daemon, a_year: f64| {
+            kinds.push(Failure { down: outage.down, takes_daemon, a_year: a_year * outage.share })
+        };
+        if !daemons.contains(&host) || subject.among(outage.down).any(|(_, node)| node == host) {
+            add(false, hangs + crashes);
+            continue;
+        }
+        add(false, hangs);
+        // With the last daemon gone it is up to the hardware, and a dead machine restarts no task.
+        let has_survivors = daemons.len() > 1 + outage.down.count_ones() as usize;
+        if crashes > 0.0 && has_survivors && subject.goal == Goal::Safe {
+            add(true, crashes);
+        }
+    }
+    kinds
+}
+
+impl Failure {
+    /// Gives the time from the last beat until it is handled, if it is.
+    fn play(&self, question: &Question, variant: &Variant, dice: &mut Dice) -> Option<Duration> {
+        let Question { subject, conditions, .. } = question;
+        let mut stage = Stage::lossy(variant, self.down, conditions.loss, dice);
+        let (usual, patience) = (conditions.rhythm.usual(), variant.patience());
+        // The failure comes at any point between two announcements.
+        stage.idle(subject.lost_after().mul_f64(dice.fraction() / 10.0), 0, Until::TimeIsUp);
+        stage.beat_after(usual, 0, Until::TimeIsUp);
+        stage.beat_after(usual, Stage::draw_deaf(subject, conditions.loss, dice), Until::TimeIsUp);
+        let failed = stage.last_beat;
+        if self.takes_daemon {
+            stage.kill_host();
+        }
+        let repair = conditions.task_repair.filter(|_| !self.takes_daemon);
+        let silence = repair.map(|mean| usual + mean.mul_f64(-(1.0 - dice.fraction()).ln()));
+        let is_handled = match silence.filter(|&silence| silence < patience) {
+            Some(silence) => {
+                stage.beat_after(silence, 0, Until::Handled)
+                    || stage.idle(subject.lost_after() / 2, 0, Until::Handled)
+            }
+            None => stage.run(failed + patience, Until::Handled),
+        };
+        let delay =
+            if subject.goal == Goal::Safe { subject.output_delay() } else { Duration::ZERO };
+        is_handled.then(|| stage.now() - failed + delay)
+    }
+}
+
+fn mean(samples: &[Sample]) -> Interval {
+    let (mut weight, mut sum, mut variance) = (0.0, 0.0, 0.0);
+    for sample in samples {
+        let (count, total) = (sample.seconds.len() as f64, sample.seconds.iter().sum::<f64>());
+        let squares: f64 = sample.seconds.iter().map(|it| (it - total / count).powi(2)).sum();
+        weight += sample.weight * count;
+        sum += sample.weight * total;
+        variance += sample.weight.powi(2) * squares * count / (count - 1.0).max(1.0);
+    }
+    let (estimate, margin) = (sum / weight, SPREAD * variance.sqrt() / weight);
+    Interval { estimate, low: (estimate - margin).max(0.0), high: estimate + margin }
+}

@@ -1,0 +1,125 @@
+//! Estimates with their 95% confidence intervals, and how they are written.
+
+use std::fmt;
+use std::ops::{Add, Mul};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::time::Pretty;
+
+/// The chance left on each side.
+const TAIL: f64 = 0.025;
+/// So many standard errors leave that chance.
+pub const SPREAD: f64 = 1.959_964;
+/// From so many hits and as many misses on, Wilson's interval is within 0.3% of the exact one.
+const MANY: u64 = 200;
+/// Once in a million years: the model's own gaps outweigh any figure below this.
+pub const NEGLIGIBLE: f64 = 1e-6;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Interval {
+    /// Zero where nothing was seen, which leaves `high` as an upper bound.
+    pub estimate: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Interval {
+    pub fn exact(value: f64) -> Interval {
+        Interval { estimate: value, low: value, high: value }
+    }
+
+    /// The chance of a hit, after Clopper and Pearson. There has been at least one trial.
+    pub fn of_share(hits: u64, trials: u64) -> Interval {
+        if hits > trials - hits {
+            let Interval { estimate, low, high } = Interval::of_share(trials - hits, trials);
+            return Interval { estimate: 1.0 - estimate, low: 1.0 - high, high: 1.0 - low };
+        }
+        let (estimate, count) = (hits as f64 / trials as f64, trials as f64);
+        if hits >= MANY {
+            let pull = SPREAD * SPREAD / count;
+            let middle = (estimate + pull / 2.0) / (1.0 + pull);
+            let half = (pull * (estimate * (1.0 - estimate) + pull / 4.0)).sqrt() / (1.0 + pull);
+            return Interval { estimate, low: middle - half, high: middle + half };
+        }
+        let low = hits.checked_sub(1).map_or(0.0, |fewer| share_at(1.0 - TAIL, fewer, count));
+        Interval { estimate, low, high: share_at(TAIL, hits, count) }
+    }
+}
+
+/// The share at which no more than so many hits have that chance.
+fn share_at(chance: f64, hits: u64, trials: f64) -> f64 {
+    let chance_at = |share: f64| {
+        let (mut logarithm, odds) = (trials * (-share).ln_1p(), share / (1.0 - share));
+        let term = |count: u64| {
+            let term = logarithm.exp();
+            logarithm += (odds * (trials - count as f64) / (count + 1) as f64).ln();
+            term
+        };
+        (0..=hits).map(term).sum::<f64>()
+    };
+    let (mut low, mut high) = (1e-30_f64, 1.0);
+    for _ in 0..40 {
+        let middle = (low * high).sqrt();
+        *if chance_at(middle) > chance { &mut low } else { &mut high } = middle;
+    }
+    high
+}
+
+/// The limits add up, which is never narrower than the interval of the sum.
+impl Add for Interval {
+    type Output = Interval;
+
+    fn add(self, other: Interval) -> Interval {
+        Interval {
+            estimate: self.estimate + other.estimate,
+            low: self.low + other.low,
+            high: self.high + other.high,
+        }
+    }
+}
+
+impl Mul<f64> for Interval {
+    type Output = Interval;
+
+    fn mul(self, by: f64) -> Interval {
+        Interval { estimate: self.estimate * by, low: self.low * by, high: self.high * by }
+    }
+}
+
+/// `0.31 (0.28 to 0.35)`, or `< 0.012`.
+impl fmt::Display for Interval {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [estimate, low, high] = [self.estimate, self.low, self.high].map(Figure);
+        if self.estimate < NEGLIGIBLE {
+            write!(f, "< {}", Figure(self.high.max(NEGLIGIBLE)))
+        } else if low.to_string() == high.to_string() {
+            write!(f, "{estimate}")
+        } else {
+            write!(f, "{estimate} ({low} to {high})")
+        }
+    }
+}
+
+/// So many seconds, to so many digits.
+pub fn roughly(seconds: f64, digits: usize) -> Pretty {
+    Pretty(Duration::from_secs_f64(rounded(seconds, digits)))
+}
+
+fn rounded(number: f64, digits: usize) -> f64 {
+    format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
+}
+
+/// Shows a number to three digits.
+pub struct Figure(pub f64);
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rounded = rounded(self.0, 3);
+        match rounded == 0.0 || (1e-3..1e5).contains(&rounded) {
+            true => write!(f, "{rounded}"),
+            false => write!(f, "{rounded:e}"),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! How long a task takes from one beat to the next. Each gap is drawn by itself.
+
+use std::time::Duration;
+
+use super::Interval;
+use crate::plan::LONGEST_TIME;
+use crate::report::TaskStatus;
+
+#[derive(Clone)]
+pub enum Rhythm {
+    /// A gap is the period and a lateness, which is exponential with the mean `jitter`.
+    Given {
+        period: Duration,
+        jitter: Duration,
+    },
+    Measured(Measured),
+}
+
+/// A daemon's histogram. It holds at least [`Measured::FEWEST`] gaps.
+#[derive(Clone)]
+pub struct Measured {
+    bins: Vec<Bin>,
+    pub count: u64,
+    /// Gaps too long for any bin. They are taken for real stops of the task, and left out.
+    pub stops: u64,
+    /// Gaps in the beat page. Only the longest is known, so all are taken to be as long.
+    pub stored: u64,
+}
+
+/// Its gaps are spread evenly between so many seconds.
+#[derive(Clone, Copy)]
+struct Bin {
+    from: f64,
+    to: f64,
+    count: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unusable {
+    #[error(
+        "it holds {0} gaps of the task, and {fewest} are the least to go by: let the task beat \
+         for longer, and ask a node that watches it",
+        fewest = Measured::FEWEST
+    )]
+    TooFew(u64),
+    #[error("its gaps are not as a daemon writes them: save `plantwd status --json` again")]
+    Damaged,
+}
+
+impl Measured {
+    const FEWEST: u64 = 100;
+
+    pub fn new(task: &TaskStatus) -> Result<Measured, Unusable> {
+        let (gaps, worst) = (&task.gaps, task.worst_gap_seconds.unwrap_or(f64::MAX));
+        let (mut bins, mut stops) = (Vec::new(), 0);
+        for &(from, to, count) in gaps.bins.iter().filter(|&&(.., count)| count > 0) {
+            let count = count.into();
+            match to {
+                Some(to) => bins.push(Bin { from, to: to.min(worst.max(from)), count }),
+                None => stops += count,
+            }
+        }
+        let longest = gaps.longest_stored_seconds;
+        let stored = if longest > 0.0 { (gaps.stored_seconds / longest) as u32 } else { 0 }.into();
+        bins.extend((stored > 0).then_some(Bin { from: longest, to: longest, count: stored }));
+        let possible = 1e-6..=8.0 * LONGEST_TIME.as_secs_f64();
+        if !bins.iter().all(|bin| (0.0..=bin.to).contains(&bin.from) && possible.contains(&bin.to))
+        {
+            return Err(Unusable::Damaged);
+        }
+        match bins.iter().map(|bin| bin.count).sum() {
+            count @ ..Measured::FEWEST => Err(Unusable::TooFew(count)),
+            count => Ok(Measured { bins, count, stops, stored }),
+        }
+    }
+
+    /// In seconds, all together.
+    pub fn span(&self) -> f64 {
+        self.bins.iter().map(|bin| bin.count as f64 * (bin.from + bin.to) / 2.0).sum()
+    }
+
+    pub fn longest(&self) -> Duration {
+        Duration::from_secs_f64(self.bins.iter().map(|bin| bin.to).fold(0.0, f64::max))
+    }
+
+    fn share_above(&self, seconds: f64) -> f64 {
+        let above = |&Bin { from, to, count }: &Bin| match seconds {
+            _ if seconds >= to => 0.0,
+            _ if seconds <= from => count as f64,
+            _ => count as f64 * (to - seconds) / (to - from),
+        };
+        self.bins.iter().map(above).sum::<f64>() / self.count as f64
+    }
+
+    /// What the sample says of the task's true share of longer gaps, wherever in its bin each lay.
+    pub fn confidence_above(&self, seconds: f64) -> Interval {
+        let of = |is_above: &dyn Fn(&&Bin) -> bool| {
+            let hits = self.bins.iter().filter(is_above).map(|bin| bin.count).sum();
+            Interval::of_share(hits, self.count)
+        };
+        Interval {
+            estimate: self.share_above(seconds),
+            low: of(&|bin| bin.from >= seconds && bin.to > seconds).low,
+            high: of(&|bin| bin.to > seconds).high,
+        }
+    }
+}
+
+impl Rhythm {
+    /// The share of gaps that are longer than so many seconds.
+    pub fn share_above(&self, seconds: f64) -> f64 {
+        match self {
+            Rhythm::Given { period, .. } if seconds < period.as_secs_f64() => 1.0,
+            Rhythm::Given { jitter: Duration::ZERO, .. } => 0.0,
+            Rhythm::Given { period, jitter } => {
+                ((period.as_secs_f64() - seconds) / jitter.as_secs_f64()).exp()
+            }
+            Rhythm::Measured(measured) => measured.share_above(seconds),
+        }
+    }
+
+    /// In seconds.
+    pub fn mean(&self) -> f64 {
+        match self {
+            Rhythm::Given { period, jitter } => (*period + *jitter).as_secs_f64(),
+            Rhythm::Measured(measured) => measured.span() / measured.count as f64,
+        }
+    }
+
+    /// The period, or what stands for it.
+    pub fn usual(&self) -> Duration {
+        match self {
+            Rhythm::Given { period, .. } => *period,
+            Rhythm::Measured(_) => Duration::from_secs_f64(self.mean()),
+        }
+    }
+
+    pub fn measured(&self) -> Option<&Measured> {
+        match self {
+            Rhythm::Given { .. } => None,
+            Rhythm::Measured(measured) => Some(measured),
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! The task in question, and the user's plant as it would be with another policy and deadline.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::time::Duration;
+
+use super::Refusal;
+use crate::id::{LogicalId, NodeId, TaskId};
+use crate::plan::{LONGEST_TIME, Limit, OnLost, Plan, Task, Vote};
+use crate::rcode::{Action, Condition, Entity, Instruction, Program, Quantity, Rule};
+
+/// Every way for them to be down, deaf or well is tried, which is three to this power.
+pub const MOST_WATCHERS: usize = 7;
+
+pub struct Subject {
+    /// That of each node that runs a daemon.
+    plans: Vec<Plan>,
+    id: TaskId,
+    /// The machines with a replica of the task, ascending.
+    pub watchers: Vec<NodeId>,
+    pub goal: Goal,
+}
+
+/// Some of the watchers, a bit for each.
+pub type Watchers = u8;
+
+/// What a failure of the task must lead to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    Safe,
+    /// No rule excludes for it.
+    Restart,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Vote(Vote),
+    /// The rules count replicas for themselves, and the task's vote has no say.
+    Rules,
+}
+
+pub struct Variant<'a> {
+    pub subject: &'a Subject,
+    pub deadline: Duration,
+    pub plans: Vec<Plan>,
+}
+
+impl Subject {
+    /// Takes the plan of each node that runs a daemon.
+    pub fn new(plans: Vec<Plan>, id: TaskId) -> Result<Subject, Refusal> {
+        let (plan, task) = (&plans[0], &plans[0][id]);
+        let watchers: BTreeSet<_> = task.replicas.iter().map(|&id| plan[id].node).collect();
+        match watchers.len() {
+            0 => return Err(Refusal::Unwatched(task.name)),
+            1..=MOST_WATCHERS => {}
+            count => return Err(Refusal::TooManyWatchers(task.name, count)),
+        }
+        let goal = match plans.iter().all(|plan| plan.bound(id).all_present == Limit::Never) {
+            false => Goal::Safe,
+            true if task.restart.is_some() => Goal::Restart,
+            true => return Err(Refusal::Harmless(task.name)),
+        };
+        Ok(Subject { plans, id, watchers: watchers.into_iter().collect(), goal })
+    }
+
+    /// Any node's: they agree on all that is read here.
+    pub fn plan(&self) -> &Plan {
+        &self.plans[0]
+    }
+
+    pub fn task(&self) -> &Task {
+        &self.plan()[self.id]
+    }
+
+    pub fn all(&self) -> Watchers {
+        (1 << self.watchers.len()) - 1
+    }
+
+    pub fn among(&self, set: Watchers) -> impl Iterator<Item = (Watchers, NodeId)> {
+        let each = self.watchers.iter().enumerate().map(|(place, &node)| (1 << place, node));
+        each.filter(move |(bit, _)| set & bit != 0)
+    }
+
+    /// Those that hear the task across the network.
+    pub fn remote(&self) -> Watchers {
+        let remote = self.among(self.all()).filter(|&(_, node)| node != self.task().node);
+        remote.map(|(bit, _)| bit).sum()
+    }
+
+    /// Zero on a single machine.
+    pub fn lost_after(&self) -> Duration {
+        self.plan().cluster.as_ref().map_or(Duration::ZERO, |cluster| cluster.lost_after)
+    }
+
+    pub fn policy(&self) -> Policy {
+        use Condition::{Faulty, Running, Transient};
+        let reads_vote = |instruction: &Instruction| match *instruction {
+            Instruction::Is(Faulty | Running | Transient, Entity::Node(_)) => false,
+            Instruction::Is(Faulty | Running | Transient, it)
+            | Instruction::Test(Quantity::Errors(it), ..) => self.is_in(it),
+            Instruction::Test(Quantity::Count(it, _), ..) => self.is_in(Entity::Logical(it)),
+            _ => false,
+        };
+        match self.voters().is_some() || self.code().any(reads_vote) {
+            true => Policy::Vote(self.task().vote),
+            false => Policy::Rules,
+        }
+    }
+
+    fn is_in(&self, entity: Entity) -> bool {
+        self.plan().members(entity).any(|member| member == Entity::Task(self.id))
+    }
+
+    fn code(&self) -> impl Iterator<Item = &Instruction> {
+        self.plan().program.rules().iter().flat_map(Rule::code)
+    }
+
+    /// Present if the configuration has made a rule of the task's vote.
+    fn voters(&self) -> Option<LogicalId> {
+        let name = self.task().voters_name();
+        self.plan().logicals.iter().position(|logical| logical.name == name).map(LogicalId::at)
+    }
+
+    /// Whether a silence that trips nothing may leave a mark that helps a later one to.
+    pub fn has_memory(&self) -> bool {
+        use Action::{Exclude, Isolate, Reboot, Restart, Stop};
+        let plan = self.plan();
+        let concerns = |entity| plan.replicas_of(entity).any(|id| plan[id].task == self.id);
+        let recalls = |instruction: &Instruction| match *instruction {
+            Instruction::Test(Quantity::Errors(it), ..)
+            | Instruction::Is(Condition::Transient, it) => concerns(it),
+            Instruction::Act(Isolate(it) | Stop(it)) => concerns(it) && !self.is_in(it),
+            _ => false,
+        };
+        let acts = |instruction: &Instruction| {
+            matches!(
+                instruction,
+                Instruction::Act(Exclude | Isolate(_) | Reboot(_) | Restart(_) | Stop(_))
+            )
+        };
+        let mut rules = plan.program.rules().iter().map(Rule::code);
+        rules.any(|code| code.iter().any(recalls) && code.iter().any(acts))
+    }
+
+    /// From a trip until the last output is safe.
+    pub fn output_delay(&self) -> Duration {
+        self.plans.iter().map(Plan::longest_delay).max().unwrap_or_default()
+    }
+
+    pub fn variant(&self, policy: Policy, deadline: Duration) -> Variant<'_> {
+        let plans = self.plans.iter().map(|plan| self.vary(plan.clone(), policy, deadline));
+        Variant { subject: self, deadline, plans: plans.collect() }
+    }
+
+    fn vary(&self, mut plan: Plan, policy: Policy, deadline: Duration) -> Plan {
+        // Other tasks stay healthy. With all the time in the world, one beat does for that.
+        for (id, task) in plan.task_ids().zip(&mut plan.tasks) {
+            if id == self.id || !task.optional {
+                task.deadline = if id == self.id { deadline } else { LONGEST_TIME };
+                task.replicas
+                    .iter()
+                    .for_each(|it| plan.replicas[it.index()].deadline = task.deadline);
+            }
+        }
+        // The delay is added afterwards. Without it a daemon that stops is gone at once.
+        plan.outputs.iter_mut().for_each(|output| output.delay = Duration::ZERO);
+        if let Policy::Vote(vote) = policy {
+            let written = plan[self.id].rules(self.id, self.voters());
+            plan.tasks[self.id.index()].vote = vote;
+            let varied = plan[self.id].rules(self.id, self.voters());
+            let mut program = Program::default();
+            for rule in plan.program.rules() {
+                let place = written.iter().position(|written| written == rule);
+                program.push(place.map_or(rule, |place| &varied[place]).clone());
+            }
+            plan.program = program;
+        }
+        plan
+    }
+}
+
+impl Variant<'_> {
+    /// What the rules have not done this long after a silence began, they will not do.
+    pub fn patience(&self) -> Duration {
+        const MOST_PERIODS: u32 = 1000;
+        let (subject, mut waits, mut periods) = (self.subject, BTreeSet::new(), 0);
+        for instruction in subject.code() {
+            match *instruction {
+                Instruction::For(wait) => drop(waits.insert(wait)),
+                Instruction::Test(Quantity::Errors(_), _, errors) => {
+                    periods = periods.max(errors.unsigned_abs())
+                }
+                _ => {}
+            }
+        }
+        let alphas = subject.task().replicas.iter().filter_map(|&id| subject.plan()[id].alpha);
+        let periods = alphas.map(|alpha| alpha.threshold.ceil() as u32).fold(periods, u32::max);
+        let within = subject.task().restart.iter().map(|restart| restart.within);
+        self.deadline * (2 + periods.min(MOST_PERIODS))
+            + waits.into_iter().chain(within).sum::<Duration>()
+            + subject.lost_after() * 2
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Policy::Vote(vote @ Vote { on_lost: OnLost::Degrade, .. }) => write!(f, "{vote}"),
+            Policy::Vote(vote) => write!(f, "{vote} {}", vote.on_lost),
+            Policy::Rules => f.write_str("the rules"),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What is advised, from given jitter and from measured gaps.
+
+use super::*;
+use crate::report::{GapStatus, sample};
+
+/// It trips 13,000, 0.59 and 0.00003 times a year.
+fn jittery() -> Question {
+    let mut question = ask(plant(1, 1, ""), &[200, 300, 400, 500]);
+    question.conditions.rhythm = Rhythm::Given { period: ms(100), jitter: ms(10) };
+    question
+}
+
+fn measured(gaps: GapStatus) -> Result<Measured, rhythm::Unusable> {
+    let mut task = sample::status(["control"]).tasks.remove(0);
+    (task.gaps, task.worst_gap_seconds) = (gaps, None);
+    Measured::new(&task)
+}
+
+fn binned(bins: &[(f64, Option<f64>, u32)]) -> Result<Measured, rhythm::Unusable> {
+    measured(GapStatus { bins: bins.to_vec(), ..GapStatus::default() })
+}
+
+#[track_caller]
+fn assert_advises(question: &Question, (deadline, is_proven): (Option<u64>, bool), saying: &str) {
+    let advice = question.forecast().advice;
+    let reasons = advice.reasons.join(" ");
+    assert_eq!((advice.deadline, advice.is_proven), (deadline.map(ms), is_proven), "{reasons}");
+    assert!(reasons.contains(saying), "{reasons}");
+}
+
+#[test]
+fn the_shortest_deadline_that_is_quiet_enough_is_advised() {
+    let mut question = jittery();
+    assert_advises(&question, (Some(400), true), "300ms may cause 0.591");
+    question.aims.false_trips = 1.0;
+    assert_advises(&question, (Some(300), true), "safe in 300ms");
+    question.deadlines.truncate(1);
+    assert_advises(&question, (None, false), "Even 200ms causes 13000");
+}
+
+#[test]
+fn no_deadline_is_advised_that_is_too_slow_for_the_process() {
+    let mut question = jittery();
+    question.aims.safe_within = Some(ms(350));
+    assert_advises(&question, (None, false), "only after 400ms, and 350ms is allowed");
+}
+
+#[test]
+fn a_day_of_gaps_proves_nothing_about_a_year_and_says_so() {
+    let day = binned(&[(0.09, Some(0.11), 863_996), (0.21, Some(0.24), 4), (0.8, None, 1)]);
+    let mut question = jittery();
+    question.conditions.rhythm = Rhythm::Measured(day.unwrap());
+    let rows = question.forecast().rows;
+    let (seen, unseen) = (rows[0].false_trips.a_year, rows[1].false_trips.a_year);
+    assert_near(seen.estimate, 4.0 * 365.25, 0.001);
+    assert_near(seen.high, 10.242 * 365.25, 0.001);
+    assert_eq!(unseen.estimate, 0.0);
+    assert_near(unseen.high, 3.6889 * 365.25, 0.001);
+    assert_advises(&question, (Some(500), false), "1350 times a year, and showing 0.1 takes 36.9");
+}
+
+#[test]
+fn gaps_in_the_beat_page_all_count_as_the_longest() {
+    let gaps = GapStatus { bins: Vec::new(), stored_seconds: 60.0, longest_stored_seconds: 0.25 };
+    let rhythm = Rhythm::Measured(measured(gaps).unwrap());
+    assert_eq!((rhythm.share_above(0.24), rhythm.share_above(0.25)), (1.0, 0.0));
+}
+
+#[test]
+fn gaps_that_are_too_few_or_impossible_are_refused() {
+    use rhythm::Unusable::{Damaged, TooFew};
+    assert!(matches!(binned(&[(0.1, Some(0.2), 99), (0.8, None, 500)]), Err(TooFew(99))));
+    for (from, to) in [(0.2, 0.1), (-1.0, 0.1), (0.0, 0.0), (0.1, 1e300)] {
+        assert!(matches!(binned(&[(from, Some(to), 500)]), Err(Damaged)), "{from} to {to}");
+    }
+}
+
+#[test]
+fn where_nothing_latches_the_time_is_that_until_the_restart() {
+    let task =
+        "[[task]]\nname = 'control'\ndeadline = '1s'\nrestart = { unit = 'control.service' }";
+    let question = ask(subject(vec![config::plan(task)]).unwrap(), &[250]);
+    assert_advises(&question, (Some(250), true), "the restart is ordered in 250ms");
+}

@@ -1,0 +1,97 @@
+//! Forecasts against closed forms, and against plain runs of the engine.
+
+mod advice;
+mod arithmetic;
+mod closed_forms;
+mod plain_runs;
+mod rules;
+
+use super::*;
+use crate::config;
+use crate::plan::Plan;
+
+const OUTPUT: &str = "[[output]]\nname = 'permit'\nchip = 'sim:pins'\nline = 1\nsafe = 'low'";
+const ALONE: Workers = Workers { threads: 1, progress: &|_, _, _| {} };
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
+fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+/// So many nodes watch `control`, which runs on `host`. `more` are further lines for it.
+fn plant(nodes: u8, host: u8, more: &str) -> Subject {
+    let ids: Vec<u8> = (1..=nodes).collect();
+    let cluster = if nodes == 1 { String::new() } else { format!("[cluster]\nnodes = {ids:?}") };
+    let task = format!("[[task]]\nname = 'control'\nnode = {host}\ndeadline = '100ms'\n{more}");
+    let plan = |id| config::plan(&format!("[node]\nid = {id}\n{cluster}\n{OUTPUT}\n{task}"));
+    subject(ids.into_iter().map(plan).collect()).unwrap()
+}
+
+fn subject(plans: Vec<Plan>) -> Result<Subject, Refusal> {
+    let task = plans[0].task_named("control").unwrap();
+    Subject::new(plans, task)
+}
+
+/// As configured, with a beat every 100 ms and nothing going wrong.
+fn ask(subject: Subject, deadlines: &[u64]) -> Question {
+    Question {
+        policies: vec![subject.policy()],
+        subject,
+        conditions: Conditions {
+            rhythm: Rhythm::Given { period: ms(100), jitter: Duration::ZERO },
+            loss: 0.0,
+            task_fails_every: DAY * 365,
+            task_repair: None,
+            daemon_fails_every: None,
+            machine_fails_every: None,
+            repair: DAY,
+        },
+        aims: Aims { false_trips: 0.1, safe_within: None },
+        deadlines: deadlines.iter().copied().map(ms).collect(),
+        trials: 10,
+        seed: 1,
+    }
+}
+
+impl Question {
+    fn lossy(mut self, loss: f64, trials: u32) -> Question {
+        (self.conditions.loss, self.trials) = (loss, trials);
+        self
+    }
+
+    fn forecast(&self) -> Forecast {
+        self.answer(&ALONE).unwrap().remove(0)
+    }
+
+    /// A year, at the first deadline. It spares the trials of failures.
+    fn false_trips(&self) -> Interval {
+        let outages = Outages::of_each_policy(self, &ALONE).unwrap().remove(0);
+        let variant = self.subject.variant(self.policies[0], self.deadlines[0]);
+        FalseTrips::estimate(self, &variant, &outages, &mut Dice(self.seed)).a_year
+    }
+}
+
+#[track_caller]
+fn assert_holds(interval: Interval, truth: f64) {
+    let widened = interval.low * (1.0 - 1e-6)..=interval.high * (1.0 + 1e-6);
+    assert!(widened.contains(&truth), "{truth} is outside {interval:?}");
+}
+
+#[track_caller]
+fn assert_near(found: f64, truth: f64, share: f64) {
+    assert!((found - truth).abs() <= share * truth, "{found} is not within {share} of {truth}");
+}
+
+#[test]
+fn a_seed_gives_the_same_rows_on_any_number_of_threads_and_among_any_others() {
+    let last_row = |threads, seed, deadlines: &[u64]| {
+        let question = Question { seed, ..ask(plant(2, 3, ""), deadlines).lossy(0.3, 12) };
+        let rows = question.answer(&Workers { threads, ..ALONE }).unwrap().remove(0).rows;
+        let row = rows.last().unwrap();
+        (row.false_trips.a_year, row.failures.missed, row.failures.time)
+    };
+    let first = last_row(1, 1, &[150, 250]);
+    assert_eq!(last_row(5, 1, &[150, 250]), first);
+    assert_eq!(last_row(2, 1, &[250]), first);
+    assert_ne!(last_row(1, 2, &[250]), first);
+}

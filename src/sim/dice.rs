@@ -1,0 +1,30 @@
+//! The only source of chance in a simulation: SplitMix64, so that a seed means the same everywhere.
+
+pub struct Dice(pub u64);
+
+impl Dice {
+    pub fn roll(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ (mixed >> 31)
+    }
+
+    /// At least 0, and below 1.
+    pub fn fraction(&mut self) -> f64 {
+        (self.roll() >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    /// Each choice in proportion to its weight, and none for what they leave of the total.
+    pub fn choose<T>(
+        &mut self,
+        total: f64,
+        mut choices: impl Iterator<Item = (T, f64)>,
+    ) -> Option<T> {
+        let mut left = self.fraction() * total;
+        choices.find_map(|(choice, weight)| {
+            left -= weight;
+            (left < 0.0).then_some(choice)
+        })
+    }
+}
