@@ -13,7 +13,6 @@ pub mod invariants;
 mod iterate;
 mod markings;
 mod net;
-#[allow(dead_code)]
 pub mod plot;
 pub mod pnpro;
 mod reduce;

@@ -105,7 +105,7 @@ fn bad_usage_exits_2_and_overwrites_nothing() {
         ("--csv out --svg out", "named twice"),
         ("--svg /dev/null", "is a device"),
         ("--net queue.pnpro --vote 2oo3", "cannot be used with"),
-        ("--net queue.pnpro --pnpro ./queue.pnpro", "the net being read"),
+        ("--net queue.pnpro --pnpro ./queue.pnpro", "is being read"),
         ("--net queue.pnpro --set mu=1e-400", "a number"),
         ("--net empty.pnpro", "is empty"),
         ("--net absent.pnpro", "cannot read"),

@@ -1,17 +1,14 @@
 //! The files that `analyze` writes beside its report.
 
-use std::fs;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use crate::analysis::plot::Figure;
 use crate::analysis::{Net, graphviz, pnpro};
-use crate::cli::context::{Context, print};
+use crate::cli::context::Context;
 use crate::cli::failure::Failure;
-
-const STDOUT: &str = "-";
+use crate::cli::output::{self, STDOUT, write};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Files (without FILE, to stdout in place of the report)")]
@@ -37,25 +34,8 @@ impl Files {
 
     /// Before any work is done, and any file written.
     pub fn check(&self, context: &Context, input: Option<&Path>) -> Result<(), Failure> {
-        for (index, path) in self.paths().enumerate() {
-            let clashes = |other: &Path| is_same(path, other);
-            let shown = path.display();
-            let fault = if path == STDOUT {
-                (context.json || self.paths().take(index).any(|other| other == STDOUT))
-                    .then(|| "only one thing can go to stdout; name a file for the others".into())
-            } else if input.is_some_and(clashes) {
-                Some(format!("{shown} is the net being read; write to another file"))
-            } else if self.paths().take(index).any(clashes) {
-                Some(format!("{shown} is named twice; give each format a file of its own"))
-            } else {
-                // Merely opening a watchdog's device arms it.
-                let kind = fs::metadata(path).map(|found| found.file_type());
-                kind.is_ok_and(|kind| kind.is_char_device() || kind.is_block_device())
-                    .then(|| format!("{shown} is a device; name a file, or - for stdout"))
-            };
-            fault.map_or(Ok(()), |fault| Err(Failure::bad_input(fault)))?;
-        }
-        Ok(())
+        let inputs = Vec::from_iter(input.map(Path::to_owned));
+        output::check(context, &self.paths().collect::<Vec<_>>(), &inputs)
     }
 
     pub fn want_net(&self) -> bool {
@@ -86,26 +66,6 @@ impl Files {
             true => Ok(()),
             false => context.report(value, || lines),
         }
-    }
-}
-
-fn is_same(one: &Path, other: &Path) -> bool {
-    let identity = |path| fs::metadata(path).map(|found| (found.dev(), found.ino()));
-    match (identity(one), identity(other)) {
-        (Ok(one), Ok(other)) => one == other,
-        _ => std::path::absolute(one).ok() == std::path::absolute(other).ok(),
-    }
-}
-
-fn write(
-    path: &Option<PathBuf>,
-    text: &dyn Fn() -> Result<String, Failure>,
-) -> Result<(), Failure> {
-    match path {
-        None => Ok(()),
-        Some(path) if path == STDOUT => print(&text()?),
-        Some(path) => fs::write(path, text()?)
-            .map_err(|error| Failure::failed(format!("cannot write {}: {error}", path.display()))),
     }
 }
 
