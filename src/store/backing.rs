@@ -115,7 +115,11 @@ impl Backing {
 
 impl Region for Backing {
     fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
-        self.mapping.read(offset, bytes)
+        match self.is_file() {
+            // Reading it through the mapping would keep its pages in this process.
+            true => self.file.read_exact_at(bytes, offset as u64),
+            false => self.mapping.read(offset, bytes),
+        }
     }
 
     fn write(&mut self, offset: usize, bytes: &[u8]) -> io::Result<()> {

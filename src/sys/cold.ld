@@ -3,7 +3,7 @@
    thread can reach any of it. A module's functions and its implementations of traits are spelt apart. */
 SECTIONS {
   /* The compiler merges equal ones of these, under any of their names. */
-  .text.shared : { *(.text.*13drop_in_place* .text.*4Drop4drop* .text.*7raw_vec*) }
+  .text.shared : { *(.text.*drop_in_place* .text.*4Drop4drop* .text.*7raw_vec*) }
   plantwd_cold : {
     KEEP(*(plantwd_cold))
     *(.text._ZN7plantwd8analysis* .text._ZN*plantwd..analysis..*)
@@ -19,6 +19,8 @@ SECTIONS {
     *(.text._ZN7plantwd8scenario* .text._ZN*plantwd..scenario..*)
     *(.text._ZN7plantwd3sim* .text._ZN*plantwd..sim..*)
     *(.text._ZN7plantwd6source6report* .text._ZN7plantwd6source6decode* .text._ZN7plantwd4plan7listing*)
+    *(.text._ZN7plantwd6runner7service* .text._ZN7plantwd6runner7permits* .text._ZN7plantwd6runner6deputy*)
+    *(.text._ZN*Deserialize*plantwd..control..Response* .text._ZN*Deserialize*plantwd..report..status..*)
     *(.text._ZN7plantwd6daemon8premises* .text._ZN7plantwd6daemon6Daemon5start*)
     *(.text._ZN12clap_builder* .text._ZN*clap_builder..*)
     *(.text._ZN18codespan_reporting* .text._ZN*codespan_reporting..*)
