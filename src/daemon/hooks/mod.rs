@@ -115,8 +115,9 @@ impl Hooks {
 
     /// Takes each survey of the faults.
     pub fn surveyed(&mut self, plan: &Plan, status: &Status) {
-        if self.damper.is_news(status.faults.len(), clock::now()) {
-            let (event, cause) = match status.faults.first() {
+        let new = status.faults.iter().find(|fault| self.damper.is_new(fault));
+        if self.damper.is_news(&status.faults, clock::now()) {
+            let (event, cause) = match new.or(status.faults.first()) {
                 Some(fault) => (Occasion::Degraded, fault.as_str()),
                 None => (Occasion::Mended, "no fault is left"),
             };

@@ -17,9 +17,37 @@ fn news(event: Occasion) -> News {
 
 /// The second and the number of faults of each piece of news.
 fn told(seconds: u64, faults: impl Fn(u64) -> usize) -> Vec<(u64, usize)> {
+    let faults_at = |second| (0..faults(second)).map(unheard).collect();
+    news_times(seconds, faults_at).into_iter().map(|second| (second, faults(second))).collect()
+}
+
+fn news_times(seconds: u64, faults: impl Fn(u64) -> Vec<String>) -> Vec<u64> {
     let mut damper = Damper::new(at(0));
-    let surveys = (0..seconds).map(|second| (second, faults(second)));
-    surveys.filter(|&(second, faults)| damper.is_news(faults, at(second))).collect()
+    (0..seconds).filter(|&second| damper.is_news(&faults(second), at(second))).collect()
+}
+
+fn unheard(node: usize) -> String {
+    format!("node {node} is not heard")
+}
+
+#[test]
+fn a_fault_that_takes_the_place_of_another_is_told_once() {
+    assert_eq!(news_times(60, |second| vec![unheard(if second < 20 { 2 } else { 3 })]), [2, 20]);
+}
+
+#[test]
+fn two_faults_that_take_turns_are_told_a_few_times() {
+    let times = news_times(HOUR, |second| vec![unheard((second / 5 % 2) as usize)]);
+    assert!((2..=25).contains(&times.len()), "{times:?}");
+}
+
+#[test]
+fn a_fault_that_counts_is_still_the_same() {
+    let faults = |second| {
+        let left = crate::time::Pretty(Duration::from_millis(200_000 - second * 1000 - 500));
+        vec![format!("task a is PAUSED, for up to {left} more"), format!("{second} actions came")]
+    };
+    assert_eq!(news_times(200, faults), [2]);
 }
 
 #[test]
