@@ -30,6 +30,8 @@ pub enum Request {
     Trip {
         reason: Remark,
     },
+    /// Whether every trip and reset so far is durable.
+    IsStored,
     Reset {
         alone: bool,
     },
@@ -50,7 +52,10 @@ pub enum Request {
 
 impl Request {
     pub fn only_reads(&self) -> bool {
-        matches!(self, Request::Status | Request::History { .. } | Request::Listen { .. })
+        matches!(
+            self,
+            Request::Status | Request::IsStored | Request::History { .. } | Request::Listen { .. }
+        )
     }
 }
 
@@ -65,6 +70,7 @@ pub enum Response {
     },
     Delivery(Delivery),
     Done,
+    Stored(bool),
     /// Whether the plant's latch was cleared, and which nodes' own.
     Reset {
         plant: bool,

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::context::{Context, refusal, warn};
 use super::failure::{Failure, Outcome};
+use super::trip::await_storing;
 use crate::control::{self, Request, Response};
 use crate::daemon::record_without_daemon;
 use crate::device::gpio;
@@ -23,6 +24,7 @@ pub fn run(context: &Context) -> Outcome {
     let (tripped, told) = match answer {
         None => (false, "this node has no outputs".into()),
         Some(Some(Response::Done)) => {
+            await_storing(&plan.node.control_socket());
             (true, "a daemon is running, and has tripped the plant".into())
         }
         Some(Some(other)) => return Err(refusal(other)),

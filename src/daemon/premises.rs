@@ -38,6 +38,7 @@ use crate::device::gpio::{Panel, Wake};
 use crate::engine::Counters;
 use crate::guardian::Engagement;
 use crate::report::Record;
+use crate::runner::keepsake;
 use crate::sandbox::{self, Reach};
 use crate::store::Store;
 use crate::sys::realtime;
@@ -102,6 +103,7 @@ impl Premises {
         let engagement = estate.as_ref().map_or(Engagement::AtOnce, |_| Engagement::WhenTold);
         let (control, ports) = estate.map(|estate| (estate.control, estate.ports)).unzip();
         let server = Server::new(open_control(&setup, control)?, poll.registry())?;
+        let _keepsake = keepsake::create()?;
         let crew = Crew::new(setup.path.clone())?;
         let errands = Errands::start(crew.clone(), &setup, notices.clone())?;
 

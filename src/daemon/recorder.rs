@@ -29,6 +29,8 @@ struct Desk {
     /// Counts the changes handed in, and those that are durable.
     handed_in: u64,
     durable: u64,
+    /// The count at the last that was urgent.
+    last_urgent: u64,
     /// No commit is made before then.
     not_before: Time,
     /// The commit in hand is to be followed at once by another.
@@ -95,7 +97,9 @@ impl Recorder {
             desk.state = state;
         }
         desk.handed_in += 1;
-        desk.urgent |= urgent;
+        if urgent {
+            (desk.urgent, desk.last_urgent) = (true, desk.handed_in);
+        }
         self.0.1.notify_all();
     }
 
@@ -103,6 +107,11 @@ impl Recorder {
     pub fn audit(&self) {
         self.desk().wants_audit = true;
         self.0.1.notify_all();
+    }
+
+    pub fn has_stored_what_is_urgent(&self) -> bool {
+        let desk = self.desk();
+        desk.durable >= desk.last_urgent
     }
 
     /// Whether all that was handed in is durable, or becomes so within `limit`.

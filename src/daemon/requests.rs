@@ -54,6 +54,9 @@ impl Office {
                 );
                 return Ok(Response::Done);
             }
+            Request::IsStored => {
+                return Ok(Response::Stored(self.recorder.has_stored_what_is_urgent()));
+            }
             Request::Suspend => Order::Fail(Fault::Suspend),
             Request::History { after } => {
                 self.read_mail();
@@ -110,8 +113,8 @@ impl Office {
             degraded_since: self.inspection.degraded_since,
             writing_for: self.recorder.writing_for(),
         };
-        let faults =
-            self.findings.faults.values().flatten().cloned().chain(self.errands.runner.fault());
+        let (found, runner) = (self.findings.faults.values().flatten(), &self.errands.runner);
+        let faults = found.cloned().chain(runner.fault()).chain(runner.unloaded());
         let mut status = survey.status(faults.collect());
         let rotation = self
             .setup

@@ -52,7 +52,7 @@ fn obey(bench: &mut Bench, request: Request) {
             closest(&task, PLANS[0].tasks.iter().map(|task| task.name.as_str()));
             assert!(!Quoted(&task).to_string().contains(char::is_control));
         }
-        Request::Status | Request::Reload | Request::Upgrade => {}
+        Request::Status | Request::IsStored | Request::Reload | Request::Upgrade => {}
     }
 }
 

@@ -4,6 +4,8 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Command, Plan};
 use crate::id::TaskId;
 
@@ -19,7 +21,7 @@ pub struct Check {
 }
 
 /// Sizes are in bytes. Where every limit is optional, at least one is there.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Probe {
     File {
         path: PathBuf,
@@ -66,6 +68,10 @@ pub enum Probe {
 }
 
 impl Plan {
+    pub fn check_of(&self, task: TaskId) -> Option<&Check> {
+        self.checks.iter().find(|check| check.task == task)
+    }
+
     /// The checks that this node carries out.
     pub fn own_checks(&self) -> impl Iterator<Item = &Check> {
         self.checks.iter().filter(|check| self[check.task].node == self.node.id)

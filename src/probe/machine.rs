@@ -9,6 +9,9 @@ use nix::errno::Errno;
 use super::files::read_text;
 use super::finding::{Code, Finding, Probed, Verdict};
 
+/// How the text of a probe begins that passes only because its sensor is missing.
+pub const UNMEASURED: &str = "nothing is measured";
+
 const NO_MEMORY: Code = Code::of(Errno::ENOMEM);
 
 /// What `parse` makes of the file. `code` is for a file that it can make nothing of.
@@ -102,7 +105,7 @@ pub fn file_table(path: &Path, max_percent: u8) -> Probed {
 
 pub fn temperature(path: &Path, limit: f64, required: bool) -> Probed {
     if !required && path.try_exists().is_ok_and(|exists| !exists) {
-        let text = format!("nothing is measured: there is no {}", path.display());
+        let text = format!("{UNMEASURED}: there is no {}", path.display());
         return Ok(Finding::new(Verdict::Passed, text));
     }
     let thousandths: i32 = measure(path, Code::of(Errno::EINVAL), |text| text.trim().parse().ok())?;

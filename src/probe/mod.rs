@@ -25,10 +25,19 @@ use crate::runner::Job;
 use crate::sys::clock;
 use worker::{Assignment, Worker};
 
+pub use machine::UNMEASURED;
 pub use network::is_interface_name;
 
 /// An argument of a check's restart that stands for the code of its failure.
 pub const CODE_ARGUMENT: &str = "{code}";
+
+pub type Assignments = Vec<(Name, Assignment)>;
+
+/// Of the checks that this node carries out.
+pub fn assignments(plan: &Plan, config: &Path) -> Assignments {
+    let checks = plan.own_checks();
+    checks.map(|check| (plan[check.task].name, Assignment::new(plan, check, config))).collect()
+}
 
 /// The running checks. Its clones share them.
 #[derive(Clone, Default)]
@@ -41,12 +50,11 @@ struct Roster {
 }
 
 impl Probes {
-    /// Carries out the plan's checks and no others. One that has not changed goes on undisturbed.
-    pub fn follow(&self, plan: &Plan, config: &Path) {
+    /// Carries out these checks and no others. One that has not changed goes on undisturbed.
+    pub fn follow(&self, checks: Assignments) {
         let mut roster = self.roster();
         let mut earlier = std::mem::take(&mut roster.workers);
-        for check in plan.own_checks() {
-            let (name, assignment) = (plan[check.task].name, Assignment::new(plan, check, config));
+        for (name, assignment) in checks {
             let kept = earlier.remove(&name).filter(|worker| worker.carries_out(&assignment));
             roster.workers.insert(name, kept.unwrap_or_else(|| Worker::start(assignment)));
         }

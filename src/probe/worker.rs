@@ -10,6 +10,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::finding::{Code, Finding, Verdict};
 use super::{command, files, machine, network};
 use crate::plan::{Check, Plan, Probe};
@@ -21,7 +23,7 @@ use crate::time::{Pretty, Time};
 const RETRY: Duration = Duration::from_secs(1);
 
 /// All that a worker needs of the plan.
-#[derive(PartialEq)]
+#[derive(PartialEq, Serialize, Deserialize)]
 pub struct Assignment {
     probe: Probe,
     every: Duration,

@@ -22,8 +22,8 @@ pub enum Order {
         /// A [`Time`], so that a runner which was held up starts nothing whose time has passed.
         until: u64,
     },
-    /// The daemon has taken up the configuration as it is now.
-    Load,
+    /// The daemon has taken up the configuration as it is now. Its editions count from 1.
+    Load { edition: u64 },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -34,6 +34,8 @@ pub enum Report {
         group: i32,
     },
     Ended(Outcome),
+    /// Why the configuration could not be loaded, or that this is no longer so.
+    Unloaded(Option<String>),
 }
 
 pub struct Channel {

@@ -41,8 +41,8 @@ impl Delegation {
         Ok(self.channel.insert(channel))
     }
 
-    pub fn load(&mut self) {
-        self.connected().into_iter().for_each(|channel| channel.send(&Order::Load));
+    pub fn load(&mut self, edition: u64) {
+        self.connected().into_iter().for_each(|channel| channel.send(&Order::Load { edition }));
     }
 
     /// The error says why the job cannot be started.
@@ -74,7 +74,7 @@ impl Delegation {
         let ended = reports.into_iter().flatten().filter_map(|report| match report {
             Report::Ended(outcome) => self.awaited.remove(&outcome.id).map(|_| outcome),
             // Its commands are root's, and systemd ends them with it.
-            Report::Began { .. } => None,
+            Report::Began { .. } | Report::Unloaded(_) => None,
         });
         let mut outcomes: Vec<_> = ended.collect();
         let overdue = self.awaited.extract_if(.., |_, until| *until <= horizon);

@@ -28,7 +28,7 @@ pub fn deputise(config: &Path) -> io::Result<()> {
     let misplaced = |_| io::Error::other("only plantwd-deputy.socket starts this command");
     socket.local_addr().map_err(misplaced)?;
     let warrant = Warrant { config: config.into(), jobs: RefCell::default() };
-    warrant.load();
+    warrant.read();
     serve(socket, warrant, None)
 }
 
@@ -39,21 +39,25 @@ struct Warrant {
 }
 
 impl Warrant {
+    fn read(&self) {
+        if let Ok(loaded) = config::load(&self.config) {
+            self.jobs.replace(commands::for_systemd(&loaded.plan));
+        }
+    }
+
     fn covers(&self, job: &Job) -> bool {
         self.jobs.borrow().contains(&job.steps)
     }
 }
 
 impl Judge for Warrant {
-    fn load(&self) {
-        if let Ok(loaded) = config::load(&self.config) {
-            self.jobs.replace(commands::for_systemd(&loaded.plan));
-        }
+    fn load(&self, _: u64) {
+        self.read();
     }
 
     fn consider(&self, job: &Job) {
         if !self.covers(job) && !Parting::is_question(&job.steps) {
-            self.load();
+            self.read();
         }
     }
 

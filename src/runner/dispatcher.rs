@@ -94,6 +94,7 @@ impl<P> Dispatcher<P> {
                 Report::Began { id, group } => {
                     self.running.entry(id).and_modify(|job| job.group = Some(Pid::from_raw(group)));
                 }
+                Report::Unloaded(problem) => self.shared.desk().unloaded = problem,
                 Report::Ended(outcome) => {
                     if let Some(Running { id, .. }) = self.running.remove(&outcome.id) {
                         self.shared.finish(Outcome { id, ..outcome });
@@ -123,6 +124,7 @@ impl<P> Dispatcher<P> {
         match launched {
             Ok(runner) => {
                 (self.runner, self.loads) = (Some(runner), 0);
+                self.shared.desk().unloaded = None;
                 self.shared.desk().fault.take_if(|(_, until)| *until == Time::NEVER);
             }
             Err(error) => {
@@ -149,7 +151,7 @@ impl<P> Dispatcher<P> {
             (*loads, waiting.drain(..waiting.len().min(MAX_RUNNING - self.running.len())).collect())
         };
         if std::mem::replace(&mut self.loads, loads) != loads {
-            channel.send(&Order::Load);
+            channel.send(&Order::Load { edition: loads });
         }
         for (job, until) in due {
             self.tickets += 1;

@@ -11,6 +11,7 @@ pub mod commands;
 mod delegation;
 mod deputy;
 mod dispatcher;
+pub mod keepsake;
 mod permits;
 mod process;
 mod service;
@@ -90,6 +91,8 @@ struct Desk {
     waiting: Vec<(Job, Time)>,
     /// With the time until which it is shown.
     fault: Option<(String, Time)>,
+    /// Why the runner could not load the configuration when it last tried.
+    unloaded: Option<String>,
     /// How often the runner has been told to read the configuration.
     loads: u64,
     /// Those who wait for an outcome themselves, by their job's id.
@@ -136,6 +139,11 @@ impl Runner {
     pub fn fault(&self) -> Option<String> {
         let (fault, until) = self.shared.desk().fault.clone()?;
         (clock::now() < until).then_some(fault)
+    }
+
+    /// Names the configuration and its mistake, if the runner could not load it.
+    pub fn unloaded(&self) -> Option<String> {
+        self.shared.desk().unloaded.clone()
     }
 }
 

@@ -4,20 +4,26 @@
 //! The file is read on a thread of its own, so that a dead disk delays no command that is known.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde::{Deserialize, Serialize};
 
 use super::{Job, accounts, commands};
 use crate::config;
 use crate::daemon::Parting;
 use crate::plan::Command;
-use crate::probe::Probes;
+use crate::probe::{self, Assignments, Probes};
 use crate::source::Quoted;
 use crate::sys::{realtime, residence};
 
 pub trait Judge {
     /// Reads the configuration anew, and keeps what it knew if that fails.
-    fn load(&self);
+    fn load(&self, edition: u64);
+    fn reading(&self) -> Reading {
+        Reading::default()
+    }
     /// Called once for each job, before [`Judge::verdict`].
     fn consider(&self, job: &Job);
     /// Gives nothing while the answer may be in a file that is being read.
@@ -27,9 +33,17 @@ pub trait Judge {
     fn is_for_systemd(&self, job: &Job) -> bool;
 }
 
+#[derive(Default)]
+pub struct Reading {
+    pub is_under_way: bool,
+    /// Why the last one failed.
+    pub problem: Option<String>,
+}
+
 #[derive(Clone)]
 pub struct Permits {
     config: PathBuf,
+    keepsake: Option<PathBuf>,
     known: Arc<Mutex<Known>>,
     /// They follow each reading.
     probes: Probes,
@@ -37,9 +51,10 @@ pub struct Permits {
 
 #[derive(Default)]
 struct Known {
-    jobs: BTreeSet<Vec<Command>>,
-    /// Those of them that are for systemd.
-    privileged: BTreeSet<Vec<Command>>,
+    grants: Grants,
+    /// The edition that the daemon has in force, and the one that the grants are from.
+    wanted: u64,
+    adopted: Option<u64>,
     /// Of the last reading, if there has been one.
     outcome: Option<Result<(), String>>,
     is_reading: bool,
@@ -47,27 +62,87 @@ struct Known {
     is_due: bool,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+struct Grants {
+    jobs: BTreeSet<Vec<Command>>,
+    /// Those of them that are for systemd.
+    privileged: BTreeSet<Vec<Command>>,
+}
+
+/// All that the runner takes from one reading of the configuration.
+#[derive(Serialize, Deserialize)]
+struct Extract {
+    edition: u64,
+    grants: Grants,
+    checks: Assignments,
+}
+
 impl Permits {
-    pub fn new(config: PathBuf, probes: Probes) -> Permits {
-        Permits { config, known: Arc::default(), probes }
+    pub fn new(config: PathBuf, keepsake: Option<PathBuf>, probes: Probes) -> Permits {
+        Permits { config, keepsake, known: Arc::default(), probes }
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn read_soon(&self) {
+        let (mut known, permits) = (self.known(), self.clone());
+        known.is_due = true;
+        if !known.is_reading {
+            match std::thread::Builder::new().spawn(move || permits.read_while_due()) {
+                Ok(_) => known.is_reading = true,
+                Err(error) => known.outcome = Some(Err(error.to_string())),
+            }
+        }
+    }
+
     fn read_while_due(&self) {
         while self.takes_a_turn() {
-            let outcome = config::load(&self.config).map(|loaded| {
-                self.probes.follow(&loaded.plan, &self.config);
-                let jobs = (commands::all(&loaded.plan), commands::for_systemd(&loaded.plan));
-                let known = &mut *self.known();
-                (known.jobs, known.privileged) = jobs;
-            });
-            self.known().outcome = Some(outcome.map_err(|report| report.in_brief().0));
+            let outcome = self.read();
+            self.known().outcome = Some(outcome);
             realtime::release_free_heap();
             residence::shed_cold_code();
         }
+    }
+
+    /// An edit that the daemon has not loaded is not put into force, but its mistakes are told.
+    fn read(&self) -> Result<(), String> {
+        if self.known().adopted.is_none() {
+            self.inherit().into_iter().for_each(|extract| self.adopt(extract));
+        }
+        let edition = self.known().wanted;
+        let plan = config::load(&self.config).map_err(|report| report.in_brief().0)?.plan;
+        if self.known().adopted != Some(edition) {
+            let (jobs, privileged) = (commands::all(&plan), commands::for_systemd(&plan));
+            let checks = probe::assignments(&plan, &self.config);
+            let extract = Extract { edition, grants: Grants { jobs, privileged }, checks };
+            // Without it, the next runner still has the file.
+            let _ = self.bequeath(&extract);
+            self.adopt(extract);
+        }
+        Ok(())
+    }
+
+    fn adopt(&self, Extract { edition, grants, checks }: Extract) {
+        self.probes.follow(checks);
+        let known = &mut *self.known();
+        (known.grants, known.adopted) = (grants, Some(edition));
+    }
+
+    fn inherit(&self) -> Option<Extract> {
+        serde_json::from_slice(&fs::read(self.keepsake.as_ref()?).ok()?).ok()
+    }
+
+    fn bequeath(&self, extract: &Extract) -> Option<()> {
+        fs::write(self.keepsake.as_ref()?, serde_json::to_vec(extract).ok()?).ok()
+    }
+
+    fn cannot_load(&self, problem: &str) -> String {
+        let file = self.config.display();
+        format!(
+            "the command runner cannot load {file} ({problem}): mend it and run `plantwd reload`"
+        )
     }
 
     fn takes_a_turn(&self) -> bool {
@@ -79,29 +154,29 @@ impl Permits {
 
 impl Known {
     fn allows(&self, job: &Job) -> bool {
-        self.jobs.contains(&job.steps)
+        self.grants.jobs.contains(&job.steps)
             || Parting::is_question(&job.steps)
             || matches!(&job.steps[..], [only] if accounts::is_look_up(only))
     }
 }
 
 impl Judge for Permits {
-    fn load(&self) {
-        let (mut known, permits) = (self.known(), self.clone());
-        known.is_due = true;
-        if !known.is_reading {
-            match std::thread::Builder::new().spawn(move || permits.read_while_due()) {
-                Ok(_) => known.is_reading = true,
-                Err(error) => known.outcome = Some(Err(error.to_string())),
-            }
-        }
+    fn load(&self, edition: u64) {
+        self.known().wanted = edition;
+        self.read_soon();
+    }
+
+    fn reading(&self) -> Reading {
+        let known = self.known();
+        let problem = known.outcome.as_ref().and_then(|outcome| outcome.as_ref().err());
+        Reading { is_under_way: known.is_reading, problem: problem.map(|it| self.cannot_load(it)) }
     }
 
     fn consider(&self, job: &Job) {
         let known = self.known();
         if !known.allows(job) && !known.is_reading && known.outcome != Some(Ok(())) {
             drop(known);
-            self.load();
+            self.read_soon();
         }
     }
 
@@ -115,9 +190,7 @@ impl Judge for Permits {
         match &known.outcome {
             _ if known.allows(job) => Some(self.probes.complete(job)),
             _ if known.is_reading => None,
-            Some(Err(problem)) => Some(Err(format!(
-                "the command runner cannot load {file} ({problem}): mend it and run `plantwd reload`"
-            ))),
+            Some(Err(problem)) => Some(Err(self.cannot_load(problem))),
             _ => Some(Err(format!(
                 "the command runner does not find it in {file}: run `plantwd reload` if that has changed"
             ))),
@@ -125,6 +198,6 @@ impl Judge for Permits {
     }
 
     fn is_for_systemd(&self, job: &Job) -> bool {
-        self.known().privileged.contains(&job.steps) || Parting::is_question(&job.steps)
+        self.known().grants.privileged.contains(&job.steps) || Parting::is_question(&job.steps)
     }
 }

@@ -9,6 +9,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 
 use super::delegation::Delegation;
+use super::keepsake;
 use super::permits::Permits;
 use super::service::serve;
 use crate::crew::{self, Crew, Role};
@@ -55,7 +56,7 @@ pub fn main(config: &Path) -> io::Result<()> {
     crew::serve(Role::Runner)?;
     residence::shed_cold_code();
     let probes = Probes::default();
-    let permits = Permits::new(config.into(), probes.clone());
+    let permits = Permits::new(config.into(), keepsake::path(), probes.clone());
     let served = serve(socket, permits, Delegation::from_environment());
     probes.stop();
     served

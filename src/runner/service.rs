@@ -12,7 +12,7 @@ use nix::poll::{PollFd, PollFlags};
 
 use super::channel::{Channel, Order, Report, wait};
 use super::delegation::Delegation;
-use super::permits::Judge;
+use super::permits::{Judge, Reading};
 use super::step::Step;
 use super::{Job, Outcome};
 use crate::sys::clock;
@@ -46,6 +46,7 @@ pub fn serve(socket: UnixStream, judge: impl Judge, deputy: Option<Delegation>) 
     let channel = Channel::new(socket)?;
     let mut service =
         Service { channel, deputy, held: vec![], runs: vec![], dying: vec![], leftovers: vec![] };
+    let mut told = None;
     loop {
         let Some(orders) = service.channel.exchange() else {
             for Run { mut step, .. } in service.runs {
@@ -64,9 +65,9 @@ pub fn serve(socket: UnixStream, judge: impl Judge, deputy: Option<Delegation>) 
                     judge.consider(&job);
                     service.held.push((job, Time(until)));
                 }
-                Order::Load => {
-                    judge.load();
-                    service.deputy.iter_mut().for_each(Delegation::load);
+                Order::Load { edition } => {
+                    judge.load(edition);
+                    service.deputy.iter_mut().for_each(|deputy| deputy.load(edition));
                 }
             }
         }
@@ -75,7 +76,12 @@ pub fn serve(socket: UnixStream, judge: impl Judge, deputy: Option<Delegation>) 
         }
         std::mem::take(&mut service.runs).into_iter().for_each(|run| service.attend(run));
         service.dying.retain_mut(|step| step.end().is_none());
-        service.sleep();
+        let Reading { is_under_way, problem } = judge.reading();
+        if problem != told {
+            told = problem;
+            service.channel.send(&Report::Unloaded(told.clone()));
+        }
+        service.sleep(is_under_way);
     }
 }
 
@@ -141,12 +147,13 @@ impl Service {
         }
     }
 
-    fn sleep(&mut self) {
+    fn sleep(&mut self, is_reading: bool) {
         let pipes = self.leftovers.iter().chain(self.runs.iter().filter_map(|run| run.step.pipe()));
         let mut interests: Vec<_> =
             pipes.map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
         interests.push(self.channel.interest());
-        let idle = self.held.is_empty()
+        let idle = !is_reading
+            && self.held.is_empty()
             && self.runs.is_empty()
             && self.dying.is_empty()
             && self.deputy.iter().all(Delegation::is_idle);

@@ -127,7 +127,7 @@ pub fn environment(
     additions: &[(String, String)],
 ) -> impl Iterator<Item = OsString> {
     let private = |name: &str| {
-        ["NOTIFY_SOCKET", "PLANTWD_SANDBOX"].contains(&name)
+        ["NOTIFY_SOCKET", "PLANTWD_SANDBOX", "PLANTWD_PROGRAM"].contains(&name)
             || name.starts_with("WATCHDOG_")
             || name.starts_with("LISTEN_")
     };

@@ -50,7 +50,7 @@ impl Bench {
 struct Lenient;
 
 impl Judge for Lenient {
-    fn load(&self) {}
+    fn load(&self, _: u64) {}
 
     fn consider(&self, _: &Job) {}
 
@@ -266,7 +266,7 @@ fn a_runner_that_cannot_start_is_a_fault_until_it_can() {
 /// A runner that judges by a configuration whose one command is `echo WORD`.
 fn judged_bench(config: &Path, word: &str) -> Bench {
     configure(config, word);
-    let permits = Permits::new(config.into(), Default::default());
+    let permits = Permits::new(config.into(), None, Default::default());
     Bench::with(move |socket| {
         let permits = permits.clone();
         Ok(thread::spawn(|| service::serve(socket, permits, None)))

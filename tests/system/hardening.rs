@@ -222,11 +222,13 @@ fn a_reload_gives_the_runner_its_new_commands() {
 }
 
 #[test]
-fn a_new_runner_refuses_a_command_that_the_file_no_longer_holds() {
-    let (node, _task) = Node::running(&with_a_command("old"));
+fn a_new_runner_keeps_to_what_was_loaded_though_the_file_has_been_edited() {
+    // That this check has passed shows that the first runner has read the file.
+    let config = with_a_command("old").set("check.here.kind", "file").set("check.here.path", ".");
+    let (node, _task) = Node::running(&config);
     node.configure(&with_a_command("new"));
     let runner = process(&node, "runner");
     signal(runner, Signal::SIGKILL);
     await_replacement(&node, "runner", runner);
-    assert!(provoke_the_command(&node).contains("run `plantwd reload`"));
+    assert!(provoke_the_command(&node).ends_with("succeeded: old"));
 }

@@ -166,6 +166,25 @@ fn a_full_disk_with_no_room_for_a_new_file_is_a_fault_until_there_is() {
     assert_trip_was_stored(&node, || mounts.start_daemon());
 }
 
+/// S5
+#[test]
+fn an_operators_trip_is_stored_when_the_command_returns_or_the_command_says_that_it_is_not() {
+    let node = Node::new(&on_disk());
+    let Some(mounts) = Mounts::with_tmpfs(&node) else { return };
+    mounts.start_daemon();
+    mounts.shell(&format!("{FILL}; mv disk/state disk/moved"));
+    node.await_fault("No space left");
+    let unstored = node.run("trip --json");
+    unstored.fails(0, "a crash could lose it");
+    assert_eq!(unstored.json(), json!({ "tripped": true, "stored": false }));
+
+    mounts.shell("rm disk/filling");
+    eventually(|| (node.report("trip")["stored"] == true).then_some(()).ok_or("a commit".into()));
+    node.kill();
+    mounts.start_daemon();
+    assert_eq!(node.status()["latches"][0]["kind"], "operator");
+}
+
 /// ext4 does as it would after an error of the medium. The mark of running stands in for the trip.
 #[test]
 fn a_disk_that_turns_read_only_is_a_fault_and_the_next_start_is_excluded() {
