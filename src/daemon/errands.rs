@@ -12,7 +12,7 @@ use super::reload::Setup;
 use crate::crew::Crew;
 use crate::engine::Verb;
 use crate::id::Name;
-use crate::plan::{Command, Hook, Occasion, Plan};
+use crate::plan::{Command, Hook, Occasion, Plan, WatchdogDevice};
 use crate::report::Severity;
 use crate::runner::{Job, Outcome, Runner, commands};
 
@@ -124,6 +124,8 @@ impl Errands {
         let mut facts =
             vec![("NODE", plan.node.id.to_string()), ("CONFIG", self.config.display().to_string())];
         facts.push(("ACTION", errand.kind().into()));
+        let is_simulated = matches!(plan.hardware.device, WatchdogDevice::Simulated(_));
+        facts.push(("SIMULATED", u8::from(is_simulated).to_string()));
         facts.extend(errand.task().map(|task| ("TASK", task.to_string())));
         match errand {
             Errand::Control(_, Verb::Restart { attempt }) => {

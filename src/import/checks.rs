@@ -110,15 +110,17 @@ fn temperature(to: &mut Converter, entry: &Entry) -> Option<()> {
     to.times(0, None);
     // Only heat stops the machine. A sensor that cannot be read leads to a reboot, and the tries are
     // for heat that shows meanwhile.
-    let script = format!("test $1 != 252 || exec {stop}");
+    let script = format!(
+        "test $1 = 252 || exit 0; test $PLANTWD_SIMULATED = 1 || exec {stop}; echo simulated {stop}"
+    );
     let command = quoted(["sh", "-c", &script, "sh", CODE_ARGUMENT]);
     to.sheet.set("restart", format!("{{ command = {command}, tries = 30, within = \"5min\" }}"));
     to.sheet.set("then", quoted("reboot"));
-    let remark = "there are no warnings below the limit, a missing sensor passes, and a sensor that cannot be read leads \
+    let remark = "there are no warnings below the limit, a missing sensor is only a fault, and a sensor that cannot be read leads \
                   to a reboot with no repair";
     to.settings.note(
         entry,
-        format!("heat runs `{stop}`, as before and even with a simulated chip; but {remark}"),
+        format!("heat runs `{stop}`, as before, unless the chip is simulated; but {remark}"),
     );
     Some(())
 }

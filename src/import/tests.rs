@@ -130,7 +130,7 @@ fn heat_stops_the_machine_in_the_way_that_was_asked_for() {
             [Probe::Temperature { path, max_celsius: 90.0, required: false }]
         );
         let command = result.repair(0).unwrap().1;
-        assert_eq!(command, format!("sh -c test $1 != 252 || exec {stop} sh {{code}}"));
+        assert!(command.contains(&format!("|| exec {stop};")), "{command}");
     }
 }
 

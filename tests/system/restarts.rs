@@ -190,6 +190,7 @@ fn each_try_has_the_facts_in_its_environment() {
             "ACTION=restart".into(),
             format!("CONFIG={}", node.path(CONFIG).display()),
             "NODE=1".into(),
+            "SIMULATED=1".into(),
             "TASK=control".into(),
             format!("TRY={attempt}"),
         ];
