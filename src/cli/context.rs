@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::failure::Failure;
 use crate::client::PlantKey;
 use crate::config;
-use crate::control::{self, Request, Response};
+use crate::control::{self, CallError, Request, Response};
 use crate::id::{Name, TaskId};
 use crate::plan::{Cluster, Node, Plan};
 use crate::report::{History, Status};
@@ -21,6 +21,15 @@ pub const DEFAULT_CONFIG: &str = "/etc/plantwd/plantwd.toml";
 pub struct Context {
     pub config: PathBuf,
     pub json: bool,
+}
+
+/// Of the daemon.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Presence {
+    Answers,
+    /// It holds its socket, and says nothing.
+    Frozen,
+    Absent,
 }
 
 impl Context {
@@ -60,19 +69,20 @@ impl Context {
         }
     }
 
-    /// From the daemon or, where none answers, from the store. Tells whether it was the daemon.
-    pub fn history(&self, after: u64) -> Result<(History, bool), Failure> {
-        match self.call(&Request::History { after }) {
-            Ok(Response::History(history)) => Ok((*history, true)),
+    /// From the daemon or, where none answers, from the store.
+    pub fn history(&self, after: u64) -> Result<(History, Presence), Failure> {
+        match control::call(&self.control_socket()?, &Request::History { after }) {
+            Ok(Response::History(history)) => Ok((*history, Presence::Answers)),
             Ok(other) => Err(refusal(other)),
-            Err(_) => {
+            Err(error) => {
                 let contents = store::read(&self.plan()?.node.state).map_err(Failure::failed)?;
                 if after == 0 {
                     contents.remarks.iter().for_each(|remark| warn(remark));
                 }
                 let mut history = History::from_store(&contents);
                 history.events.retain(|entry| entry.number > after);
-                Ok((history, false))
+                let is_there = matches!(error, CallError::Silent(_));
+                Ok((history, if is_there { Presence::Frozen } else { Presence::Absent }))
             }
         }
     }

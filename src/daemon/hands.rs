@@ -36,6 +36,8 @@ pub struct Hands {
     /// The last that the office was given.
     remembered: Option<Memory>,
     retry: Time,
+    /// What is recorded is dated no later than this.
+    backdated: Time,
     /// Something is queued of which the office has not been told.
     pub has_mail: bool,
     pub reboot_ordered: bool,
@@ -63,6 +65,7 @@ impl Hands {
             corrupt: false,
             remembered: None,
             retry: Time::NEVER,
+            backdated: Time::NEVER,
             has_mail: false,
             reboot_ordered: false,
         }
@@ -93,12 +96,16 @@ impl Hands {
 
     /// Comes first in a turn, so that the thaw of a frozen loop moves nothing back to run.
     pub fn heed_guardian(&mut self, now: Time, engine: &mut Engine) {
+        let alarm = self.guardian.as_ref().map_or(now, Link::stalled_at);
         match self.guardian.as_mut().map_or(Verdict::Well, |guardian| guardian.tend(now)) {
             Verdict::Well => {}
             Verdict::LoopStalled(_) => {
                 self.panel.assume_safe();
                 if engine.state().runs() && !engine.plan().outputs.is_empty() {
+                    // The plant stopped when the guardian acted, which may be long before the thaw.
+                    self.backdated = alarm;
                     engine.fail(now, Fault::Stalled, self);
+                    self.backdated = Time::NEVER;
                 }
             }
             Verdict::GuardianDead | Verdict::GuardianFrozen => {
@@ -205,7 +212,7 @@ impl Effects for Hands {
         }
         self.has_mail = true;
         self.vitals.letters += 1;
-        self.vitals.dropped_events +=
-            u64::from(self.lanes.events.push((clock::now(), event)).is_err());
+        let at = clock::now().min(self.backdated);
+        self.vitals.dropped_events += u64::from(self.lanes.events.push((at, event)).is_err());
     }
 }

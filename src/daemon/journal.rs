@@ -23,6 +23,8 @@ pub struct Journal {
     /// No chip of this boot has been asked by an earlier daemon, or has said that it caused it.
     boot_unexplained: bool,
     entries: VecDeque<Entry>,
+    /// When the trip happened that the next memory will hold, unless its event was dropped.
+    trip_time: Option<Duration>,
     /// Not yet handed to the store.
     unstored: Vec<Vec<u8>>,
     /// The last that was handed to the store.
@@ -89,6 +91,7 @@ impl Journal {
             boot_unexplained: !record.chip_asked,
             record,
             entries: events.into(),
+            trip_time: None,
             unstored: Vec::new(),
             stored: None,
         }
@@ -114,7 +117,8 @@ impl Journal {
 
     pub fn remember(&mut self, memory: Memory) {
         if memory.counters.trips != self.record.memory.counters.trips {
-            self.record.tripped_at = Some(words::timestamp(clock::wall()));
+            let time = self.trip_time.take().unwrap_or_else(clock::wall);
+            self.record.tripped_at = Some(words::timestamp(time));
         }
         self.record.memory = memory;
     }
@@ -163,7 +167,11 @@ impl Journal {
     }
 
     pub fn event(&mut self, at: Time, event: &Event) {
-        self.add_at(clock::wall().saturating_sub(clock::now() - at), narrate(event));
+        let wall = clock::wall().saturating_sub(clock::now() - at);
+        if let Event::Tripped { .. } = event {
+            self.trip_time = Some(wall);
+        }
+        self.add_at(wall, narrate(event));
     }
 
     pub fn note(&mut self, severity: Severity, kind: &'static str, message: String) {

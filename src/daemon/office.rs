@@ -160,12 +160,12 @@ impl Office {
     pub fn read_mail(&mut self) {
         // Taken first, so that all that the loop queued before it stopped comes before the stop.
         let notices: Vec<Notice> = self.inbox.try_iter().collect();
-        while let Ok(memory) = self.lanes.memories.pop() {
-            self.journal.remember(memory);
-        }
+        // Likewise, so that a trip's event, which dates it, comes before the memory of it.
+        let memory = std::iter::from_fn(|| self.lanes.memories.pop().ok()).last();
         while let Ok((at, event)) = self.lanes.events.pop() {
             self.journal.event(at, &event);
         }
+        memory.into_iter().for_each(|memory| self.journal.remember(memory));
         notices.into_iter().for_each(|notice| self.take(notice));
         if !self.findings.is_ceding
             && let Some(Changes { events, state, urgent }) = self.journal.changes()

@@ -6,10 +6,13 @@ use std::time::Duration;
 use super::lanes::Snapshot;
 use super::links;
 use super::task_socket::Sighting;
+use crate::device::kernel;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Phase, Picture, Reboot, ReplicaPicture, Service, State, TaskPicture};
 use crate::id::{Name, NodeId, OutputId, ReplicaId, TaskId};
-use crate::plan::{AfterCrash, Cluster, Plan, Task, WatchdogDevice};
+use crate::net::group_links;
+use crate::plan::{AfterCrash, Cluster, Plan, Probe, Task, WatchdogDevice};
+use crate::probe::UNMEASURED;
 use crate::report::{
     ChipStatus, CounterStatus, GapStatus, OutputStatus, PeerStatus, Position, Processes, Record,
     ReplicaStatus, Selftest, Status, TaskStatus, TripStatus, words,
@@ -45,7 +48,7 @@ impl Survey<'_> {
         Status {
             node: plan.node.id,
             version: env!("CARGO_PKG_VERSION").into(),
-            state: seen.engine.state,
+            state: self.state(),
             digest: plan.digest().to_string(),
             faults,
             notes: self.notes(),
@@ -77,6 +80,14 @@ impl Survey<'_> {
             selftests: record.selftests.clone(),
             testing: self.testing,
             worst_delay_seconds: seen.vitals.worst_delay.as_secs_f64(),
+        }
+    }
+
+    /// The engine does not know that the wiring is holding its outputs back.
+    fn state(&self) -> State {
+        match (self.seen.engine.state, self.seen.vitals.panel.awaited) {
+            (State::Running, Some(_)) => State::Starting,
+            (state, _) => state,
         }
     }
 
@@ -193,8 +204,7 @@ impl Survey<'_> {
 
     fn cluster_faults(&self, cluster: &Cluster, faults: &mut Vec<String>) {
         let Snapshot { now, engine: Picture { peers, .. }, wire, .. } = self.seen;
-        let (digest, names) =
-            (self.plan.digest(), links::names(&cluster.network, self.plan.node.id));
+        let digest = self.plan.digest();
         for peer in peers.iter() {
             let node = peer.id;
             let Some(contact) = &peer.contact else {
@@ -209,15 +219,7 @@ impl Survey<'_> {
             if contact.local.is_some() {
                 faults.push(format!("node {node} is excluded on its own"));
             }
-            let links =
-                wire.links.iter().filter(|(id, _)| *id == node).flat_map(|(_, links)| links);
-            for (name, _) in
-                names.iter().zip(links).filter(|&(_, &heard)| *now - heard > cluster.lost_after)
-            {
-                faults.push(format!(
-                    "node {node} is not heard on {name}: check that network's cables and switches"
-                ));
-            }
+            self.link_faults(cluster, node, faults);
         }
         if peers.iter().count() > 1 && peers.heard().next().is_none() {
             faults.push(
@@ -246,10 +248,39 @@ impl Survey<'_> {
         }
     }
 
+    /// Of a peer that is heard on at least one link.
+    fn link_faults(&self, cluster: &Cluster, node: NodeId, faults: &mut Vec<String>) {
+        let Snapshot { now, wire, .. } = self.seen;
+        let heard = wire.links.iter().filter(|(id, _)| *id == node).flat_map(|(_, links)| links);
+        let names = links::names(&cluster.network, self.plan.node.id);
+        let links: Vec<_> =
+            names.iter().zip(heard.map(|&heard| *now - heard > cluster.lost_after)).collect();
+        let addresses = links.get(group_links(&cluster.network).len()..).unwrap_or_default();
+        let is_only_multicast =
+            !addresses.is_empty() && addresses.iter().all(|&(_, is_silent)| !is_silent);
+        let remedy = match is_only_multicast {
+            true => {
+                "unicast still arrives, so suspect a firewall, or a switch that snoops multicast with no querier"
+            }
+            false => "check that network's cables and switches",
+        };
+        for (name, _) in links.iter().filter(|&&(_, is_silent)| is_silent) {
+            faults.push(format!("node {node} is not heard on {name}: {remedy}"));
+        }
+    }
+
     fn task_faults(&self, task: &Task, seen: &TaskPicture, faults: &mut Vec<String>) {
         let (name, expired) = (task.name, self.nodes_in(task, Phase::Expired));
-        if !expired.is_empty() {
-            faults.push(format!("task {name} is silent for {}", words::nodes(expired)));
+        let id = self.plan[task.replicas[0]].task;
+        let probe = self.plan.check_of(id).map(|check| &check.probe);
+        faults.extend((!expired.is_empty()).then(|| match probe {
+            Some(_) => format!("check {name} is failing"),
+            None => format!("task {name} is silent for {}", words::nodes(expired)),
+        }));
+        if let Some(Probe::Temperature { .. }) = probe {
+            let text = self.sightings.get(&name).and_then(|sighting| sighting.text.as_ref());
+            let unmeasured = text.filter(|text| text.starts_with(UNMEASURED));
+            faults.extend(unmeasured.map(|text| format!("check {name} passes, but {text}")));
         }
         let whole_seconds = |left: Duration| Pretty(Duration::from_secs(left.as_secs() + 1));
         faults.extend(
@@ -281,7 +312,6 @@ impl Survey<'_> {
             Service::Isolated => faults.push(format!("task {name} has been isolated by a rule")),
         }
         let lost = self.nodes_in(task, Phase::Lost);
-        let id = self.plan[task.replicas[0]].task;
         if !lost.is_empty()
             && !self.plan.can_trip(id, |replica| self.replica(replica).phase == Phase::Lost)
         {
@@ -294,7 +324,8 @@ impl Survey<'_> {
 
     fn waiting_for(&self) -> Vec<String> {
         if self.seen.engine.state != State::Starting {
-            return Vec::new();
+            let outputs = self.seen.vitals.panel.awaited.iter().map(|&id| self.plan[id].name);
+            return outputs.map(|name| format!("the contact of output {name} to open")).collect();
         }
         let majority = (!self.seen.engine.peers.hears_majority())
             .then(|| "a majority of the nodes, or `plantwd reset --alone`".to_owned());
@@ -317,6 +348,7 @@ impl Survey<'_> {
                 .push("the hardware watchdog is simulated: nothing resets a hung machine".into()),
             _ => notes.extend(self.chips.iter().flat_map(|chip| chip.remarks.clone())),
         }
+        notes.extend(kernel::cautions(self.plan));
         let simulated = self.plan.outputs.iter().filter(|output| output.pin.is_simulated());
         notes.extend(
             simulated

@@ -4,6 +4,7 @@
 //! setting never allocate.
 
 pub mod gpio;
+pub mod kernel;
 pub mod systemd;
 mod trace;
 pub mod watchdog;

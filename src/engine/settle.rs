@@ -207,6 +207,7 @@ fn cause_of(order: &Order) -> Cause {
     let votes = plan[task].replicas.iter().map(ballot).collect();
     let how = match plan.own_replicas(task).find_map(|id| view.backbone[id].failing_sign()) {
         _ if view.recoveries.has_failed(task) => Failing::Unrecovered,
+        _ if plan.check_of(task).is_some() => Failing::Probe,
         None => Failing::Silent,
         Some(Sign::Off) => Failing::SignedOff,
         Some(Sign::Error) => Failing::RaisedError,

@@ -108,6 +108,8 @@ pub enum Failing {
     BeatEarly,
     /// Restarting it had failed.
     Unrecovered,
+    /// It is a check, and its probe did not pass.
+    Probe,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

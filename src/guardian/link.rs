@@ -212,7 +212,8 @@ impl Link {
         self.stall_limit.map_or(Time::NEVER, after)
     }
 
-    fn stalled_at(&self) -> Time {
+    /// When the guardian raises the alarm, unless it is pinged before.
+    pub fn stalled_at(&self) -> Time {
         let watch = self.last_ping.zip(self.stall_limit);
         watch.map_or(Time::NEVER, |(last, limit)| last + silence(limit))
     }

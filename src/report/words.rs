@@ -60,6 +60,7 @@ pub fn cause(trip: &Trip) -> String {
                 (Failing::RaisedError, ..) => "raised an error".into(),
                 (Failing::BeatEarly, ..) => "beat too early".into(),
                 (Failing::Unrecovered, ..) => "failed, and restarting it did not help".into(),
+                (Failing::Probe, false, _) => return format!("check {task} failed"),
                 (_, false, true) if votes.len() == 1 => "fell silent".into(),
                 (_, false, true) => format!("fell silent for {}", nodes(expired)),
                 (_, false, false) => {

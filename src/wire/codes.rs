@@ -15,10 +15,11 @@ pub const PHASES: [Phase; 7] = [
     Phase::Paused,
 ];
 pub const SERVICES: [Service; 3] = [Service::Supervised, Service::Stopped, Service::Isolated];
-pub const FAILINGS: [Failing; 5] = [
+pub const FAILINGS: [Failing; 6] = [
     Failing::Silent,
     Failing::SignedOff,
     Failing::RaisedError,
     Failing::BeatEarly,
     Failing::Unrecovered,
+    Failing::Probe,
 ];

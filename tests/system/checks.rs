@@ -5,7 +5,9 @@ use std::fs;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::harness::{Config, Node, Status, eventually, in_node_directory, outlast_the_deadline};
+use crate::harness::{
+    CONFIG, Config, Node, Status, eventually, in_node_directory, outlast_the_deadline,
+};
 
 /// So that only `fail_after` or a fatal exit code can fail the check while a test lasts.
 const NEVER: &str = "1h";
@@ -50,9 +52,10 @@ fn exiting_as_the_file_says() -> Config {
 #[test]
 fn a_file_that_goes_stale_trips_the_plant_and_status_says_why() {
     let node =
-        running(&checking("file").set("check.probe.path", "file").set("check.probe.max_age", "1s"));
-    assert_eq!(node.await_trip()["task"], "probe");
-    await_text(&node, "probe", "file has not changed for");
+        running(&checking("file").set("check.probe.path", "file").set("check.probe.max_age", "3s"));
+    assert_eq!(node.await_trip()["cause"], "check probe failed");
+    let status = await_text(&node, "probe", "file has not changed for");
+    assert!(status.mentions("faults", "check probe is failing"), "{:#}", *status);
 }
 
 #[test]
@@ -178,4 +181,29 @@ fn checks_go_on_in_a_runner_that_has_been_replaced() {
         _ => Err("a probe by another runner".into()),
     });
     node.assert_never_tripped();
+}
+
+#[test]
+fn a_runner_that_dies_while_the_file_is_broken_goes_on_with_the_checks_last_loaded() {
+    let logging = |name: &str| {
+        let command = in_node_directory(&format!("echo $PPID >>{name}"));
+        checking("command").set("check.probe.deadline", "10s").set("check.probe.command", command)
+    };
+    let node = running(&logging("old"));
+    node.reload(&logging("new"));
+    let first = eventually(|| node.lines("new").pop().ok_or("a probe".into()));
+    node.write(CONFIG, "[node]\nrun_dir = 'run'\n[[chek]]");
+    kill(Pid::from_raw(first.parse().unwrap()), Signal::SIGKILL).unwrap();
+    eventually(|| match node.lines("new").pop() {
+        Some(last) if last != first => Ok(()),
+        _ => Err("a probe by another runner".into()),
+    });
+    node.await_fault(&format!("cannot load {}", node.path(CONFIG).display()));
+    node.assert_never_tripped();
+    node.reload(&logging("new"));
+    node.await_mended("cannot load");
+
+    let held = fs::read_dir(format!("/proc/{}/fd", node.daemon().id())).into_iter().flatten();
+    let mut held = held.flatten().filter_map(|entry| fs::read_link(entry.path()).ok());
+    assert!(!held.any(|target| target.to_string_lossy().contains("keepsake")));
 }

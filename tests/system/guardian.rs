@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpgid};
@@ -88,6 +88,24 @@ fn when_the_loop_is_frozen_the_outputs_go_safe_and_stay_so_at_the_thaw() {
     reset(&node);
     node.assert_is("running", &[0, 1, 0, 1]);
     assert_eq!(self::guardian(&node), guardian);
+}
+
+#[test]
+fn why_calls_a_frozen_daemon_frozen_and_dates_the_trip_when_the_outputs_went_safe() {
+    let (node, _task) = Node::running(&config());
+    node.daemon().freeze();
+    node.await_level(PERMIT, 0);
+    let safe = SystemTime::now();
+    let why = node.report("why");
+    assert!(why["frozen"] == true && why["unclean"] == false, "{why:#}");
+    node.daemon().thaw();
+    node.await_trip();
+    let why = node.report("why");
+    for trip in [&why["last_trip"], why["leading_up"].as_array().unwrap().last().unwrap()] {
+        let time = humantime::parse_rfc3339(trip["time"].as_str().unwrap()).unwrap();
+        // `why` has waited five seconds for its answer since.
+        assert!(time < safe + Duration::from_secs(1), "{why:#}");
+    }
 }
 
 #[test]

@@ -4,8 +4,9 @@
 //! `PLANTWD_DEBIAN_CONF`.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 
-use crate::harness::{CONFIG, Config, Node, eventually, skip};
+use crate::harness::{CONFIG, Config, Node, Process, eventually, skip};
 
 /// Gives the configuration and the notes.
 #[track_caller]
@@ -129,4 +130,36 @@ fn init_writes_a_file_that_runs_and_never_replaces_one() {
     node.write(CONFIG, written.replace(&device, "\ndevice = \"none\"\n"));
     node.start();
     node.await_status("running", |status| status["state"] == "running");
+}
+
+/// S10: with a simulated chip, nothing stops the real machine.
+#[test]
+fn an_imported_sensor_is_a_fault_while_missing_and_its_heat_powers_off_no_simulated_machine() {
+    let node = Node::new(&Config::single());
+    // This is the whole PATH, so that the real poweroff is out of reach whatever happens.
+    let programs = node.path("programs");
+    fs::create_dir(&programs).unwrap();
+    symlink("/bin/sh", programs.join("sh")).unwrap();
+    node.write("programs/poweroff", "#!/bin/sh\necho off >>\"$0s\"\n");
+    assert!(node.command(&["chmod", "+x", "programs/poweroff"]).status().unwrap().success());
+    let confined = |words: &[&str]| Process::spawn(node.command(words).env("PATH", &programs));
+
+    let settings =
+        format!("temperature-sensor = {}\ntest-directory =\n", node.path("heat").display());
+    let toml = import(&node, settings).0.replace("device = \"none\"", "device = \"sim:devices\"");
+    assert!(toml.contains("\ndevice = \"sim:devices\"\n"));
+    node.write(CONFIG, format!("{toml}[node]\nrun_dir = 'run'\nstate = 'state'\n"));
+    node.adopt(confined(&[Node::PLANTWD, "run"]));
+    node.await_fault("passes, but nothing is measured");
+    node.write("heat", "120000\n");
+    assert!(node.await_event("command").ends_with("simulated poweroff"));
+    node.await_mended("nothing is measured");
+    assert_eq!(node.lines("programs/poweroffs"), [""; 0]);
+
+    let script = toml.split('"').find(|text| text.contains("exec poweroff")).unwrap();
+    let on_a_real_chip = format!("PLANTWD_SIMULATED=0; {script}");
+    for code in ["5", "252"] {
+        confined(&["/bin/sh", "-c", &on_a_real_chip, "sh", code]).await_end().succeeds();
+    }
+    assert_eq!(node.lines("programs/poweroffs"), ["off"]);
 }

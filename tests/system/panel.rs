@@ -80,6 +80,20 @@ fn a_welded_contact_is_named_and_refuses_a_reset_until_it_opens() {
 }
 
 #[test]
+fn status_names_the_contact_that_keeps_a_node_from_running() {
+    let node = Node::new(&with_feedback(CONTACT).set("output.permit.feedback.within", "1min"));
+    node.set_level(CONTACT, 1);
+    node.start();
+    let _task = node.keep_beating("control");
+    node.await_status("the contact", |status| {
+        status.mentions("waiting_for", "the contact of output permit to open")
+    });
+    node.assert_is("starting", &[0]);
+    node.set_level(CONTACT, 0);
+    assert!(!node.await_running().mentions("waiting_for", "contact"));
+}
+
+#[test]
 fn a_contact_that_is_welded_at_the_start_never_sees_a_run_level() {
     let node = Node::new(&with_feedback(CONTACT));
     node.set_level(CONTACT, 1);

@@ -17,6 +17,7 @@ use crate::client::PlantKey;
 use crate::config::{self, Loaded};
 use crate::daemon::{StartError, find_user};
 use crate::device::gpio::{self, Owner};
+use crate::device::kernel;
 use crate::device::watchdog;
 use crate::id::{Name, NodeId, TaskId};
 use crate::net::{Interface, group_links};
@@ -105,6 +106,7 @@ pub fn run(context: &Context) -> Outcome {
     }
     warnings.extend(commands::missing_programs(&plan));
     warnings.extend(missing_users(&plan));
+    warnings.extend(kernel::cautions(&plan));
     let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty());
     let chips = plan.chips().filter_map(|chip| {
         watchdog::probe(chip).map_err(|error| warnings.push(error.to_string())).ok()

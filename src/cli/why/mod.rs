@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
 
-use super::context::Context;
+use super::context::{Context, Presence};
 use super::failure::Outcome;
 use super::table::section;
 use crate::report::{Ending, Entry, History, OutputStatus, Position, TripStatus, words};
@@ -20,6 +20,8 @@ const CRASH_RECORDS: usize = 3;
 struct Story {
     /// Whether a daemon answered; otherwise this comes from the stored state.
     daemon: bool,
+    /// One is there, and did not answer.
+    frozen: bool,
     /// With no daemon: the last one left its mark of running behind.
     unclean: bool,
     latches: Vec<TripStatus>,
@@ -44,7 +46,8 @@ struct Crash {
 }
 
 pub fn run(context: &Context) -> Outcome {
-    let (History { record, events }, daemon) = context.history(0)?;
+    let (History { record, events }, presence) = context.history(0)?;
+    let daemon = presence == Presence::Answers;
     let record = record.unwrap_or_default();
     let status = daemon.then(|| context.status().ok()).flatten();
     let crashes = crash::records().into_iter().take(CRASH_RECORDS).map(|crash| Crash {
@@ -58,7 +61,8 @@ pub fn run(context: &Context) -> Outcome {
     let last_trip = record.memory.last_trip.as_ref();
     let story = Story {
         daemon,
-        unclean: !daemon && record.running,
+        frozen: presence == Presence::Frozen,
+        unclean: presence == Presence::Absent && record.running,
         latches: record
             .memory
             .latch
@@ -85,7 +89,12 @@ pub fn run(context: &Context) -> Outcome {
 impl Story {
     fn lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
-        if !self.daemon {
+        if self.frozen {
+            lines.extend([
+                "The daemon is there but does not answer. This is from the stored state.".into(),
+                "If it is frozen, its guardian has put the outputs safe, which is recorded when it thaws.".into(),
+            ]);
+        } else if !self.daemon {
             let how = if self.unclean { ", and the last one did not stop in order" } else { "" };
             lines.push(format!("No daemon answers{how}. This is from the stored state."));
         }

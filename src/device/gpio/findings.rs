@@ -13,6 +13,8 @@ pub struct Findings {
     pub trip_input: Option<InputId>,
     /// Given once for each proper press, at its release.
     pub reset_input: Option<InputId>,
+    /// No output goes to run until this one's contact has been seen open.
+    pub awaited: Option<OutputId>,
     pub lamp_failure: bool,
     /// The outputs whose position has been read back, and shown by their feedback if they have one,
     /// since they last moved.

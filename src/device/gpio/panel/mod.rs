@@ -209,6 +209,8 @@ impl Panel {
         let read_back =
             self.outputs_that(|bank, it| it.is_read_back && bank.fault_of(it).is_none());
         findings.confirmed = read_back - astray.collect() - (self.running - self.ordered);
+        let closed = self.contacts().find(|contact| !contact.runs && !contact.follows);
+        findings.awaited = closed.filter(|_| self.waiting != OutputSet::EMPTY).map(|it| it.output);
         let stuck = self.contacts().find_map(|contact| Some((contact.output, contact.fault?)));
         Findings { failure: findings.failure.or(stuck), ..findings }
     }

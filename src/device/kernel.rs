@@ -1,0 +1,49 @@
+//! Settings of the running kernel that weaken the devices of a plan. They can change at any time,
+//! so they are read whenever they are asked for.
+
+use std::fs;
+use std::time::Duration;
+
+use crate::plan::{Plan, WatchdogDevice};
+use crate::time::Pretty;
+
+/// A judgement: the time that a small machine takes to boot the crash kernel and write its dump.
+const DUMP_TAKES: Duration = Duration::from_secs(120);
+
+/// The GPIO drivers of the Raspberry Pi up to the 4, and of the 5.
+const PERSISTING_DRIVERS: [&str; 2] = ["pinctrl_bcm2835", "pinctrl_rp1"];
+
+pub fn cautions(plan: &Plan) -> impl Iterator<Item = String> {
+    cut_dump(plan).into_iter().chain(kept_outputs(plan))
+}
+
+fn cut_dump(plan: &Plan) -> Option<String> {
+    use WatchdogDevice::{Identity, Path};
+    let chips = plan.chips().filter(|chip| matches!(chip.device, Path(_) | Identity(_)));
+    let timeout = chips.map(|chip| chip.timeout).min().filter(|&timeout| timeout < DUMP_TAKES)?;
+    reads("/sys/kernel/kexec_crash_loaded", "1").then(|| {
+        format!(
+            "kdump is loaded, and the chip can reset the machine {} into a crash dump: \
+             raise hardware.timeout, or have the crash kernel feed the chip",
+            Pretty(timeout)
+        )
+    })
+}
+
+fn kept_outputs(plan: &Plan) -> Option<String> {
+    let steady = plan.outputs.iter().filter(|it| it.pulse.is_none() && !it.pin.is_simulated());
+    let names: Vec<_> = steady.map(|output| output.name).collect();
+    let persists = |driver: &&str| {
+        reads(&format!("/sys/module/{driver}/parameters/persist_gpio_outputs"), "Y")
+    };
+    let driver = PERSISTING_DRIVERS.into_iter().filter(|_| !names.is_empty()).find(persists)?;
+    Some(format!(
+        "{driver} has persist_gpio_outputs set, so if the daemon and its guardian die together, \
+         these can stay at run: {}; use `pulse` with a relay that needs it",
+        super::listed(names)
+    ))
+}
+
+fn reads(attribute: &str, value: &str) -> bool {
+    fs::read_to_string(attribute).is_ok_and(|text| text.trim() == value)
+}
