@@ -82,6 +82,16 @@ mod tests {
     }
 
     #[test]
+    fn a_boot_that_nothing_explains_is_unknown_and_not_taken_for_a_reboot_or_a_stop() {
+        let ending = |last: &Record| judge(Some(last), false, "next").1;
+        let mut last = crashed();
+        assert_eq!(ending(&last), Some(EndingKind::Unknown));
+        assert_eq!(ending(&Record { running: false, ..crashed() }), None);
+        last.memory.rebooting = true;
+        assert_eq!(ending(&last), Some(EndingKind::Rebooted));
+    }
+
+    #[test]
     fn a_crash_loop_feeds_the_chip_for_one_timeout_and_counts_as_one_reboot() {
         let mut record = crashed();
         assert_eq!(feeds(&mut record), (1..=10).collect::<Vec<_>>());

@@ -171,6 +171,18 @@ fn waking_from_a_suspend_excludes_and_restarts_and_reboots_nothing() {
 }
 
 #[test]
+fn a_task_has_its_start_grace_again_after_a_suspend_and_no_more() {
+    let mut plant = Plant::running(1, "start_grace = '5s'");
+    let misses = |plant: &mut Plant| plant.count(1, |event| matches!(event, Event::Missed { .. }));
+    plant.stall(DEADLINE - 1);
+    plant.node(NodeId(1)).ask(Engine::wake);
+    plant.run(4999);
+    assert_eq!(misses(&mut plant), 0);
+    plant.run(2);
+    assert_eq!(misses(&mut plant), 1);
+}
+
+#[test]
 fn a_node_rejoins_by_itself_after_a_stall_but_not_after_what_would_only_happen_again() {
     for (fault, expected) in
         [(Fault::Stalled, Running), (Fault::Degraded, Excluded), (Fault::Selftest, Excluded)]

@@ -1,7 +1,7 @@
 //! Deadlines and outputs on one node.
 
 use super::*;
-use crate::engine::{Beat, Cause, Fault, Sign};
+use crate::engine::{Beat, Cause, Fault, Picture, Sign};
 use crate::id::{OutputId, TaskId};
 
 const BEAT: Beat = Beat { stamp: None, sign: Sign::Alive, priority: 0 };
@@ -62,6 +62,20 @@ fn beats_that_waited_in_a_queue_are_no_misses() {
         engine.advance(now + ms(50 * PERIOD), effects);
     });
     assert_eq!(plant.states(), [Running]);
+}
+
+#[test]
+fn a_gap_close_to_the_deadline_is_counted_as_a_near_miss() {
+    let mut plant = Plant::running(1, "");
+    for gap in [DEADLINE / 2, DEADLINE - 10, DEADLINE - 1] {
+        plant.stall(gap);
+    }
+    plant.stall(0);
+    let (now, node) = (plant.now(), plant.node(NodeId(1)));
+    let mut picture = Picture::blank(&node.plan);
+    node.engine().unwrap().fill(&mut picture, now);
+    let task = &picture.tasks[0];
+    assert_eq!((task.near_misses, task.worst_gap), (2, Some(ms(DEADLINE - 1))));
 }
 
 #[test]

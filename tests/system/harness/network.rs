@@ -117,6 +117,14 @@ impl Network {
         shell(node.command(&["sh"]), "nft delete table ip deaf");
     }
 
+    /// As behind a switch that has forgotten who is in the group.
+    pub fn drop_multicast(&self, node: &Node) {
+        let script = "nft 'add table ip snooped
+            add chain ip snooped input { type filter hook input priority 0; }
+            add rule ip snooped input ip daddr 224.0.0.0/4 drop'";
+        shell(node.command(&["sh"]), script);
+    }
+
     fn at_switches(&self, script: &str) {
         shell(self.switches.command(&["sh"]), script);
     }
