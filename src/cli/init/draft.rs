@@ -22,7 +22,7 @@ const EXAMPLES: &str = r#"
 #[[check]]
 #name = "disk"
 #kind = "storage"
-#path = "/var/lib"
+#path = "/var/lib/plantwd"
 #then = "warn"
 "#;
 
