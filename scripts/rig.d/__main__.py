@@ -14,6 +14,10 @@ import lan
 import pc
 import pi
 import pi_scenarios
+import systemd
+import systemd_endings
+import systemd_scenarios
+import toolchain
 import virt
 import virt_failsafe
 import virt_scenarios
@@ -48,8 +52,23 @@ def suite(
     return {f"{name}/{each.__name__}": functools.partial(prepared, each) for each in scenarios}
 
 
+SYSTEMD_VIRT = functools.cache(lambda: systemd.Board(toolchain.ARM64))
+SYSTEMD_PC = functools.cache(lambda: systemd.Board(toolchain.AMD64))
+# These run only when a word asks for them.
+LONG = {
+    **suite("long", SYSTEMD_VIRT, systemd_endings.ON_ARM64),
+    **suite("long", SYSTEMD_PC, systemd_endings.ON_AMD64),
+}
 # They start in this order, so the longest come first.
 TESTS = {
+    **LONG,
+    **suite("systemd", SYSTEMD_VIRT, systemd_scenarios.ON_ARM64),
+    **suite("systemd", SYSTEMD_PC, systemd_scenarios.ON_AMD64),
+    **suite(
+        "systemd",
+        lambda: systemd.Linter(SYSTEMD_VIRT(), SYSTEMD_PC()),
+        [systemd.lintian_finds_no_fault],
+    ),
     **suite("pi", pi.Board, pi_scenarios.SCENARIOS),
     **suite("lan", lan.Board, lan.SCENARIOS),
     **suite("pc", pc.Board, pc.SCENARIOS),
@@ -74,6 +93,7 @@ def main() -> int:
     if arguments.list:
         print("\n".join(names))
         return 0
+    names = [name for name in names if arguments.words or name not in LONG]
     # Unwinding is what ends the running guests.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -49,12 +49,14 @@ def build(
     (root / "etc" / "passwd").write_text("root:x:0:0::/:/bin/sh\n")
     copy_modules(system, root, [*drivers, *FILE_SYSTEM, *modules])
     copy_libraries(architecture, root)
+    return Image(kernel(architecture), pack(root, directory / "initramfs"))
 
-    initramfs = directory / "initramfs"
+
+def pack(root: Path, initramfs: Path) -> Path:
     names = "\n".join(sorted(str(path.relative_to(root)) for path in root.rglob("*")))
     cpio = ["cpio", "--create", "--format=newc", "--owner=0:0", f"--file={initramfs}"]
     run(*cpio, directory=root, given=names + "\n")
-    return Image(kernel(architecture), initramfs)
+    return initramfs
 
 
 def linux(architecture: str) -> Path:

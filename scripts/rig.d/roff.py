@@ -1,0 +1,81 @@
+"""Turns a page of docs/ into a manual page. It knows the Markdown that those pages use.
+
+A table becomes a list with an entry for each row, since few would fit a terminal.
+"""
+
+import re
+from collections.abc import Iterator
+
+BLOCK = re.compile(
+    r"""^```\w*\n(?P<code>(?s:.*?))^```$
+      | ^(?P<level>\#+)\ (?P<heading>.*)
+      | (?P<table>(?:^\|.*\n)+)
+      | ^(?P<mark>-|\d+\.)\ (?P<item>.*(?:\n\ +\S.*)*)
+      | (?P<paragraph>^.+(?:\n(?!```|-\ ).+)*)""",
+    re.MULTILINE | re.VERBOSE,
+)
+LINK = re.compile(r"\[((?:[^][]|\[\[?\w[^]]*]]?)*)]\([^)]*\)")
+STYLE = re.compile(r"`(?P<code>[^`]*)`|\*\*(?P<bold>.+?)\*\*|\*(?P<italic>\w.*?)\*")
+
+
+def page(markdown: str, name: str, section: int, summary: str, date: str) -> str:
+    lines = [
+        f'.TH {name.upper()} {section} {date} plantwd "plantwd manual"',
+        *(".nh", ".ad l", ".SH NAME", f"{name} \\- {summary}", ".SH DESCRIPTION"),
+        *(line for found in BLOCK.finditer(markdown) for line in block(found)),
+        *(".SH SEE ALSO", ".BR plantwd (1),", "and the pages in", ".I /usr/share/doc/plantwd"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def block(found: re.Match[str]) -> Iterator[str]:
+    if found["code"]:
+        yield from (".PP", ".RS 2", ".nf")
+        yield from ("\\&" + escaped(line) for line in found["code"].splitlines())
+        yield from (".fi", ".RE")
+    elif found["heading"] and found["level"] != "#":
+        yield from (".SH" if found["level"] == "##" else ".SS", text(found["heading"]))
+    elif found["table"]:
+        yield from table(found["table"])
+    elif found["item"]:
+        yield ".IP \\(bu 3" if found["mark"] == "-" else f".IP {found['mark']} 3"
+        yield text(found["item"])
+    elif found["paragraph"]:
+        yield from (".PP", text(found["paragraph"]))
+
+
+def table(source: str) -> Iterator[str]:
+    headings, _, *rows = (
+        [cell.strip().replace("\\|", "|") for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
+        for line in source.splitlines()
+    )
+    if len(headings) == 2:
+        yield from (".PP", text(f"*{headings[0]}: {headings[1]}*"))
+    term = ""
+    for first, *cells in rows:
+        # An empty first cell stands for the one above.
+        term = first or term
+        yield from (".TP 4", text(term))
+        for heading, cell in zip(headings[1:], cells, strict=True):
+            if cell:
+                yield from (text(f"{heading}: {cell}" if len(cells) > 1 else cell), ".br")
+
+
+def text(markdown: str) -> str:
+    """One line, which roff cannot take for a request."""
+    return "\\&" + STYLE.sub(styled, escaped(LINK.sub(r"\1", " ".join(markdown.split()))))
+
+
+def styled(found: re.Match[str]) -> str:
+    if found["code"] is not None:
+        # A long path may be broken after any of its slashes.
+        return "\\fB" + found["code"].replace("/", "/\\:") + "\\fR"
+    if found["bold"]:
+        return f"\\fB{found['bold'].replace('`', '')}\\fR"
+    return f"\\fI{found['italic'].replace('`', '')}\\fR"
+
+
+def escaped(plain: str) -> str:
+    """So that what is copied from the page is what was written."""
+    names = {"\\": "\\e", "-": "\\-", "'": "\\(aq", "~": "\\(ti", "^": "\\(ha"}
+    return "".join(names.get(it, it) if it.isascii() else f"\\[u{ord(it):04X}]" for it in plain)

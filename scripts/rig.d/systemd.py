@@ -1,0 +1,181 @@
+"""The systemd guest: Debian's init, udev and apt, with plantwd's package at hand to install.
+
+On arm64 it is the `virt` machine, whose pins are seen from outside. On amd64 it is a PC with no GPIO.
+"""
+
+import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import guest
+import image
+import packages
+import systemd_root
+import toolchain
+import virt
+from checks import Failure, check, wait_for
+from guide import Guide
+from host import SOURCES, WORK, emptied, install, run
+from node import Node
+from toolchain import Target
+
+FILES = SOURCES / "systemd.d"
+BOOT_MODULES = [*image.VIRTIO, *image.FILE_SYSTEM]
+PERMIT = 1
+RESERVED = "0x13000000"
+PC = ["qemu-system-x86_64", "-M", "q35", "-m", "512", "-vga", "none"]
+
+
+class System:
+    """A running guest, and the guide in the hands of its operator."""
+
+    def __init__(self, running: guest.Guest, has_gpio: bool) -> None:
+        self.guest = running
+        self.run = running.run
+        self.node = Node(running)
+        self.pins = virt.Virt(running)
+        chip = virt.GPIO_LABEL if has_gpio else "sim:/var/lib/plantwd/gpio.log"
+        self.guide = Guide(
+            {
+                'chip = "pinctrl-bcm2711"': f'chip = "{chip}"',
+                "line = 17": f"line = {PERMIT}",
+                # Emulation on a busy host stalls.
+                'stall_limit = "250ms"': 'stall_limit = "5s"',
+                'deadline = "5s"': 'deadline = "10s"',
+                'within = "30s"': 'within = "90s"',
+            }
+        )
+        self.settle()
+
+    def follow(self, *headings: str) -> str:
+        """Runs the guide's next block under each heading, and gives what they printed."""
+        return "\n".join(self.run(self.guide.next(heading)) for heading in headings)
+
+    def settle(self) -> None:
+        self.guest.attempt("systemctl is-system-running --wait")
+
+    def begin(self, command: str) -> None:
+        """For a command that the guest will not survive. The agent answers before it starts."""
+        self.run(f"sync; (sleep 1; sh -c {shlex.quote(command)}) >/dev/null 2>&1 &")
+
+    def await_boot(self) -> None:
+        self.guest.await_boot()
+        self.settle()
+
+    def power_on(self) -> None:
+        def is_off() -> bool:
+            self.guest.ask_qemu("query-status")
+            return "SHUTDOWN" in self.guest.events
+
+        wait_for("the guest powers off", is_off)
+        self.guest.ask_qemu("system_reset")
+        self.guest.ask_qemu("cont")
+        self.await_boot()
+
+    def show(self, name: str, unit: str = "plantwd") -> str:
+        return self.run(f"systemctl show --value --property={name} {unit}")
+
+    def chip(self) -> str:
+        return self.run("cat /sys/class/watchdog/watchdog0/state")
+
+    def journal(self) -> str:
+        return self.run("journalctl --sync; journalctl --boot --output=cat")
+
+    def drop_in(self, name: str, text: str) -> None:
+        directory = "/etc/systemd/system/plantwd.service.d"
+        self.run(f"mkdir -p {directory}; echo {shlex.quote(text)} >{directory}/{name}.conf")
+        self.run("systemctl daemon-reload")
+
+    def offer_upgrade(self) -> None:
+        self.run("rm plantwd_*.deb; cp /upgrade/* .")
+
+    def status_text(self) -> str:
+        return self.guest.attempt("plantwd status --json").output
+
+    def check_healthy(self, step: str) -> None:
+        wait_for(step, lambda: '"state":"running"' in self.status_text())
+        status = self.node.status()
+        check(step, not status["faults"], status)
+
+
+class Board:
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        install(["cpio", "kmod", "qemu-system-arm" if self.has_gpio() else "qemu-system-x86"])
+        self.disk = systemd_root.disk(target.debian)
+        self.packages = packages.build(target, toolchain.profile(), WORK / "debian")
+        directory = emptied(WORK / f"systemd-{target.debian}")
+        self.image = image.Image(image.kernel(target.debian), self.initramfs(directory))
+
+    def has_gpio(self) -> bool:
+        return self.target == toolchain.ARM64
+
+    def initramfs(self, directory: Path) -> Path:
+        system, root = image.linux(self.target.debian), directory / "root"
+        additions, units = root / "additions", root / "additions/etc/systemd/system"
+        for name in ["dev", "etc", "new", "proc"]:
+            (root / name).mkdir(parents=True)
+        for source, place in [
+            (system / "bin/busybox", root / "bin"),
+            (FILES / "init", root),
+            (FILES / "agent", additions),
+            (FILES / "agent.service", units),
+            (self.packages[0], additions / "root"),
+            (repack(self.packages[0], directory), additions / "upgrade"),
+        ]:
+            place.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source, place)
+        (units / "sysinit.target.wants").mkdir()
+        (units / "sysinit.target.wants/agent.service").symlink_to("../agent.service")
+        (root / "etc/modules").write_text("\n".join(BOOT_MODULES))
+        # udev loads the watchdog's driver, as on a real machine.
+        image.copy_modules(system, root, [*BOOT_MODULES, "i6300esb"])
+        return image.pack(root, directory / "initramfs")
+
+    @contextmanager
+    def boot(self, directory: Path) -> Iterator[System]:
+        if self.has_gpio():
+            machine = [*virt.MACHINE, "-append", f"console=ttyAMA0 {image.QUICK_BOOT}"]
+            machine += ["-trace", "pl061_update", "-D", "gpio.log"]
+        else:
+            # On a busy host the kernel would find its timer broken.
+            arguments = f"console=ttyS0 {image.QUICK_BOOT} no_timer_check memmap=1M${RESERVED}"
+            machine = [*PC, "-append", arguments]
+        machine += ["-device", "i6300esb", "-no-shutdown"]
+        machine += ["-drive", f"file={self.disk},format=raw,if=virtio,snapshot=on"]
+        with guest.boot(machine, self.image, directory) as running:
+            try:
+                yield System(running, self.has_gpio())
+            except Failure:
+                # This leaves it in commands.log.
+                with suppress(Failure):
+                    running.attempt("journalctl --boot --lines=200")
+                raise
+
+
+class Linter:
+    """Not a guest: lintian, on the packages that the guests are given."""
+
+    def __init__(self, *boards: Board) -> None:
+        install(["lintian"])
+        self.packages = [package for board in boards for package in board.packages]
+
+    @contextmanager
+    def boot(self, _: Path) -> Iterator[list[Path]]:
+        yield self.packages
+
+
+def lintian_finds_no_fault(built: list[Path]) -> None:
+    said = run("lintian", "--allow-root", "--fail-on=error,warning", *built)
+    check(f"{len(built)} packages have no error and no warning", not said, said)
+
+
+def repack(package: Path, directory: Path) -> Path:
+    """The same files under a higher version."""
+    unpacked, newer = directory / "unpacked", directory / "plantwd_newer.deb"
+    run("dpkg-deb", "--raw-extract", package, unpacked)
+    run("sed", "--in-place", "/^Version:/s/$/+newer/", unpacked / "DEBIAN/control")
+    run("dpkg-deb", "--root-owner-group", "-Znone", "--build", unpacked, newer)
+    return newer

@@ -1,0 +1,167 @@
+"""The commissioning guide, word for word, under the real systemd."""
+
+import re
+
+from checks import check, check_says, eventually
+from systemd import PERMIT, System
+from virt import Pin
+
+CONFIG = "/etc/plantwd/plantwd.toml"
+REMEDIES = ["Run beneath systemd", "Take the chip from systemd"]
+WORST_SCORE = 2.5
+
+
+def the_guide_works_word_for_word(system: System) -> None:
+    install(system)
+    enable(system)
+    prove_a_restart_and_a_trip(system)
+    prove_the_hardware_reset(system)
+    upgrade(system)
+    remove(system)
+    left = system.guide.unfinished()
+    check("only the remedies are left to another scenario", left == REMEDIES, left)
+
+
+def install(system: System) -> None:
+    system.follow("Install")
+    seen = system.show("UnitFileState"), system.show("ActiveState"), system.chip()
+    check("the installation is inert", seen == ("disabled", "inactive", "inactive"), seen)
+    rights = system.run("stat --format='%U %a' /dev/watchdog /dev/watchdog0 /dev/gpiochip0")
+    check("the devices are the daemon's alone", set(rights.split("\n")) == {"plantwd 600"}, rights)
+    report = system.run("systemd-analyze security plantwd")
+    score = float(re.findall(r"exposure level for plantwd.service: ([\d.]+)", report)[0])
+    check(f"systemd scores the unit {score}", score <= WORST_SCORE, report)
+
+
+def enable(system: System) -> None:
+    system.follow("Configure", "Configure")
+    check("no pin is driven yet", system.pins.pin_history(PERMIT) == [Pin.UNDRIVEN], "an edge")
+    system.follow("Enable")
+    seen = system.chip(), system.pins.pin(PERMIT)
+    check("the chip is armed and the pin is safe", seen == ("active", Pin.LOW), seen)
+    system.follow("Supervise a service")
+    system.check_healthy("another user's service beats through `exec`, and there is no fault")
+    system.follow("Supervise a service")
+    check_confined(system)
+
+
+def check_confined(system: System) -> None:
+    status = system.node.status()
+    daemon = status["processes"]["daemon"]
+    seen = system.run(
+        f"stat --format=%U /proc/{daemon}; chrt -p {daemon}; cat /proc/{daemon}/status"
+    )
+    check_says("it has its own user and runs in real time", seen, "plantwd\n", "SCHED_FIFO")
+    check_says("it has no capability", seen, "CapBnd:\t" + "0" * 16)
+    check("its memory is locked", bool(re.search(r"VmLck:\s+[1-9]", seen)), seen)
+    notes = [note for note in status["notes"] if "this kernel's Landlock does not" not in note]
+    check("nothing is weakened", not notes, notes)
+
+
+def prove_a_restart_and_a_trip(system: System) -> None:
+    hung = system.show("MainPID", "control")
+    system.follow("Prove a restart")
+    eventually("the task recovers", lambda: '"recovered"' in system.run("plantwd events --json"))
+    check_says("the events say so", system.follow("Prove a restart"), "control")
+    check("systemd has a new process", system.show("MainPID", "control") not in (hung, "0"), hung)
+    check_pin(system, "the pin has not moved", Pin.HIGH)
+
+    system.follow("Prove a trip")
+    eventually("the second hang excludes", lambda: system.node.state() == "excluded")
+    check_says("`why` names the task", system.follow("Prove a trip"), "task control", "latched")
+    system.follow("Prove a trip")
+    system.check_healthy("a reset restarts it")
+    check_pin(system, "the pin went safe and back", Pin.HIGH, Pin.LOW, Pin.HIGH)
+
+
+def check_pin(system: System, step: str, *levels: Pin) -> None:
+    history = system.pins.pin_history(PERMIT)
+    check(step, history == [Pin.UNDRIVEN, Pin.LOW, *levels], history)
+
+
+def prove_the_hardware_reset(system: System) -> None:
+    system.begin(system.guide.next("Prove the hardware reset"))
+    system.await_boot()
+    check(
+        "the chip has reset the guest", system.guest.watchdog_expiries() == 1, system.guest.events
+    )
+    journal = system.journal()
+    check("the boot had no ordering cycle", "ordering cycle" not in journal, journal)
+    early, basic = (
+        int(system.show("ActiveEnterTimestampMonotonic", unit))
+        for unit in ["plantwd", "basic.target"]
+    )
+    check("the daemon started before ordinary services", 0 < early <= basic, (early, basic))
+    check("the pin is safe", system.pins.pin(PERMIT) is Pin.LOW, system.node.status())
+    check_says("the test passed", system.follow("Prove the hardware reset"), "passed")
+    system.check_healthy("the plant runs again")
+    check_confined(system)
+
+
+def upgrade(system: System) -> None:
+    before, history = system.node.status(), system.pins.pin_history(PERMIT)
+    system.offer_upgrade()
+    output = system.follow("Upgrade")
+    system.check_healthy("the plant runs on after an upgrade")
+    after = system.node.status()
+    daemon = after["processes"]["daemon"]
+    check("there is a new daemon", daemon != before["processes"]["daemon"], output)
+    check("systemd knows it", system.show("MainPID") == str(daemon), daemon)
+    system.run(f"test /proc/{daemon}/exe -ef /usr/bin/plantwd")
+    seen = [[it["counters"][name] for name in ["trips", "misses"]] for it in (before, after)]
+    check("there was no trip and no miss", seen[0] == seen[1], seen)
+    check("there was no edge", system.pins.pin_history(PERMIT) == history, history)
+    check_confined(system)
+    hung = system.show("MainPID", "control")
+    system.run("systemctl kill --signal=KILL control")
+    eventually("it restarts units", lambda: system.show("MainPID", "control") not in (hung, "0"))
+    check("there was no reboot", system.guest.watchdog_expiries() == 1, system.guest.events)
+
+
+def remove(system: System) -> None:
+    system.follow("Remove")
+    seen = system.chip(), system.pins.pin(PERMIT)
+    check("a removal disarms, with the pin safe", seen == ("inactive", Pin.LOW), seen)
+    system.run(f"test -s {CONFIG} && test -s /var/lib/plantwd/state")
+    unguarded = system.guest.attempt("systemctl restart control")
+    check("the service will not start unguarded", unguarded.status != 0, unguarded)
+    check_says("systemd says why", unguarded.output, "Assertion failed")
+    system.follow("Remove")
+    places = "/dev /etc /usr /var/lib -xdev"
+    left = system.run(f"find {places} -name '*plantwd*' -o -user plantwd")
+    check("a purge leaves nothing", not left, left)
+
+
+def both_remedies_work_when_systemd_holds_the_chip(system: System) -> None:
+    system.follow("Install", "Configure")
+    # As Raspberry Pi OS has it.
+    system.run(
+        "mkdir -p /usr/lib/systemd/system.conf.d && cd /usr/lib/systemd/system.conf.d\n"
+        "printf '[Manager]\\nRuntimeWatchdogSec=1min\\n' >40-watchdog.conf\n"
+        "systemctl daemon-reexec"
+    )
+    system.follow("Configure")
+    remedies = ['device = "systemd"', "beneath-systemd.conf", "RuntimeWatchdogSec=off"]
+    said = system.run("plantwd check")
+    check_says("`check` names systemd and both remedies", said, "systemd (process 1)", *remedies)
+    start = system.guest.attempt(system.guide.next("Enable"))
+    check("the unit does not start", start.status != 0, start)
+    check_says("its journal has the remedies too", system.journal(), "is systemd", *remedies)
+
+    system.follow(REMEDIES[0])
+    system.run("systemctl start plantwd")
+    system.follow("Supervise a service")
+    system.check_healthy("it runs beneath systemd")
+    fed = system.show("WatchdogTimestampMonotonic")
+    eventually("systemd is fed", lambda: system.show("WatchdogTimestampMonotonic") != fed)
+
+    system.run("systemctl stop plantwd; rm -r /etc/systemd/system/plantwd.service.d")
+    system.follow(REMEDIES[1])
+    system.run("systemctl start plantwd")
+    system.check_healthy("it runs with the chip taken from systemd")
+    chip = system.node.status()["hardware"]
+    check("it holds the chip itself", chip["identity"] == "i6300ESB timer", chip)
+
+
+ON_ARM64 = [the_guide_works_word_for_word]
+ON_AMD64 = [both_remedies_work_when_systemd_holds_the_chip]
