@@ -38,8 +38,9 @@ use crate::time::Time;
 /// A dead disk may be the very reason for a reboot, so the record is not waited for any longer.
 const RECORD_BEFORE_REBOOT: Duration = Duration::from_secs(5);
 
-/// For systemd to say why it is stopping the daemon.
-const ASK_WITHIN: Duration = Duration::from_secs(2);
+/// For systemd to say why it is stopping the daemon, in a shutdown that has the machine busy. The
+/// chip is fed meanwhile, and the last commit must still fit in its own limit.
+const ASK_WITHIN: Duration = Duration::from_secs(6);
 
 pub struct Office {
     pub setup: Setup,
