@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 # Emulation on a busy machine is slow, and no check is about speed.
-PATIENCE = 90.0
+PATIENCE = 300.0
 
 
 class Failure(Exception):
