@@ -20,6 +20,8 @@ pub fn check(context: &Context, paths: &[&Path], inputs: &[PathBuf]) -> Result<(
             Some(format!("{shown} is being read; write to another file"))
         } else if earlier.iter().any(|other| is_same(path, other)) {
             Some(format!("{shown} is named twice; give each format a file of its own"))
+        } else if is_foreign(path) {
+            Some(format!("{shown} exists, and its name is not that of a report; choose another"))
         } else {
             // Merely opening a watchdog's device arms it.
             let kind = fs::metadata(path).map(|found| found.file_type());
@@ -29,6 +31,15 @@ pub fn check(context: &Context, paths: &[&Path], inputs: &[PathBuf]) -> Result<(
         fault.map_or(Ok(()), |fault| Err(Failure::bad_input(fault)))?;
     }
     Ok(())
+}
+
+/// A slip must not cost the plant its key, its state or its configuration.
+fn is_foreign(path: &Path) -> bool {
+    const ENDINGS: [&str; 5] = ["csv", "svg", "dot", "gv", "pnpro"];
+    let is_report = path
+        .extension()
+        .is_some_and(|it| ENDINGS.iter().any(|ending| it.eq_ignore_ascii_case(ending)));
+    !is_report && fs::metadata(path).is_ok_and(|found| found.is_file() && found.len() > 0)
 }
 
 fn is_same(one: &Path, other: &Path) -> bool {

@@ -11,6 +11,9 @@ use crate::time::Pretty;
 /// Where the measurement cannot vouch for a deadline, it is so many times the longest gap seen.
 const MARGIN: u32 = 2;
 
+/// No deadline is advised with which a greater share of lasting failures is missed.
+const MOST_MISSED: f64 = 0.01;
+
 #[derive(Clone, Copy)]
 pub struct Aims {
     /// The most that late and lost beats may cause in a year.
@@ -80,14 +83,29 @@ fn choose(question: &Question, rows: &[Row]) -> Advice {
             Pretty(allowed)
         )]);
     }
-    reasons.push(format!(
-        "After a failure {done} in {mean} on average, and in {longest} at the worst that was seen."
-    ));
-    if row.failures.missed.estimate > 0.0 {
-        let share = Figure(row.failures.missed.estimate * 100.0);
-        reasons.push(format!("It misses {share}% of failures."));
+    let (missed, share) =
+        (row.failures.missed.estimate, Figure(row.failures.missed.estimate * 100.0));
+    if missed > MOST_MISSED
+        && (question.conditions.task_repair.is_none() || row.failures.leaves_some)
+    {
+        return Advice::none(vec![format!(
+            "{deadline} is quiet enough, but it misses {share}% of failures. Take a vote that fewer \
+             replicas carry, or another `on_lost`."
+        )]);
     }
-    Advice { deadline: Some(row.deadline), is_proven: proven.is_some(), reasons }
+    let worst = match row.failures.leaves_some {
+        true => "but after some never".into(),
+        false => format!("and in {longest} at the worst that was seen"),
+    };
+    reasons.push(format!("After a failure {done} in {mean} on average, {worst}."));
+    reasons.extend((missed > 0.0).then(|| format!("It misses {share}% of failures.")));
+    let stops = measured.map_or(0, |measured| measured.stops);
+    reasons.extend((stops > 0).then(|| {
+        format!(
+            "It holds only if the {stops} longest gaps were real stops: each of them would trip."
+        )
+    }));
+    Advice { deadline: Some(row.deadline), is_proven: proven.is_some() && stops == 0, reasons }
 }
 
 fn is_quiet(aim: f64, row: &Row, shorter: Option<&Row>) -> String {

@@ -20,6 +20,8 @@ pub struct Failures {
     /// From the last beat until they are handled, in seconds: the mean, and the longest that was
     /// seen. Absent if none was handled.
     pub time: Option<(Interval, f64)>,
+    /// Some failure that lasted was never handled, and so has no part in those times.
+    pub leaves_some: bool,
 }
 
 /// One kind of failure.
@@ -36,6 +38,11 @@ struct Sample {
 }
 
 impl Failures {
+    /// In seconds. Absent if some failure was never handled.
+    pub fn worst(&self) -> Option<f64> {
+        self.time.map(|(_, longest)| longest).filter(|_| !self.leaves_some)
+    }
+
     pub fn estimate(
         question: &Question,
         variant: &Variant,
@@ -45,12 +52,14 @@ impl Failures {
         let kinds = kinds(question, outages);
         let total: f64 = kinds.iter().map(|kind| kind.a_year).sum();
         let allowed = question.aims.safe_within.unwrap_or(Duration::MAX);
-        let (mut missed, mut samples) = (Interval::default(), Vec::new());
+        let (mut missed, mut samples, mut leaves_some) = (Interval::default(), Vec::new(), false);
         for kind in &kinds {
             let share = kind.a_year / total;
             let trials = ((f64::from(question.trials) * share.sqrt()) as u32).max(FEWEST_TRIALS);
             let times: Vec<_> =
                 (0..trials).filter_map(|_| kind.play(question, variant, dice)).collect();
+            let lasts = kind.takes_daemon || question.conditions.task_repair.is_none();
+            leaves_some |= lasts && times.len() < trials as usize;
             let in_time = times.iter().filter(|&&time| time <= allowed).count() as u64;
             missed =
                 missed + Interval::of_share(u64::from(trials) - in_time, trials.into()) * share;
@@ -59,7 +68,7 @@ impl Failures {
         }
         samples.retain(|sample| !sample.seconds.is_empty());
         let longest = samples.iter().flat_map(|it| &it.seconds).copied().reduce(f64::max);
-        Failures { missed, time: longest.map(|longest| (mean(&samples), longest)) }
+        Failures { missed, leaves_some, time: longest.map(|longest| (mean(&samples), longest)) }
     }
 }
 

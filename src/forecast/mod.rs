@@ -94,8 +94,8 @@ pub enum Refusal {
     #[error("nothing watches task {0}, so it has no deadline to choose")]
     Unwatched(Name),
     #[error(
-        "no rule puts the outputs safe or restarts task {0} when it falls silent, so it can cause \
-         no trip: `plantwd check` shows what each task leads to"
+        "no rule puts the outputs safe or restarts task {0} when it falls silent, and nothing \
+         else, such as a reboot, can be forecast: `plantwd check` shows what each task leads to"
     )]
     Harmless(Name),
     #[error("task {0} is watched from {1} machines, and at most {MOST_WATCHERS} can be simulated")]
@@ -107,8 +107,13 @@ pub enum Refusal {
     #[error("a beat every {0} comes sooner than the task's `earliest` of {1}, and always trips")]
     TooEarly(Pretty, Pretty),
     #[error(
+        "{0} of the measured beats came sooner than the task's `earliest` of {1}, which no deadline \
+         cures: mend the task, or lower `earliest`"
+    )]
+    MeasuredEarly(u64, Pretty),
+    #[error(
         "the plant does not keep running even while task {0} and all that are not optional beat \
-         in time: `plantwd ariel test` shows what the rules do"
+         in time: a spare cannot be forecast, and `plantwd ariel test` shows what the rules do"
     )]
     NeverRuns(Name),
 }
@@ -136,6 +141,11 @@ impl Question {
         let (usual, earliest) = (self.conditions.rhythm.usual(), self.subject.task().earliest);
         if usual < earliest {
             return Err(Refusal::TooEarly(Pretty(usual), Pretty(earliest)));
+        }
+        if let Some(early @ 1..) =
+            self.conditions.rhythm.measured().map(|it| it.count_below(earliest))
+        {
+            return Err(Refusal::MeasuredEarly(early, Pretty(earliest)));
         }
         self.deadlines.iter().try_for_each(|&deadline| match deadline {
             _ if deadline <= usual => {

@@ -25,6 +25,8 @@ pub struct Measured {
     pub stops: u64,
     /// Gaps in the beat page. Only the longest is known, so all are taken to be as long.
     pub stored: u64,
+    /// Gaps too short for the bins to tell apart. All are taken to be as long as they may be.
+    pub unresolved: u64,
 }
 
 /// Its gaps are spread evenly between so many seconds.
@@ -52,10 +54,16 @@ impl Measured {
 
     pub fn new(task: &TaskStatus) -> Result<Measured, Unusable> {
         let (gaps, worst) = (&task.gaps, task.worst_gap_seconds.unwrap_or(f64::MAX));
-        let (mut bins, mut stops) = (Vec::new(), 0);
+        let (mut bins, mut stops, mut unresolved) = (Vec::new(), 0, 0);
         for &(from, to, count) in gaps.bins.iter().filter(|&&(.., count)| count > 0) {
             let count = count.into();
             match to {
+                // The first bin reaches down to nothing, and a task that seemed to beat more often
+                // than it does would seem to bear more loss.
+                Some(to) if from == 0.0 => {
+                    bins.push(Bin { from: to.min(worst), to: to.min(worst), count });
+                    unresolved = count;
+                }
                 Some(to) => bins.push(Bin { from, to: to.min(worst.max(from)), count }),
                 None => stops += count,
             }
@@ -70,7 +78,7 @@ impl Measured {
         }
         match bins.iter().map(|bin| bin.count).sum() {
             count @ ..Measured::FEWEST => Err(Unusable::TooFew(count)),
-            count => Ok(Measured { bins, count, stops, stored }),
+            count => Ok(Measured { bins, count, stops, stored, unresolved }),
         }
     }
 
@@ -81,6 +89,11 @@ impl Measured {
 
     pub fn longest(&self) -> Duration {
         Duration::from_secs_f64(self.bins.iter().map(|bin| bin.to).fold(0.0, f64::max))
+    }
+
+    /// How many were surely shorter than that.
+    pub fn count_below(&self, limit: Duration) -> u64 {
+        self.bins.iter().filter(|bin| bin.to < limit.as_secs_f64()).map(|bin| bin.count).sum()
     }
 
     fn share_above(&self, seconds: f64) -> f64 {

@@ -50,6 +50,7 @@ fn bad_input_is_refused_with_its_cause() {
         ("--gaps empty.json", "is not what `plantwd status --json` prints"),
         ("--measured --jitter 1ms", "cannot be used with"),
         ("--svg plantwd.toml", "is being read"),
+        ("--csv empty.json", "its name is not that of a report"),
         ("--csv --svg", "only one thing can go to stdout"),
     ] {
         node.run(&format!("simulate {arguments}")).fails(2, saying);

@@ -132,6 +132,13 @@ fn measured(
             words::count(measured.stops, "gap")
         ));
     }
+    if measured.unresolved > measured.count / 2 {
+        notes.push(
+            "Most gaps were under a 90th of the deadline, and count as that long. Measure with a \
+             shorter deadline for sharper figures."
+                .into(),
+        );
+    }
     if measured.stored > 0 {
         notes.push(format!(
             "Of the gaps in the task's beat page only the longest is known, {}. All count as that \

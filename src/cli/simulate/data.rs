@@ -9,7 +9,7 @@ use crate::forecast::{Forecast, Goal, Interval, Policy, Rhythm, Row};
 
 const HEADING: &str = "vote,on_lost,deadline_seconds,\
     false_trips_per_year,false_trips_low,false_trips_high,missed,missed_low,missed_high,\
-    time_to_safe_seconds,time_to_safe_low,time_to_safe_high,worst_seconds,advised\n";
+    time_to_safe_seconds,time_to_safe_low,time_to_safe_high,worst_seconds,advised,proven\n";
 
 impl Answer {
     pub(super) fn json(&self) -> Value {
@@ -69,7 +69,7 @@ fn names(policy: Policy) -> (Option<String>, Option<String>) {
 }
 
 fn row_json(forecast: &Forecast, row: &Row) -> Value {
-    let ((vote, on_lost), (mean, longest)) = (names(forecast.policy), row.failures.time.unzip());
+    let ((vote, on_lost), (mean, _)) = (names(forecast.policy), row.failures.time.unzip());
     json!({
         "vote": vote,
         "on_lost": on_lost,
@@ -78,7 +78,7 @@ fn row_json(forecast: &Forecast, row: &Row) -> Value {
         "by_lost_daemons": forecast.trips_by_outage,
         "missed": row.failures.missed,
         "time_to_safe_seconds": mean,
-        "worst_seconds": longest,
+        "worst_seconds": row.failures.worst(),
     })
 }
 
@@ -96,15 +96,17 @@ fn advice_json(Forecast { policy, advice, .. }: &Forecast) -> Value {
 fn row_csv(forecast: &Forecast, row: &Row) -> String {
     let cells = |Interval { estimate, low, high }| format!("{estimate:?},{low:?},{high:?}");
     let (vote, on_lost) = names(forecast.policy);
-    let time = row.failures.time.map(|(mean, longest)| format!("{},{longest:?}", cells(mean)));
+    let worst = row.failures.worst().map(|it| format!("{it:?}")).unwrap_or_default();
+    let time = row.failures.time.map(|(mean, _)| format!("{},{worst}", cells(mean)));
+    let is_advised = forecast.advice.deadline == Some(row.deadline);
     format!(
-        "{},{},{:?},{},{},{},{}\n",
+        "{},{},{:?},{},{},{},{is_advised},{}\n",
         vote.unwrap_or_default(),
         on_lost.unwrap_or_default(),
         row.deadline.as_secs_f64(),
         cells(forecast.false_trips(row)),
         cells(row.failures.missed),
         time.unwrap_or(",,,".into()),
-        forecast.advice.deadline == Some(row.deadline),
+        is_advised && forecast.advice.is_proven,
     )
 }

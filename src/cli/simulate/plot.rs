@@ -1,6 +1,7 @@
 //! The report as a plot: each figure against the deadline, with a line for each policy.
 
 use super::Answer;
+use super::text::wrap;
 use crate::analysis::plot::{Axis, Figure, Panel, Scale, Series, Value};
 use crate::forecast::{Forecast, Goal, Interval, NEGLIGIBLE, Row};
 
@@ -30,10 +31,11 @@ impl Answer {
                 row.failures.time.map(|(mean, _)| value(mean * MILLISECONDS))
             }),
             self.panel(&format!("{handled}, the worst seen"), time, &|_, row| {
-                row.failures.time.map(|(_, longest)| Value::Exact(longest * MILLISECONDS))
+                row.failures.worst().map(|longest| Value::Exact(longest * MILLISECONDS))
             }),
         ];
         let mut notes = self.conditions();
+        notes.extend(self.notes.iter().flat_map(|note| wrap(note, "")));
         notes.push("Bars and upper bounds hold with 95% confidence.".into());
         let title = format!("Votes and deadlines for task {}", self.question.subject.task().name);
         Figure { title, notes, panels }

@@ -68,12 +68,12 @@ impl Answer {
         let subject = &self.question.subject;
         let time = |seconds| roughly(seconds, 4).to_string();
         let (mean, longest) =
-            row.failures.time.map_or(("never".into(), "never".into()), |(mean, longest)| {
+            row.failures.time.map_or(("never".into(), "never".into()), |(mean, _)| {
                 let margin = mean.high - mean.estimate;
                 let is_sharp = margin < mean.estimate / 1000.0;
                 let margin =
                     if is_sharp { String::new() } else { format!(" ± {}", roughly(margin, 2)) };
-                (time(mean.estimate) + &margin, time(longest))
+                (time(mean.estimate) + &margin, row.failures.worst().map_or("never".into(), time))
             });
         let is_configured =
             (forecast.policy, row.deadline) == (subject.policy(), subject.task().deadline);
@@ -152,7 +152,7 @@ fn long(duration: Duration) -> String {
     }
 }
 
-fn wrap(text: &str, indent: &str) -> Vec<String> {
+pub fn wrap(text: &str, indent: &str) -> Vec<String> {
     let mut lines: Vec<String> = Vec::new();
     for word in text.split(' ') {
         match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {

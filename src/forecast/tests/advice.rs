@@ -82,3 +82,30 @@ fn where_nothing_latches_the_time_is_that_until_the_restart() {
     let question = ask(subject(vec![config::plan(task)]).unwrap(), &[250]);
     assert_advises(&question, (Some(250), true), "the restart is ordered in 250ms");
 }
+
+#[test]
+fn gaps_too_short_to_tell_apart_make_a_task_seem_no_faster_than_it_is() {
+    let rhythm = Rhythm::Measured(binned(&[(0.0, Some(0.1), 500)]).unwrap());
+    assert_eq!(rhythm.usual(), ms(100));
+}
+
+#[test]
+fn no_deadline_is_advised_for_a_policy_that_leaves_failures_unhandled() {
+    let mut question = ask(plant(3, 1, "vote = '3oo3'\non_lost = 'ignore'"), &[250]);
+    question.conditions.machine_fails_every = Some(DAY * 365);
+    assert_advises(&question, (None, false), "% of failures");
+    assert_eq!(question.forecast().rows[0].failures.worst(), None);
+}
+
+#[test]
+fn measured_stops_and_early_beats_are_not_passed_over() {
+    let gaps = Rhythm::Measured(
+        binned(&[(0.01, Some(0.02), 2), (0.09, Some(0.1), 500), (0.8, None, 3)]).unwrap(),
+    );
+    let mut question = jittery();
+    question.conditions.rhythm = gaps.clone();
+    assert_advises(&question, (Some(200), false), "only if the 3 longest gaps were real stops");
+    let mut question = ask(plant(1, 1, "earliest = '50ms'"), &[250]);
+    question.conditions.rhythm = gaps;
+    assert!(matches!(question.answer(&ALONE), Err(Refusal::MeasuredEarly(2, _))));
+}
