@@ -56,6 +56,8 @@ mod guardian;
 #[cfg(feature = "daemon")]
 mod import;
 #[cfg(feature = "daemon")]
+mod parting;
+#[cfg(feature = "daemon")]
 mod plan;
 #[cfg(feature = "daemon")]
 mod probe;
@@ -73,6 +75,8 @@ mod scenario;
 mod sim;
 #[cfg(feature = "daemon")]
 mod source;
+#[cfg(feature = "daemon")]
+mod step;
 #[cfg(feature = "daemon")]
 mod store;
 #[cfg(test)]

@@ -10,7 +10,6 @@
 //! No step stops at a mistake, and what a mistake has spoiled is passed over in silence. Nothing
 //! recurses, so the stack that is needed does not depend on the program.
 
-mod alone;
 mod blind;
 mod check;
 mod declare;
@@ -44,7 +43,7 @@ use token::Token;
 use values::Values;
 use watchdogs::Watchdogs;
 
-pub use alone::load_alone;
+pub use check::Demand;
 pub use header::Macros;
 #[cfg(any(test, fuzzing))]
 pub use token::SPELLINGS;
@@ -117,6 +116,11 @@ impl<'a> Compiler<'a> {
 
     pub fn is_clean(&self) -> bool {
         self.values.notes.is_clean()
+    }
+
+    /// What the generated code asks of the plant.
+    pub fn demands(&self) -> impl Iterator<Item = (Demand, Entity)> {
+        self.generated.uses.iter().filter_map(|&(_, code)| Demand::of(code))
     }
 
     pub fn meaning(&self, name: &str) -> Meaning<'_> {

@@ -9,7 +9,6 @@ use serde::Serialize;
 use super::context::Context;
 use super::failure::Outcome;
 use super::{ariel_dump, ariel_test};
-use crate::ariel;
 use crate::config::{self, Loaded};
 use crate::id::NodeId;
 use crate::report::words;
@@ -57,7 +56,7 @@ pub fn is_toml(file: &Path) -> bool {
 
 fn check(context: &Context, file: &Path) -> Outcome {
     let Loaded { plan, warnings, .. } =
-        if is_toml(file) { config::load(file)? } else { ariel::load_alone(file, None)? };
+        if is_toml(file) { config::load(file)? } else { config::load_alone(file, None)? };
     let assumed = plan.tasks.iter().filter(|task| task.then.is_some() && !is_toml(file)).count();
     let summary = Summary {
         nodes: plan.nodes().to_vec(),

@@ -9,8 +9,8 @@ use super::context::{Context, warn};
 use super::failure::Outcome;
 use crate::config::{self, Loaded};
 use crate::plan::Listing;
+use crate::rcode;
 use crate::report::words;
-use crate::{ariel, rcode};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -34,7 +34,7 @@ pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
     let file = file.as_ref().unwrap_or(&context.config);
     let configured = *file == context.config || super::ariel::is_toml(file);
     let Loaded { plan, warnings, .. } =
-        if configured { config::load(file)? } else { ariel::load_alone(file, None)? };
+        if configured { config::load(file)? } else { config::load_alone(file, None)? };
     let bytes = plan.program.encode();
     let dump = Dump {
         version: rcode::VERSION,

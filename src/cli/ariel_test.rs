@@ -73,7 +73,7 @@ fn load(file: &Path) -> Result<(Vec<Plan>, Macros, Vec<String>), Report> {
     let load = |node| match (is_toml, node) {
         (true, Some(node)) => config::load_as(file, node),
         (true, None) => config::load(file),
-        (false, node) => ariel::load_alone(file, node),
+        (false, node) => config::load_alone(file, node),
     };
     let Loaded { plan, warnings, .. } = load(None)?;
     let plans = plan.nodes().iter().map(|&node| Ok(load(Some(node))?.plan));

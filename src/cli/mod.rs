@@ -38,6 +38,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::crew::Role;
 use crate::daemon::Priorities;
 use crate::source::escape;
 use crate::{guardian, runner};
@@ -135,8 +136,10 @@ pub fn command_line() -> clap::Command {
 pub fn main() -> ExitCode {
     // The daemon's two helpers live for long, and are spared the memory that parsing takes.
     let helper = match std::env::args_os().nth(1) {
-        Some(word) if word == guardian::SUBCOMMAND => guardian::main().map_err(Failure::failed),
-        Some(word) if word == runner::SUBCOMMAND => {
+        Some(word) if word == Role::Guardian.subcommand() => {
+            guardian::main().map_err(Failure::failed)
+        }
+        Some(word) if word == Role::Runner.subcommand() => {
             runner::main(&config_path(None)).map_err(Failure::bad_input)
         }
         _ => return Arguments::try_parse().map_or_else(|error| usage(&error), obey),

@@ -6,6 +6,7 @@
 //! Nothing is opened but the file itself, its Ariel program and that program's headers.
 
 mod advice;
+mod alone;
 mod call;
 mod check;
 mod cluster;
@@ -44,7 +45,9 @@ use document::Document;
 use plant::Plant;
 
 pub use crate::source::{Problem, Report as ConfigError};
-pub use cluster::default as default_cluster;
+#[cfg(test)]
+pub use alone::compile_alone;
+pub use alone::load_alone;
 
 #[derive(Debug)]
 pub struct Loaded {
@@ -106,7 +109,7 @@ fn read_part<T>(path: &Path, read: impl FnOnce(&Document) -> Option<T>) -> Optio
 }
 
 /// Every default, and nothing to supervise.
-pub fn blank_plan() -> Plan {
+fn blank_plan() -> Plan {
     Plan::new(node::default(), hardware::ABSENT)
 }
 

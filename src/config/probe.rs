@@ -10,8 +10,8 @@ use super::command;
 use super::context::{Checked, all};
 use super::document::Table;
 use super::value::Value;
+use crate::net::is_interface_name;
 use crate::plan::Probe;
-use crate::probe::is_interface_name;
 use crate::source::{Quoted, alternatives};
 
 const MILLISECOND: Duration = Duration::from_millis(1);

@@ -38,10 +38,11 @@ impl Role {
         }
     }
 
-    fn subcommand(self) -> &'static str {
+    /// The hidden command by which it is started.
+    pub fn subcommand(self) -> &'static str {
         match self {
-            Role::Runner => crate::runner::SUBCOMMAND,
-            Role::Guardian => crate::guardian::SUBCOMMAND,
+            Role::Runner => "command-runner",
+            Role::Guardian => "guardian",
         }
     }
 

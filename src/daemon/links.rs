@@ -17,7 +17,7 @@ use crate::net::{GroupLink, Listener, Outlet, group_links};
 use crate::plan::Network;
 use crate::sys::datagram::Datagram;
 use crate::time::Time;
-use crate::wire::DATAGRAM_LIMIT;
+use crate::wire::{DATAGRAM_LIMIT, MAGIC};
 
 /// The group on one interface, as the keeper maintains it.
 pub struct Membership {
@@ -88,7 +88,9 @@ impl Links {
     ) -> Result<Arc<Listener>, StartError> {
         let listener = Arc::new(match inherited {
             Some(socket) => Listener::inherit(address, socket),
-            None => Listener::new(address).map_err(|error| StartError::Listen(address, error))?,
+            None => {
+                Listener::new(address, MAGIC).map_err(|error| StartError::Listen(address, error))?
+            }
         });
         let buffer = Box::new([0; _]);
         self.inlets.push(Inlet { listener: listener.clone(), readable: false, next: None, buffer });

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::bench::{Bench, DEADLINE};
 use super::{SEPARATOR, parts};
-use crate::ariel::{SPELLINGS, load_alone};
+use crate::ariel::SPELLINGS;
+use crate::config::load_alone;
 use crate::engine::{Beat, Sign};
 use crate::plan::Plan;
 use crate::source::{Source, is_invisible};

@@ -15,4 +15,4 @@ mod vigil;
 
 pub use link::{Link, Verdict};
 pub use message::Engagement;
-pub use process::{SUBCOMMAND, main};
+pub use process::main;

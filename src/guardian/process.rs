@@ -11,9 +11,6 @@ use super::vigil::{End, Vigil};
 use crate::crew::{self, Role};
 use crate::sys::{realtime, residence};
 
-/// The hidden command that calls [`main`].
-pub const SUBCOMMAND: &str = "guardian";
-
 /// Serves the socket on stdin.
 pub fn main() -> io::Result<()> {
     let socket = io::stdin().as_fd().try_clone_to_owned()?;

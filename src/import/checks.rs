@@ -8,8 +8,9 @@ use super::convert::Converter;
 use super::settings::{Entry, Settings, is_writable};
 use super::sheet::{quoted, seconds};
 use super::{PAGE_KIB, read};
+use crate::net::is_interface_name;
 use crate::plan::MAX_CHECKS;
-use crate::probe::{CODE_ARGUMENT, is_interface_name};
+use crate::probe::CODE_ARGUMENT;
 use crate::source::Quoted;
 
 const DEFAULT_DIRECTORY: &str = "/etc/watchdog.d";

@@ -47,3 +47,9 @@ impl Interface {
         Ok(Interface { index: if_nametoindex(name.as_str())?, address })
     }
 }
+
+/// As the kernel's `dev_valid_name` has it.
+pub fn is_interface_name(name: &str) -> bool {
+    let is_barred = |c: char| c == '/' || c == ':' || c.is_whitespace();
+    (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(is_barred)
+}

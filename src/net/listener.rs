@@ -8,7 +8,6 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{InterfaceIndexOrAddress, SockFilter, SockRef};
 
 use super::{Interface, udp_socket};
-use crate::wire::MAGIC;
 
 /// The kernel doubles this, and charges some 800 bytes for a beat: a quarter of a second of 1,000
 /// tasks at 100 ms. It also bounds the work that one turn of the loop can find waiting.
@@ -16,10 +15,10 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 
 /// Has the kernel drop what does not begin as our datagrams do, so that a storm of other traffic
 /// takes neither the loop's time nor the room for beats.
-const ONLY_OURS: [SockFilter; 5] = {
+fn only_beginning_with(magic: [u8; 3]) -> [SockFilter; 5] {
     use libc::{BPF_ABS, BPF_ALU, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_RSH, BPF_W};
     const UDP_HEADER: u32 = 8;
-    let magic = u32::from_be_bytes([0, MAGIC[0], MAGIC[1], MAGIC[2]]);
+    let magic = u32::from_be_bytes([0, magic[0], magic[1], magic[2]]);
     [
         // A load beyond the end drops the datagram too.
         SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, UDP_HEADER),
@@ -29,7 +28,7 @@ const ONLY_OURS: [SockFilter; 5] = {
         SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
         SockFilter::new(BPF_RET as u16, 0, 0, 0),
     ]
-};
+}
 
 #[derive(Debug)]
 pub struct Listener {
@@ -38,7 +37,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn new(address: SocketAddrV4) -> io::Result<Listener> {
+    pub fn new(address: SocketAddrV4, magic: [u8; 3]) -> io::Result<Listener> {
         let socket = udp_socket()?;
         if address.ip().is_multicast() {
             socket.set_reuse_address(true)?;
@@ -52,7 +51,7 @@ impl Listener {
             socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
         }
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        socket.attach_filter(&ONLY_OURS)?;
+        socket.attach_filter(&only_beginning_with(magic))?;
         socket.bind(&address.into())?;
         Ok(Listener { socket: socket.into(), address })
     }

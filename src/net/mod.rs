@@ -12,7 +12,7 @@ use std::net::SocketAddrV4;
 
 use socket2::{Domain, Socket, Type};
 
-pub use interface::Interface;
+pub use interface::{Interface, is_interface_name};
 pub use listener::Listener;
 pub use outlet::Outlet;
 

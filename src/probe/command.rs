@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::finding::{Code, Finding, Probed, Verdict};
 use super::worker::Leash;
-use crate::runner::Step;
+use crate::step::Step;
 use crate::sys::clock;
 use crate::time::Pretty;
 

@@ -21,12 +21,10 @@ use std::time::Duration;
 
 use crate::id::Name;
 use crate::plan::Plan;
-use crate::runner::Job;
 use crate::sys::clock;
 use worker::{Assignment, Worker};
 
 pub use machine::UNMEASURED;
-pub use network::is_interface_name;
 
 /// An argument of a check's restart that stands for the code of its failure.
 pub const CODE_ARGUMENT: &str = "{code}";
@@ -65,22 +63,9 @@ impl Probes {
         }
     }
 
-    /// Gives a check's restart the code of its failure, or says why it must not run. Any other job
-    /// is left as it is.
-    pub fn complete(&self, job: &mut Job) -> Result<(), String> {
-        let variable = |wanted: &str| {
-            job.environment.iter().find(|(name, _)| name == wanted).map(|(_, value)| &**value)
-        };
-        let restarts = variable("PLANTWD_ACTION") == Some("restart");
-        let task = variable("PLANTWD_TASK").filter(|_| restarts).and_then(|it| Name::new(it).ok());
-        let code = task.and_then(|task| self.roster().workers.get(&task).map(Worker::repair_code));
-        let Some(code) = code.transpose()? else { return Ok(()) };
-        for argument in job.steps.iter_mut().flat_map(|command| command.iter_mut().skip(1)) {
-            if argument == CODE_ARGUMENT {
-                *argument = code.to_string();
-            }
-        }
-        Ok(())
+    /// For a check, the code of its failure or why no repair is to be tried.
+    pub fn repair_code(&self, task: Name) -> Option<Result<i32, String>> {
+        self.roster().workers.get(&task).map(Worker::repair_code)
     }
 
     /// Gives the checks a moment to kill their commands. One that hangs is not waited for.

@@ -23,12 +23,6 @@ const HEADER: usize = 8;
 /// Random for each probe, so that no answer to another is taken for its own.
 type Token = [u8; 16];
 
-/// As the kernel's `dev_valid_name` has it.
-pub fn is_interface_name(name: &str) -> bool {
-    let is_barred = |c: char| c == '/' || c == ':' || c.is_whitespace();
-    (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(is_barred)
-}
-
 /// `path` is /proc/net/dev which, unlike /sys, shows the reader's own network namespace.
 pub fn traffic(path: &Path, name: &str, last: &mut Option<u64>) -> Probed {
     let received = measure(path, Code::of(Errno::EINVAL), |text| {

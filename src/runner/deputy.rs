@@ -16,7 +16,7 @@ use super::permits::Judge;
 use super::service::serve;
 use super::{Job, commands};
 use crate::config;
-use crate::daemon::Parting;
+use crate::parting::Parting;
 use crate::plan::Command;
 
 /// The hidden command that calls [`deputise`].

@@ -15,7 +15,6 @@ pub mod keepsake;
 mod permits;
 mod process;
 mod service;
-mod step;
 #[cfg(test)]
 mod tests;
 
@@ -37,8 +36,7 @@ use process::RunnerProcess;
 
 pub use accounts::{Accounts, LOOK_UP, group_number, look_up, user_name};
 pub use deputy::{DEPUTY, deputise};
-pub use process::{SUBCOMMAND, main};
-pub use step::Step;
+pub use process::main;
 
 /// Enough that hung commands do not hold up the others, and too few to swamp a small machine.
 const MAX_RUNNING: usize = 64;

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, accounts, commands};
 use crate::config;
-use crate::daemon::Parting;
+use crate::id::Name;
+use crate::parting::Parting;
 use crate::plan::Command;
 use crate::probe::{self, Assignments, Probes};
 use crate::source::Quoted;
@@ -188,7 +189,7 @@ impl Judge for Permits {
         }
         let (known, file) = (self.known(), self.config.display());
         match &known.outcome {
-            _ if known.allows(job) => Some(self.probes.complete(job)),
+            _ if known.allows(job) => Some(complete(job, &self.probes)),
             _ if known.is_reading => None,
             Some(Err(problem)) => Some(Err(self.cannot_load(problem))),
             _ => Some(Err(format!(
@@ -200,4 +201,20 @@ impl Judge for Permits {
     fn is_for_systemd(&self, job: &Job) -> bool {
         self.known().grants.privileged.contains(&job.steps) || Parting::is_question(&job.steps)
     }
+}
+
+/// Gives a check's restart the code of its failure, or says why it must not run. Any other job is
+/// left as it is.
+fn complete(job: &mut Job, probes: &Probes) -> Result<(), String> {
+    let variable = |wanted: &str| {
+        job.environment.iter().find(|(name, _)| name == wanted).map(|(_, value)| &**value)
+    };
+    let restarts = variable("PLANTWD_ACTION") == Some("restart");
+    let task = variable("PLANTWD_TASK").filter(|_| restarts).and_then(|it| Name::new(it).ok());
+    let Some(code) = task.and_then(|task| probes.repair_code(task)).transpose()? else {
+        return Ok(());
+    };
+    let arguments = job.steps.iter_mut().flat_map(|command| command.iter_mut().skip(1));
+    arguments.filter(|it| *it == probe::CODE_ARGUMENT).for_each(|it| *it = code.to_string());
+    Ok(())
 }

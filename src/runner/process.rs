@@ -17,9 +17,6 @@ use crate::probe::Probes;
 use crate::sys::process::become_ordinary;
 use crate::sys::{realtime, residence};
 
-/// The hidden command that calls [`main`].
-pub const SUBCOMMAND: &str = "command-runner";
-
 pub struct RunnerProcess(Crew);
 
 impl RunnerProcess {

@@ -13,8 +13,8 @@ use nix::poll::{PollFd, PollFlags};
 use super::channel::{Channel, Order, Report, wait};
 use super::delegation::Delegation;
 use super::permits::{Judge, Reading};
-use super::step::Step;
 use super::{Job, Outcome};
+use crate::step::Step;
 use crate::sys::clock;
 use crate::time::{Pretty, Time};
 

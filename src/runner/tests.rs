@@ -158,7 +158,7 @@ fn systemds_variables_are_withheld_and_the_jobs_own_prevail() {
     let inherited = ["LANG", "LISTEN_FDS", "NOTIFY_SOCKET", "TASK", "WATCHDOG_USEC"];
     let inherited = inherited.into_iter().map(|name| (name.into(), "old".into()));
     let variables: Vec<_> =
-        step::environment(inherited, &[("TASK".into(), "new".into())]).collect();
+        crate::step::environment(inherited, &[("TASK".into(), "new".into())]).collect();
     assert_eq!(variables, ["LANG=old", "TASK=new"]);
 }
 

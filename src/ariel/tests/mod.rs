@@ -14,8 +14,8 @@ mod warnings;
 use std::fs;
 use std::path::Path;
 
-use super::alone::compile_alone;
-use super::load_alone;
+use crate::config::compile_alone;
+use crate::config::load_alone;
 use crate::config::{Loaded, Problem, plan_with_rules, read_texts};
 use crate::id::{NodeId, TaskId, WatchdogId};
 use crate::plan::Plan;

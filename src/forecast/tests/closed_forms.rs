@@ -85,7 +85,7 @@ fn a_unanimous_vote_waits_for_the_dead_machine_of_its_task_to_be_lost() {
     let mut question = ask(plant(3, 1, "vote = '3oo3'"), &[250]);
     question.conditions.machine_fails_every = Some(question.conditions.task_fails_every);
     question.aims.safe_within = Some(ms(800));
-    let Failures { missed, time } = question.forecast().rows.remove(0).failures;
+    let Failures { missed, time, .. } = question.forecast().rows.remove(0).failures;
     assert_near(missed.estimate, 0.5, 1e-4);
     let (mean, longest) = time.unwrap();
     assert_near(mean.estimate, (0.25 + 0.95) / 2.0, 0.05);

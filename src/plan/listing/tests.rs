@@ -4,10 +4,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
+use crate::config;
 use crate::id::RuleId;
 use crate::plan::Plan;
 use crate::testing::seeded;
-use crate::{ariel, config};
 
 const CLUSTER: &str = "[cluster]\nnodes = [1, 2, 3]\nkey_file = 'key'\n";
 const DECLARATIONS: &str = r#"
@@ -23,7 +23,7 @@ const DECLARATIONS: &str = r#"
 fn compile(program: &str) -> Plan {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, program).unwrap();
-    ariel::load_alone(file.path(), None).unwrap_or_else(|error| panic!("{error}{program}")).plan
+    config::load_alone(file.path(), None).unwrap_or_else(|error| panic!("{error}{program}")).plan
 }
 
 fn tags(plan: &Plan) -> Vec<crate::id::Tag> {

@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use super::Compiler;
-use super::check::Demand;
-use crate::config::{self, Loaded};
+use super::{Loaded, blank_plan, cluster};
+use crate::ariel::{Compiler, Demand};
 use crate::id::{Name, NodeId, TaskId};
 use crate::plan::{Control, GpioChip, Level, Line, MAX_NODES, Output, Pin, Plan, Restart, Then};
 use crate::rcode::Entity;
@@ -20,17 +19,12 @@ pub fn load_alone(path: &Path, node: Option<NodeId>) -> Result<Loaded, Report> {
     compile_alone(&Source::read(path)?, path, node)
 }
 
-pub(super) fn compile_alone(
-    source: &Source,
-    path: &Path,
-    node: Option<NodeId>,
-) -> Result<Loaded, Report> {
-    let mut plan = config::blank_plan();
+pub fn compile_alone(source: &Source, path: &Path, node: Option<NodeId>) -> Result<Loaded, Report> {
+    let mut plan = blank_plan();
     let mut compiler = Compiler::declare(source, path, &mut plan);
     compiler.generate(&mut plan, true);
     if compiler.is_clean() {
-        let demands: BTreeSet<_> =
-            compiler.generated.uses.iter().filter_map(|&(_, code)| Demand::of(code)).collect();
+        let demands: BTreeSet<_> = compiler.demands().collect();
         settle(&mut plan, &demands, node)
             .map_err(|(message, remedy)| Report::of_file(source.name(), message, &remedy))?;
         add_restarts(&mut plan, &demands);
@@ -74,7 +68,7 @@ fn settle(
     plan.tasks.iter_mut().filter(|task| task.mailbox).for_each(|mailbox| mailbox.node = id);
     plan.calls.iter_mut().for_each(|call| call.node = first);
     plan.outputs.extend(daemons.contains(&id).then(permit));
-    plan.cluster = (all.len() > 1).then(|| config::default_cluster(daemons.into_iter().collect()));
+    plan.cluster = (all.len() > 1).then(|| cluster::default(daemons.into_iter().collect()));
     Ok(())
 }
 
