@@ -138,12 +138,7 @@ fn why_tells_the_miss_the_restart_the_vote_the_outputs_and_the_reset_in_order() 
         .set("task.control.restart.tries", 1)
         .set("task.control.restart.within", "3s");
     let (node, task) = Node::running(&config);
-    task.freeze();
-    node.await_trip();
-    task.thaw();
-    node.await_phases(&["ok"]);
-    node.run("reset").succeeds();
-    node.await_running();
+    node.trip_and_reset(&task);
     let told = node.run("why").succeeds();
     let mut rest = told.split_once("WHAT HAPPENED").unwrap().1;
     for step in [

@@ -44,12 +44,7 @@ fn after_crash_arm_starts_as_usual_and_status_says_so() {
 #[test]
 fn counters_and_events_go_on_across_starts() {
     let (node, task) = Node::running(&Config::single());
-    task.freeze();
-    node.await_trip();
-    task.thaw();
-    node.await_phases(&["ok"]);
-    node.run("reset").succeeds();
-    node.await_running();
+    node.trip_and_reset(&task);
     let before = node.events();
 
     node.restart();

@@ -182,6 +182,17 @@ impl Node {
         self.start();
     }
 
+    /// Hangs the task `control` of a single machine until that trips, and gets it running again.
+    #[track_caller]
+    pub fn trip_and_reset(&self, task: &Process) {
+        task.freeze();
+        self.await_trip();
+        task.thaw();
+        self.await_phases(&["ok"]);
+        self.run("reset").succeeds();
+        self.await_running();
+    }
+
     #[track_caller]
     pub fn reload(&self, config: &Config) {
         self.configure(config);
