@@ -117,7 +117,9 @@ impl Region for Backing {
     fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         match self.is_file() {
             // Reading it through the mapping would keep its pages in this process.
-            true => self.file.read_exact_at(bytes, offset as u64),
+            true => {
+                self.check_in_place().and_then(|()| self.file.read_exact_at(bytes, offset as u64))
+            }
             false => self.mapping.read(offset, bytes),
         }
     }
