@@ -81,6 +81,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/rig", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only scenarios whose name has one of these")
     parser.add_argument("--list", action="store_true", help="print the names and run nothing")
+    parser.add_argument("--prepare", action="store_true", help="only fetch and build")
     jobs = JOBS_PER_CORE * len(os.sched_getaffinity(0))
     parser.add_argument("--jobs", type=int, default=jobs, help=f"scenarios at a time ({jobs})")
     arguments = parser.parse_args()
@@ -99,6 +100,8 @@ def main() -> int:
     try:
         # Everything is built first, since a build would starve the guests.
         tests = {name: TESTS[name]() for name in names}
+        if arguments.prepare:
+            return 0
         failed = failures(tests, arguments.jobs)
     except RigError as error:
         print(f"rig: {error}", file=sys.stderr)
