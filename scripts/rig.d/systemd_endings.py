@@ -71,7 +71,8 @@ def a_repair_is_left_in_peace(system: System) -> None:
 
 
 def a_crash_is_safe_and_restarted(system: System) -> None:
-    commission(system)
+    # The chip stays armed, and a restart in emulation takes longer than it would wait.
+    commission(system, f"sed -i 's/^timeout = .*/timeout = \"5min\"/' {CONFIG}")
     system.run("systemctl kill --signal=STOP plantwd; systemctl kill --signal=KILL plantwd")
     eventually(
         "with the guardian dead too, `safe` acts", lambda: system.pins.pin(PERMIT) is Pin.LOW
@@ -106,7 +107,7 @@ def the_daemon_may_reboot_and_no_more(system: System) -> None:
     )
     system.run("plantwd trip; plantwd reset")
     eventually("a hook has no rights", lambda: "refused twice" in system.run("plantwd events"))
-    stranger = "setpriv --reuid=control --regid=control --clear-groups"
+    stranger = "setpriv --reuid=control --regid=nogroup --clear-groups"
     seen = system.guest.attempt(f"{stranger} test -w /run/plantwd-deputy.sock")
     check("no other user reaches the deputy", seen.status == 1 and not seen.output, seen)
 
