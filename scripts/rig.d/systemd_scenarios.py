@@ -42,6 +42,8 @@ def enable(system: System) -> None:
     system.follow("Supervise a service")
     system.check_healthy("another user's service beats through `exec`, and there is no fault")
     system.follow("Supervise a service")
+    system.run("systemctl reload plantwd")
+    system.check_healthy("it takes a reload")
     check_confined(system)
 
 

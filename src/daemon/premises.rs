@@ -185,7 +185,7 @@ impl Rooms {
             poll: self.poll,
             findings: Findings::default(),
         };
-        let office = lanes::worker("office", move || {
+        let office = lanes::worker_on(lanes::DEEP_STACK, "office", move || {
             if let Some(arrival) = awaited {
                 office.take_up(arrival.recv().map_err(io::Error::other)?, &mut server);
             }
