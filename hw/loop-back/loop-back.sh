@@ -15,7 +15,8 @@ SWITCH=20 SWITCH_END=21
 GPIO=/sys/class/gpio
 WORK=/var/lib/plantwd-loop-back
 RUN=/run/plantwd-loop-back
-RESERVED_RAM=mem:0xb100000+64K
+# The second half of the overlay's region. The first holds the user's own state.
+RESERVED_RAM=mem:0xb110000+64K
 CHIP_TIMEOUT=10
 REASON='to be kept across the reset'
 # Seconds for anything that has no limit of its own.
@@ -32,7 +33,7 @@ Usage: $0 [OPTION...]
   --deadline MS    the task's deadline and the stall limit, from 10 ($deadline)
   --rounds N       how many reaction times to measure ($rounds)
   --watchdog NAME  the chip's identity, or none to leave out the reset ($watchdog)
-  --yes            do not ask first
+  --yes            take yes for the answer to each question
 
 Exit status: 0 passed, 1 failed, 2 could not test.
 END
@@ -334,7 +335,7 @@ ranked() {
 
 test_guardian() {
     kill -STOP "$daemon"
-    check "the guardian puts the permit safe when the daemon freezes" soon is $PERMIT_END 0
+    check "the guardian puts the permit safe in time when the daemon freezes" becomes $PERMIT_END 0
     stop_plantwd
 }
 
@@ -360,7 +361,7 @@ test_feedback() {
 
 # Ends with the machine's reset, or else with a failure.
 provoke_reset() {
-    hold $PERMIT_END
+    hold $PERMIT_END $SWITCH $SWITCH_END
     rm "$WORK/state"
     configure "$watchdog" "$file${ram:+, $ram}"
     start_daemon
@@ -371,6 +372,9 @@ provoke_reset() {
     check "it is fed for longer than its timeout" is $PERMIT_END 1
     order trip --reason "$REASON" || fail "plantwd takes a trip"
     soon is_stored "$REASON" || fail "plantwd stores the trip"
+    # It stands for an output at run, since the trip has put the permit safe.
+    set_line $SWITCH high
+    becomes $SWITCH_END 1 || fail "a pin is left high for the reset"
     cat /proc/sys/kernel/random/boot_id >"$WORK/boot"
     sync
     echo "The Pi should reset within $CHIP_TIMEOUT s. When it is back, run this script again."
@@ -379,10 +383,16 @@ provoke_reset() {
     fail "the watchdog resets the Pi when plantwd freezes"
 }
 
+# To the script, a Pi that hung and had its plug pulled looks the same.
+came_back_alone() {
+    [ "$ask" = no ] || agrees 'Did the Pi start again by itself, with no help from you? Type yes if so: '
+}
+
 test_after_reset() {
     cat "$WORK/report"
-    note "passed  the watchdog resets the Pi when plantwd freezes"
-    hold $PERMIT_END
+    check "the watchdog resets the Pi when plantwd freezes" came_back_alone
+    hold $PERMIT_END $SWITCH_END
+    check "the reset lets go of a pin that was high" stays $SWITCH_END 0 "$deadline"
     check "the permit is safe before plantwd starts" stays $PERMIT_END 0 "$deadline"
     configure none "$file"
     start_daemon
@@ -415,9 +425,13 @@ check_watchdog() {
 confirm() {
     echo "This drives GPIO $PERMIT, $PULSE and $SWITCH: NO PLANT MAY BE CONNECTED."
     [ "$watchdog" = none ] || echo "It ends by RESETTING THIS MACHINE with no shutdown."
-    printf 'Type yes to go on: '
+    agrees 'Type yes to go on: ' || refuse "nothing was tested"
+}
+
+agrees() {
+    printf %s "$1"
     read -r answer || true
-    [ "$answer" = yes ] || refuse "nothing was tested"
+    [ "$answer" = yes ]
 }
 
 begin_report() {
@@ -442,6 +456,8 @@ main() {
     [ "$(id -u)" = 0 ] || refuse "run this as root"
     command -v plantwd >/dev/null || refuse "plantwd is not in PATH: install it"
     [ ! -S /run/plantwd/control.sock ] || refuse "plantwd is running here: stop it first"
+    ! systemctl --quiet is-enabled plantwd 2>/dev/null ||
+        refuse "plantwd would start after the reset: run \`systemctl disable plantwd\` first"
     mkdir "$RUN" 2>/dev/null || refuse "another test is running; if not, remove $RUN"
     trap 'rmdir "$RUN"' EXIT
     trap 'exit 2' HUP INT TERM
@@ -454,7 +470,7 @@ main() {
         conclude
     fi
     check_watchdog
-    [ $ask = no ] || confirm
+    [ "$ask" = no ] || confirm
     trap clean_up EXIT
     begin_report
     test_jumpers
