@@ -165,13 +165,8 @@ pub fn worker<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<std::thread::JoinHandle<T>> {
-    const STACK: usize = if cfg!(debug_assertions) { DEEP_STACK } else { 128 << 10 };
-    worker_on(STACK, name, work)
+    worker_on(crate::sys::residence::THREAD_STACK, name, work)
 }
-
-/// What an unoptimised build needs. The office always has it, since it builds a whole engine for a
-/// reload, and how many copies of that are on the stack is up to the optimiser.
-pub const DEEP_STACK: usize = 512 << 10;
 
 pub fn worker_on<T: Send + 'static>(
     stack: usize,

@@ -185,7 +185,8 @@ impl Rooms {
             poll: self.poll,
             findings: Findings::default(),
         };
-        let office = lanes::worker_on(lanes::DEEP_STACK, "office", move || {
+        // A reload builds a whole engine, and how many copies of it are stacked is up to the optimiser.
+        let office = lanes::worker_on(crate::sys::residence::DEEP_STACK, "office", move || {
             if let Some(arrival) = awaited {
                 office.take_up(arrival.recv().map_err(io::Error::other)?, &mut server);
             }

@@ -12,8 +12,12 @@ use nix::unistd::{SysconfVar, sysconf};
 
 /// Several times what the loop or the guardian needs.
 const MAIN_STACK: usize = if cfg!(debug_assertions) { 128 << 10 } else { 48 << 10 };
-/// No thread's is greater, with what the C library adds to it.
-const THREAD_STACK: usize = if cfg!(debug_assertions) { 528 << 10 } else { 144 << 10 };
+/// What any thread needs in an unoptimised build.
+pub const DEEP_STACK: usize = 512 << 10;
+/// No thread has more, unless it has a deep one.
+pub const THREAD_STACK: usize = if cfg!(debug_assertions) { DEEP_STACK } else { 128 << 10 };
+/// By the C library, to a thread's stack.
+const ADDED: usize = 16 << 10;
 /// Floating-point functions, and unwinding.
 const UNCALLED: [&str; 2] = ["/libm.so", "/libgcc_s.so"];
 
@@ -111,13 +115,18 @@ impl Region<'_> {
     }
 }
 
+/// A stack that the kernel lists as one with its neighbour is brought in with that.
+fn is_size_of_stack(size: usize) -> bool {
+    size <= THREAD_STACK + ADDED || (DEEP_STACK..=DEEP_STACK + ADDED).contains(&size)
+}
+
 /// What is to be brought in. Shared mappings are the store's, and the tasks' pages, which lock themselves.
 fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = Range<usize>> + 'a {
     let is_wanted = |&(place, region): &(usize, &Region)| {
         let is_guard =
             |it: &Region| it.rights == "---p" && it.addresses.end == region.addresses.start;
         let is_stack = region.name.is_empty()
-            && region.addresses.len() <= THREAD_STACK
+            && is_size_of_stack(region.addresses.len())
             && regions[..place].last().is_some_and(is_guard);
         let is_kernels = region.name.starts_with('[') && region.name != "[heap]";
         let is_uncalled = UNCALLED.iter().any(|library| region.name.contains(library));
