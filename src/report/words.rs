@@ -87,7 +87,7 @@ pub fn cause(trip: &Trip) -> String {
 pub fn fault(fault: Fault) -> String {
     match fault {
         Fault::OutputFailed(output) => return format!("output {output} did not do as it was told"),
-        Fault::Stalled => "the daemon's loop stalled for longer than node.stall_limit",
+        Fault::Stalled => "the daemon's loop gave no sign of life for node.stall_limit",
         Fault::GuardianLost => "the guardian died or froze",
         Fault::Corrupt => "the rules or settings in memory were damaged",
         Fault::Degraded => "the node ran degraded for longer than node.max_degraded",
