@@ -74,6 +74,8 @@ def stage_daemon(target: Target, profile: str, root: Path) -> None:
     for pattern, directory in FILES.items():
         for source in REPOSITORY.glob(pattern):
             place(source, root / directory / source.name)
+    # For the manual's links.
+    (root / "usr/share/doc/plantwd/hw").symlink_to("../../plantwd/hw")
 
     generated = emptied(root.with_name("generated"))
     native = toolchain.TARGETS[debian.native_architecture()]

@@ -157,7 +157,7 @@ def both_remedies_work_when_systemd_holds_the_chip(system: System) -> None:
     fed = system.show("WatchdogTimestampMonotonic")
     eventually("systemd is fed", lambda: system.show("WatchdogTimestampMonotonic") != fed)
 
-    system.run("systemctl stop plantwd; rm -r /etc/systemd/system/plantwd.service.d")
+    system.run("systemctl stop plantwd")
     system.follow(REMEDIES[1])
     system.run("systemctl start plantwd")
     system.check_healthy("it runs with the chip taken from systemd")

@@ -12,7 +12,7 @@ use rtrb::{Consumer, RingBuffer};
 use super::error::StartError;
 use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
-use crate::device::watchdog::{Chip, ChipError};
+use crate::device::watchdog::{self, Chip, ChipError};
 use crate::plan::{Hardware, Plan};
 use crate::sys::clock;
 use crate::time::Time;
@@ -52,6 +52,7 @@ impl Feeders {
         notices: &Notices,
         watch: &Arc<Waker>,
     ) -> Result<Feeders, StartError> {
+        watchdog::check_manager_is_fed(plan)?;
         let mut feeders = Feeders { each: Vec::new(), starved: Range::default(), last_feed: None };
         for (place, hardware) in plan.chips().enumerate() {
             match Feeder::arm((place, hardware), reset_due, notices, watch) {

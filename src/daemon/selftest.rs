@@ -105,6 +105,11 @@ impl Office {
     }
 
     fn test_reset(&mut self) -> Result<Trial, String> {
+        if self.setup.plan.runs_beneath_systemd() {
+            return Err("systemd holds the chip and would only reboot, which proves no reset: \
+                        plantwd-commissioning(7) has another way"
+                .into());
+        }
         let real = !matches!(self.setup.plan.hardware.device, WatchdogDevice::Simulated(_));
         let timeout = self
             .findings

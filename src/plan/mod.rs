@@ -96,6 +96,10 @@ impl Plan {
         [&self.hardware].into_iter().chain(&self.more_chips)
     }
 
+    pub fn runs_beneath_systemd(&self) -> bool {
+        self.chips().any(|chip| chip.device == WatchdogDevice::Systemd)
+    }
+
     pub fn task_ids(&self) -> impl Iterator<Item = TaskId> + use<> {
         (0..self.tasks.len()).map(TaskId::at)
     }

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use crate::harness::{Config, Node, PERMIT, Plant, cases, eventually, now};
+use crate::harness::{Config, Node, PERMIT, Plant, Process, cases, eventually, now};
 
 /// S6: outputs safe, then the chip armed; on the way out, outputs safe and the chip disarmed last.
 #[test]
@@ -103,6 +103,16 @@ fn a_bad_key_arms_nothing() {
     assert_arms_nothing(two, 2, "line 1");
     fs::set_permissions(three.path("key"), Permissions::from_mode(0o644)).unwrap();
     assert_arms_nothing(three, 2, "every user can read");
+}
+
+/// It would be killed for silence after every start, and beneath systemd the machine rebooted.
+#[test]
+fn a_service_that_systemd_times_will_not_start_with_another_chip() {
+    let node = Node::new(&Config::single());
+    let script = r#"WATCHDOG_USEC=10000000 WATCHDOG_PID=$$ exec "$0" run"#;
+    let daemon = Process::spawn(&mut node.command(&["sh", "-c", script, Node::PLANTWD]));
+    daemon.await_end().fails(1, "remove beneath-systemd.conf");
+    assert_eq!(node.devices().steps(), ["17 0"]);
 }
 
 /// S6: `check` arms nothing.

@@ -224,6 +224,7 @@ fn the_service_manager_is_told_of_the_new_process_by_the_old() {
     upgrade(&node);
     hear(&format!("MAINPID={}", process(&node, "daemon")));
     hear("WATCHDOG=1");
+    node.run("selftest --reset --yes").fails(1, "would only reboot");
 }
 
 #[test]

@@ -39,6 +39,12 @@ pub enum ChipError {
     )]
     Unsupervised(&'static str),
     #[error(
+        "systemd times this service (WatchdogSec=) and would kill it, because hardware.device is \
+         not \"systemd\": set that, or remove beneath-systemd.conf from \
+         /etc/systemd/system/plantwd.service.d and run `systemctl daemon-reload`"
+    )]
+    ManagerUnfed,
+    #[error(
         "{device} stays armed, because {reason}: the machine will reset unless plantwd is \
          started again within the timeout"
     )]

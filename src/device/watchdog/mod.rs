@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use super::errno;
 use super::systemd::Notifier;
 use super::trace::{STAMP_LENGTH, Trace, TraceError};
-use crate::plan::{Hardware, WatchdogDevice};
+use crate::plan::{Hardware, Plan, WatchdogDevice};
 use crate::sys::clock;
 use driver::Driver;
 use machine::{Entry, Found, Machine};
@@ -181,6 +181,13 @@ impl Chip {
         };
         Ok(Chip { port: Port::Simulated(trace), facts })
     }
+}
+
+/// A service that systemd times must feed it. Beneath systemd, one that did not would have the
+/// machine rebooted after every start.
+pub fn check_manager_is_fed(plan: &Plan) -> Result<(), ChipError> {
+    let is_fed = plan.runs_beneath_systemd() || !Environment::inherited().times_this_process();
+    is_fed.then_some(()).ok_or(ChipError::ManagerUnfed)
 }
 
 /// Notes in a simulated chip's file that the machine would reboot now.

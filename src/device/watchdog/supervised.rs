@@ -24,6 +24,11 @@ impl Environment {
             process: std::env::var("WATCHDOG_PID").ok(),
         }
     }
+
+    pub fn times_this_process(&self) -> bool {
+        self.microseconds.is_some()
+            && self.process.as_ref().is_some_and(|id| id.parse() == Ok(std::process::id()))
+    }
 }
 
 pub fn start(
