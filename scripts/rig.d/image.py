@@ -18,7 +18,7 @@ XZ_HEADER = b"\xfd7zXZ\0\0"
 HW = Path("/usr/share/plantwd/hw")
 # Leaves out work that is slow in emulation and of no use to a test. With addresses that stay the
 # same, QEMU translates a program once, and not at each start.
-QUICK_BOOT = "quiet cryptomgr.notests mitigations=off norandmaps"
+QUICK_BOOT = "quiet cryptomgr.notests no_timer_check mitigations=off norandmaps"
 
 
 @dataclass(frozen=True)

@@ -57,19 +57,19 @@ MANUALS = [
 
 
 @functools.cache
-def build(target: Target, profile: str, directory: Path) -> list[Path]:
+def build(target: Target, directory: Path) -> list[Path]:
     """Returns the packages: the daemon's, the library's and the one for developers."""
     install(["binutils", "xz-utils"])
     stage = emptied(REPOSITORY / "target" / "staging" / target.debian)
-    stage_daemon(target, profile, stage / "plantwd")
+    stage_daemon(target, stage / "plantwd")
     stage_library(target, stage / "libplantwd0", stage / "libplantwd-dev")
     directory.mkdir(parents=True, exist_ok=True)
     stanzas = (PACKAGING / "control").read_text().strip().split("\n\n")
     return [seal(target, stanza, stage, directory) for stanza in stanzas]
 
 
-def stage_daemon(target: Target, profile: str, root: Path) -> None:
-    binary = place(toolchain.build(target, profile), root / "usr/bin/plantwd")
+def stage_daemon(target: Target, root: Path) -> None:
+    binary = place(toolchain.build(target), root / "usr/bin/plantwd")
     run(f"{target.gnu}-strip", "--remove-section=.comment", binary)
     for pattern, directory in FILES.items():
         for source in REPOSITORY.glob(pattern):
@@ -189,7 +189,7 @@ def main() -> int:
             toolchain.cargo(target, "check")
         else:
             directory = REPOSITORY / "target" / "debian"
-            print(*build(target, toolchain.profile("release"), directory), sep="\n")
+            print(*build(target, directory), sep="\n")
     except RigError as error:
         print(f"build-deb: {error}", file=sys.stderr)
         return 1

@@ -105,7 +105,7 @@ class Board:
         self.target = target
         install(["cpio", "kmod", "qemu-system-arm" if self.has_gpio() else "qemu-system-x86"])
         self.disk = systemd_root.disk(target.debian)
-        self.packages = packages.build(target, toolchain.profile(), WORK / "debian")
+        self.packages = packages.build(target, WORK / "debian")
         directory = emptied(WORK / f"systemd-{target.debian}")
         self.image = image.Image(image.kernel(target.debian), self.initramfs(directory))
 
@@ -141,7 +141,7 @@ class Board:
             machine += ["-trace", "pl061_update", "-D", "gpio.log"]
         else:
             # On a busy host the kernel would find its timer broken.
-            arguments = f"console=ttyS0 {image.QUICK_BOOT} no_timer_check memmap=1M${RESERVED}"
+            arguments = f"console=ttyS0 {image.QUICK_BOOT} memmap=1M${RESERVED}"
             machine = [*PC, "-append", arguments]
         machine += ["-device", "i6300esb", "-no-shutdown"]
         machine += ["-drive", f"file={self.disk},format=raw,if=virtio,snapshot=on"]

@@ -33,11 +33,7 @@ AMD64 = Target(debian="amd64", rust="x86_64-unknown-linux-gnu", gnu="x86_64-linu
 ARM64 = Target(debian="arm64", rust="aarch64-unknown-linux-gnu", gnu="aarch64-linux-gnu")
 ARMHF = Target(debian="armhf", rust="armv7-unknown-linux-gnueabihf", gnu="arm-linux-gnueabihf")
 TARGETS = {target.debian: target for target in [AMD64, ARM64, ARMHF]}
-
-
-def profile(default: str = "quick") -> str:
-    """One of Cargo.toml's."""
-    return os.environ.get("PLANTWD_PROFILE") or default
+PROFILE = os.environ.get("PLANTWD_PROFILE") or "release"
 
 
 def is_native(target: Target) -> bool:
@@ -45,12 +41,12 @@ def is_native(target: Target) -> bool:
 
 
 @functools.cache
-def build(target: Target, chosen: str = profile()) -> Path:
+def build(target: Target) -> Path:
     """Returns the binary, which is linked dynamically."""
-    print(f"building plantwd for {target.debian}, with the {chosen} profile")
-    cargo(target, "build", f"--profile={chosen}")
+    print(f"building plantwd for {target.debian}, with the {PROFILE} profile")
+    cargo(target, "build", f"--profile={PROFILE}")
     built = REPOSITORY / "target" / ("" if is_native(target) else f"cross/{target.rust}")
-    return built / ("debug" if chosen == "dev" else chosen) / "plantwd"
+    return built / ("debug" if PROFILE == "dev" else PROFILE) / "plantwd"
 
 
 def cargo(target: Target, *arguments: str) -> str:
