@@ -3,7 +3,7 @@
 use std::thread;
 
 use crate::figure::{Figure, Target};
-use crate::machine::{Usage, eventually};
+use crate::machine::{Usage, within_a_minute};
 use crate::network::{Lan, key_of};
 use crate::node::Node;
 use crate::{Effort, crowd};
@@ -21,9 +21,14 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     crowd::names(tasks).for_each(|task| drop(key_of(&nodes[0], &task)));
     let _crowd = lan.on(1, || crowd::start(&nodes[0].directory, tasks));
     // Making the keys may have taken longer than the start grace.
-    eventually(|| {
+    let running = within_a_minute(|| {
         nodes.iter().all(Node::runs).then_some(()).or_else(|| (nodes[0].reset(), None).1)
     });
+    let stopped = || nodes.iter().filter(|node| !node.runs()).count() as f64;
+    if running.is_none() {
+        let what = format!("{words}: not measured; nodes not running after a minute");
+        return vec![Figure::new(what, stopped(), "")];
+    }
 
     let (watched, time) = (&nodes[1], effort.time(600));
     let counter = |node: &Node, name| node.status()["counters"][name].as_f64().unwrap();
@@ -36,6 +41,9 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let minutes = time.as_secs_f64() / 60.0;
     vec![
         Figure::new(format!("{words}: trips in {minutes} min"), counters("trips") - trips, "")
+            .target(Target::AtMost(0.0)),
+        // A trip just before the count began would have hidden all later ones.
+        Figure::new(format!("{words}: nodes not running at the end"), stopped(), "")
             .target(Target::AtMost(0.0)),
         Figure::new(format!("{words}: misses of any replica"), counters("misses") - misses, ""),
         Figure::new(format!("{words}: CPU of a node"), cost, "% of a core"),

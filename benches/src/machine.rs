@@ -43,14 +43,17 @@ pub fn sleep_until(time: Duration) {
 }
 
 #[track_caller]
-pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+pub fn eventually<T>(attempt: impl FnMut() -> Option<T>) -> T {
+    within_a_minute(attempt).expect("waited in vain")
+}
+
+pub fn within_a_minute<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let until = now() + Duration::from_secs(60);
     loop {
         match attempt() {
-            Some(value) => return value,
-            None => assert!(now() < until, "waited in vain"),
+            None if now() < until => thread::sleep(5 * MILLISECOND),
+            outcome => return outcome,
         }
-        thread::sleep(5 * MILLISECOND);
     }
 }
 

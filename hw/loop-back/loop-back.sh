@@ -385,6 +385,7 @@ provoke_reset() {
 
 # To the script, a Pi that hung and had its plug pulled looks the same.
 came_back_alone() {
+    [ "$ask" = yes ] || note "        unconfirmed, because of --yes: that nobody pulled the plug"
     [ "$ask" = no ] || agrees 'Did the Pi start again by itself, with no help from you? Type yes if so: '
 }
 

@@ -115,7 +115,8 @@ impl Region<'_> {
     }
 }
 
-/// A stack that the kernel lists as one with its neighbour is brought in with that.
+/// The kernel may list a stack as one with its neighbour. If they are then taken for a stack, the
+/// neighbour's untouched pages each cost a fault, which waits for no disk.
 fn is_size_of_stack(size: usize) -> bool {
     size <= THREAD_STACK + ADDED || (DEEP_STACK..=DEEP_STACK + ADDED).contains(&size)
 }
