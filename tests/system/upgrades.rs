@@ -12,8 +12,8 @@ use nix::unistd::Pid;
 use plantwd::Task;
 
 use crate::harness::{
-    CONFIG, Config, DEADLINE, Node, PERMIT, Plant, Process, eventually, in_node_directory, now,
-    outlast_the_deadline,
+    CONFIG, Config, DEADLINE, Junk, Node, PERMIT, Plant, Process, eventually, in_node_directory,
+    now, outlast_the_deadline,
 };
 
 const UNTOUCHED: [&str; 3] = ["17 0", "open", "17 1"];
@@ -190,6 +190,20 @@ fn peers_do_not_notice_even_under_the_strictest_vote() {
     assert!(!plant.nodes[0].status().mentions("faults", "cannot use"));
     task.freeze();
     plant.await_trip("vote");
+}
+
+/// The count travels with the proofs against replays, whose loss nothing else would show from outside.
+#[test]
+fn what_the_wire_has_refused_is_handed_over() {
+    let Some(plant) = Plant::new(&Config::cluster()) else { return };
+    let (outsider, node) = (plant.outsider(), &plant.nodes[0]);
+    plant.start();
+    let refused = || node.status().counter("refused_datagrams");
+    let flood = Junk::WithOurHeader.flood_from(&outsider);
+    let before = eventually(|| Some(refused()).filter(|&it| it > 500).ok_or("junk".into()));
+    drop(flood);
+    upgrade(node);
+    assert!(refused() >= before);
 }
 
 /// S7
