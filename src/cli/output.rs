@@ -9,6 +9,22 @@ use super::failure::Failure;
 
 pub const STDOUT: &str = "-";
 
+#[derive(clap::Args)]
+pub struct FigureFiles {
+    /// Write the figures as CSV
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    pub csv: Option<PathBuf>,
+    /// Plot the figures as SVG
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
+    pub svg: Option<PathBuf>,
+}
+
+impl FigureFiles {
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.csv.iter().chain(&self.svg).map(PathBuf::as_path)
+    }
+}
+
 /// Before any work is done, and any file written.
 pub fn check(context: &Context, paths: &[&Path], inputs: &[PathBuf]) -> Result<(), Failure> {
     for (index, &path) in paths.iter().enumerate() {

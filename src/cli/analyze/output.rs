@@ -8,17 +8,13 @@ use crate::analysis::plot::Figure;
 use crate::analysis::{Net, graphviz, pnpro};
 use crate::cli::context::Context;
 use crate::cli::failure::Failure;
-use crate::cli::output::{self, STDOUT, write};
+use crate::cli::output::{self, FigureFiles, STDOUT, write};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Files (without FILE, to stdout in place of the report)")]
 pub struct Files {
-    /// Write the figures as CSV
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
-    csv: Option<PathBuf>,
-    /// Plot the figures as SVG
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
-    svg: Option<PathBuf>,
+    #[command(flatten)]
+    figures: FigureFiles,
     /// Write the net for Graphviz
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
     dot: Option<PathBuf>,
@@ -29,7 +25,7 @@ pub struct Files {
 
 impl Files {
     fn paths(&self) -> impl Iterator<Item = &Path> {
-        [&self.csv, &self.svg, &self.dot, &self.pnpro].into_iter().flatten().map(PathBuf::as_path)
+        self.figures.paths().chain(self.dot.iter().chain(&self.pnpro).map(PathBuf::as_path))
     }
 
     /// Before any work is done, and any file written.
@@ -48,11 +44,11 @@ impl Files {
     }
 
     pub fn write_csv(&self, rows: &[Vec<String>]) -> Result<(), Failure> {
-        write(&self.csv, &|| Ok(rows.iter().map(|row| row.join(",") + "\n").collect()))
+        write(&self.figures.csv, &|| Ok(rows.iter().map(|row| row.join(",") + "\n").collect()))
     }
 
     pub fn write_plot(&self, plot: &dyn Fn() -> Result<Figure, Failure>) -> Result<(), Failure> {
-        write(&self.svg, &|| Ok(plot()?.to_svg()))
+        write(&self.figures.svg, &|| Ok(plot()?.to_svg()))
     }
 
     /// Unless stdout has been taken by a file.

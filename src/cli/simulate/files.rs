@@ -5,22 +5,18 @@ use std::path::{Path, PathBuf};
 use super::Answer;
 use crate::cli::context::Context;
 use crate::cli::failure::Failure;
-use crate::cli::output::{self, STDOUT};
+use crate::cli::output::{self, FigureFiles, STDOUT};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Files (without FILE, to stdout in place of the report)")]
 pub struct Files {
-    /// Write the figures as CSV
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
-    csv: Option<PathBuf>,
-    /// Plot the figures as SVG
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = STDOUT)]
-    svg: Option<PathBuf>,
+    #[command(flatten)]
+    figures: FigureFiles,
 }
 
 impl Files {
     fn paths(&self) -> Vec<&Path> {
-        self.csv.iter().chain(&self.svg).map(PathBuf::as_path).collect()
+        self.figures.paths().collect()
     }
 
     pub fn check(&self, context: &Context, inputs: &[PathBuf]) -> Result<(), Failure> {
@@ -32,7 +28,7 @@ impl Files {
         if !self.paths().contains(&Path::new(STDOUT)) {
             context.report(&answer.json(), || answer.lines())?;
         }
-        output::write(&self.csv, &|| Ok(answer.csv()))?;
-        output::write(&self.svg, &|| Ok(answer.plot().to_svg()))
+        output::write(&self.figures.csv, &|| Ok(answer.csv()))?;
+        output::write(&self.figures.svg, &|| Ok(answer.plot().to_svg()))
     }
 }
