@@ -22,20 +22,24 @@ pub fn measure(effort: Effort) -> Vec<Figure> {
     local(effort).into_iter().chain(replicated(effort)).collect()
 }
 
-/// Nanoseconds for each of two calls that take turns, one a millisecond, less the clock's own.
-fn paced(count: usize, mut ours: impl FnMut(), mut theirs: impl FnMut()) -> [f64; 2] {
-    let mut samples = <[Samples; 3]>::default();
-    for _ in 0..count {
-        let calls: [&mut dyn FnMut(); 3] = [&mut || {}, &mut ours, &mut theirs];
-        for (call, samples) in calls.into_iter().zip(&mut samples) {
+/// Nanoseconds for each of some calls that take turns, one a millisecond, less the clock's own.
+fn paced<const N: usize>(count: usize, calls: [&mut dyn FnMut(); N]) -> [f64; N] {
+    let mut nothing = || {};
+    let mut timed: Vec<(&mut dyn FnMut(), Samples)> = vec![(&mut nothing, Samples::default())];
+    timed.extend(calls.into_iter().map(|call| (call as _, Samples::default())));
+    for round in 0..count {
+        for turn in 0..=N {
+            // So that none always comes after the same other.
+            let (call, samples) = &mut timed[if round % 2 == 0 { turn } else { N - turn }];
             thread::sleep(MILLISECOND);
             let began = now();
             black_box(call)();
             samples.add(now() - began);
         }
     }
-    let [nothing, ours, theirs] = samples.map(|samples| samples.trimmed_mean() * 1e3);
-    [ours - nothing, theirs - nothing]
+    std::array::from_fn(|place| {
+        (timed[1 + place].1.trimmed_mean() - timed[0].1.trimmed_mean()) * 1e3
+    })
 }
 
 fn back_to_back(count: usize, mut call: impl FnMut()) -> f64 {
@@ -56,10 +60,15 @@ fn local(effort: Effort) -> Vec<Figure> {
     let node = Node::single(&node::task("control", DEADLINE));
     let (mut task, (socket, manager)) = (node.local_task("control"), UnixDatagram::pair().unwrap());
     let manager = thread::spawn(move || while manager.recv(&mut [0; 64]).unwrap() > 0 {});
-    let notify = || _ = socket.send(b"WATCHDOG=1").unwrap();
+    let mut notify = || _ = socket.send(b"WATCHDOG=1").unwrap();
     warm_up(&mut task);
+    // Or the manager could run within the time of a send.
+    machine::set_priority(machine::TASK_PRIORITY);
     let mut beat = || task.beat().unwrap();
-    let paced = paced(effort.count(2000), &mut beat, notify);
+    // In a page that nothing else uses.
+    let mut pages = vec![now(); 1 << 16];
+    let mut store = || black_box(&mut pages)[1 << 15] = now();
+    let [ours, theirs, least] = paced(effort.count(2000), [&mut beat, &mut notify, &mut store]);
     let bursts = [back_to_back(1_000_000, beat), back_to_back(100_000, notify)];
     socket.send(b"").unwrap();
     manager.join().unwrap();
@@ -67,7 +76,8 @@ fn local(effort: Effort) -> Vec<Figure> {
         Figure::new(format!("A local beat, {how}"), ours, "ns").beside("sd_notify", theirs)
     };
     vec![
-        figure("paced", paced).target(Target::TimesLess(100.0)),
+        figure("paced", [ours, theirs]).target(Target::TimesLess(100.0)),
+        Figure::new("A local beat, paced", ours, "ns").beside("storing the time", least),
         figure("back to back", bursts).target(Target::TimesLess(100.0)),
         Figure::new("System calls in 1,000 local beats", system_calls(&node), "")
             .target(Target::AtMost(0.0)),
@@ -111,8 +121,8 @@ fn replicated(effort: Effort) -> Vec<Figure> {
     let socket = lan.sender(1, PLANT_PORT);
     // Or a daemon that it wakes could run within the time of a send.
     machine::set_priority(LOOP_PRIORITY + 2);
-    let send = || _ = socket.send(&copy).unwrap();
-    let [ours, bare] = paced(effort.count(2000), || task.beat().unwrap(), send);
+    let mut send = || _ = socket.send(&copy).unwrap();
+    let [ours, bare] = paced(effort.count(2000), [&mut || task.beat().unwrap(), &mut send]);
     let figure =
         Figure::new(format!("A replicated beat of {} bytes, paced", copy.len()), ours, "ns");
     vec![figure.beside("a bare send", bare).target(Target::AtMost(1.5))]

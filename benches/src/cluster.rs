@@ -3,10 +3,9 @@
 use std::thread;
 
 use crate::figure::{Figure, Target};
-use crate::machine::{Usage, within_a_minute};
+use crate::machine::Usage;
 use crate::network::{Lan, key_of};
-use crate::node::Node;
-use crate::{Effort, crowd};
+use crate::{Effort, crowd, node};
 
 pub fn measure(effort: Effort) -> Vec<Figure> {
     [(3, 1000, "1,000 tasks on 3 nodes"), (32, 10, "10 tasks on 32 nodes")]
@@ -20,19 +19,14 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let nodes = lan.plant(size, &crowd::tables(tasks));
     crowd::names(tasks).for_each(|task| drop(key_of(&nodes[0], &task)));
     let _crowd = lan.on(1, || crowd::start(&nodes[0].directory, tasks));
-    // Making the keys may have taken longer than the start grace.
-    let running = within_a_minute(|| {
-        nodes.iter().all(Node::runs).then_some(()).or_else(|| (nodes[0].reset(), None).1)
-    });
     let stopped = || nodes.iter().filter(|node| !node.runs()).count() as f64;
-    if running.is_none() {
+    if !node::get_running(&nodes) {
         let what = format!("{words}: not measured; nodes not running after a minute");
         return vec![Figure::new(what, stopped(), "")];
     }
 
     let (watched, time) = (&nodes[1], effort.time(600));
-    let counter = |node: &Node, name| node.status()["counters"][name].as_f64().unwrap();
-    let counters = |name| nodes.iter().map(|node| counter(node, name)).sum::<f64>();
+    let counters = |name| nodes.iter().map(|node| node.counter(name)).sum::<f64>();
     let (processes, trips, misses) = (watched.processes(), counters("trips"), counters("misses"));
     let (usage, traffic) = (Usage::of(&processes), lan.received(2));
     thread::sleep(time);

@@ -83,7 +83,8 @@ fn measure(words: &[&str]) -> ExitCode {
     let figures: Vec<_> = thread::scope(|scope| {
         let soak = scope.spawn(|| run(SOAK));
         let others: Vec<_> = PARTS.into_iter().flat_map(run).collect();
-        others.into_iter().chain(soak.join().unwrap()).collect()
+        let soak = soak.join().unwrap();
+        others.into_iter().chain(soak).chain([reaction::invented_trips()]).collect()
     });
     let print = if flags.contains(&"--json") { figure::print_json } else { figure::print_table };
     print(&machine::describe(), &figures);

@@ -23,6 +23,8 @@ fn enter(namespace: &str) {
 
 impl Lan {
     pub fn new(size: u8) -> Lan {
+        // A switch runs no firewall. Without that module of the kernel, neither does a bridge.
+        let _ = fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0");
         run("ip link add lan up type bridge mcast_snooping 0");
         for id in 1..=size {
             run(&format!("ip netns add node{id}"));

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 use std::time::Duration;
 
 use plantwd::Task;
@@ -49,6 +50,19 @@ fn plantwd_at(program: &Path, directory: &Path, words: &str) -> Command {
     command.args(words.split(' ')).env("PLANTWD_CONFIG", directory.join("plantwd.toml"));
     command.current_dir(directory);
     command
+}
+
+/// Tells whether that took less than a minute. Tasks that are slow to start may have tripped it.
+pub fn get_running(nodes: &[Node]) -> bool {
+    let running = machine::within_a_minute(|| {
+        thread::sleep(Duration::from_secs(1));
+        if nodes.iter().all(Node::runs) {
+            return Some(());
+        }
+        nodes[0].reset();
+        None
+    });
+    running.is_some()
 }
 
 impl Node {
@@ -95,6 +109,10 @@ impl Node {
 
     pub fn status(&self) -> Value {
         self.try_ask(&json!({ "command": "status" })).unwrap()["status"].take()
+    }
+
+    pub fn counter(&self, name: &str) -> f64 {
+        self.status()["counters"][name].as_f64().unwrap()
     }
 
     /// It may be refused.

@@ -17,7 +17,7 @@ pub const SERVICE: &str = "as-a-service";
 
 pub fn measure(effort: Effort) -> Vec<Figure> {
     let (systemd, debian) = (systemd(effort.count(100)), debians_watchdog(effort.count(30)));
-    let (ours, _) = reaction::trips(reaction::one_node(), effort.count(1000));
+    let ours = reaction::trips(reaction::one_node(), effort.count(300)).ours;
     let beside = |name, theirs: &Samples, least| {
         Figure::new("Deadline to reaction, median", ours.median(), "µs")
             .beside(name, theirs.median())

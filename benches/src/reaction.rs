@@ -1,7 +1,9 @@
 //! From a missed deadline to the write that puts the output safe.
 //!
-//! Each trip is followed by one sleep of the floor, so that both meet the same weather.
+//! Each trip is followed by the sleeps of the floor, so that both meet the same weather.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -25,44 +27,75 @@ const LOADS: [(&str, Option<&str>); 4] = [
     ("disk load", Some("--hdd 0 --hdd-bytes 256M")),
 ];
 
+/// Trips that came before their deadline, though the task had been on time since the reset.
+static INVENTED: AtomicU32 = AtomicU32::new(0);
+
+/// Of all the parts that have run.
+pub fn invented_trips() -> Figure {
+    Figure::new("Trips that came before their deadline", INVENTED.load(Relaxed).into(), "")
+        .target(Target::AtMost(0.0))
+}
+
 /// Gets the plant running, lets the task fall silent, and tells how late each node was, in order.
 pub fn trip(nodes: &[Node], task: &mut Task) -> Vec<Duration> {
     let limit = now() + Duration::from_secs(60);
+    let (mut due, mut was_late) = (Duration::ZERO, false);
+    // Gives the new deadline. The daemon's own is a little later, which counts against it.
+    let mut beat = |was_late: &mut bool| {
+        let began = now();
+        // A daemon whose socket is full says so, and the next try finds it empty.
+        *was_late |= task.beat().is_err() || now() > due;
+        due = began + DEADLINE;
+        due
+    };
     loop {
         assert!(now() < limit, "the plant does not run: {}", nodes[0].log());
-        // A daemon whose socket is full says so, and the next try finds it empty.
-        let _ = task.beat();
+        beat(&mut was_late);
         thread::sleep(MILLISECOND);
         if !nodes.iter().all(Node::runs) {
+            was_late = false;
             nodes[0].reset();
             continue;
         }
-        // The daemon's time for the beat is a little later, which counts against it.
-        let due = now() + DEADLINE;
-        task.beat().unwrap();
+        let due = beat(&mut was_late);
         sleep_until(due + 2 * MILLISECOND);
         machine::eventually(|| (!nodes.iter().any(Node::runs)).then_some(()));
-        // One that came before is of an earlier beat, and this thread's own fault.
         let late: Option<Vec<_>> = nodes.iter().map(|node| node.pin().0.checked_sub(due)).collect();
-        if let Some(mut late) = late {
-            late.sort();
-            return late;
-        }
+        match late {
+            Some(mut late) => {
+                late.sort();
+                return late;
+            }
+            None => INVENTED.fetch_add(u32::from(!was_late), Relaxed),
+        };
     }
 }
 
-/// The lateness of one node, and that of the floor.
-pub fn trips(node: Node, count: usize) -> (Samples, Samples) {
+/// How late each side has been.
+#[derive(Default)]
+pub struct Lateness {
+    pub ours: Samples,
+    /// It sleeps for the whole deadline.
+    floor: Samples,
+    /// It wakes once in the last millisecond, as the loop does to read a beat page.
+    roused_floor: Samples,
+}
+
+pub fn trips(node: Node, count: usize) -> Lateness {
     machine::set_priority(LOOP_PRIORITY);
     let (mut task, nodes, timer) = (node.local_task("control"), [node], Timer::new());
-    let (mut ours, mut floor) = (Samples::default(), Samples::default());
+    let mut lateness = Lateness::default();
     for _ in 0..count {
-        ours.add(trip(&nodes, &mut task)[0]);
+        lateness.ours.add(trip(&nodes, &mut task)[0]);
         let due = now() + DEADLINE;
         timer.wait_until(due);
-        floor.add(now() - due);
+        lateness.floor.add(now() - due);
+        let due = now() + DEADLINE;
+        timer.wait_until(due - Duration::from_nanos(due.as_nanos() as u64 % (1 << 20)));
+        timer.wait_until(due);
+        lateness.roused_floor.add(now() - due);
     }
-    (ours, floor)
+    lateness
 }
 
 pub fn one_node() -> Node {
@@ -77,16 +110,16 @@ pub fn beside_the_floor(effort: Effort) -> Vec<Figure> {
                 machine::command(&format!("stress-ng --quiet --timeout 600 {options}"));
             Process::start(command.current_dir(place("BENCH_DISK")))
         });
-        let (ours, floor) = trips(node, effort.count(TRIPS));
-        [("median", 50, 1.5), ("p99", 99, 2.0)].map(|(name, percent, most)| {
-            Figure::new(
-                format!("Deadline to output, {load}, {name}"),
-                ours.percentile(percent),
-                "µs",
-            )
-            .beside(FLOOR, floor.percentile(percent))
-            .target(Target::AtMost(most))
-        })
+        let Lateness { ours, floor, roused_floor } = trips(node, effort.count(TRIPS));
+        let figure = |name, percent| {
+            let what = format!("Deadline to output, {load}, {name}");
+            Figure::new(what, ours.percentile(percent), "µs")
+        };
+        [
+            figure("median", 50).beside(FLOOR, floor.median()).target(Target::AtMost(1.5)),
+            figure("median", 50).beside("one that woke just before", roused_floor.median()),
+            figure("p99", 99).beside(FLOOR, floor.percentile(99)).target(Target::AtMost(2.0)),
+        ]
     };
     LOADS.into_iter().flat_map(under).collect()
 }
