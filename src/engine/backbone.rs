@@ -6,7 +6,7 @@
 use std::ops::Index;
 
 use super::directory::{Directory, Unit};
-use super::message::{Report, Tidings};
+use super::message::{Extent, Report, Tidings};
 use super::note::Note;
 use super::phase::Phase;
 use super::replica::{Duty, Replica};
@@ -29,8 +29,30 @@ pub struct Backbone {
     changed: Worklist,
     /// Replicas with an expiry that the rules have not seen.
     news: Worklist,
-    /// This node's replicas, and the notes, that have changed since they were last announced.
-    unannounced: (Worklist, Worklist),
+    unannounced: Changes,
+    unrepeated: Changes,
+}
+
+/// Some of this node's replicas, and some of the notes.
+#[derive(Debug)]
+struct Changes {
+    replicas: Worklist,
+    units: Worklist,
+}
+
+impl Changes {
+    fn new(replicas: usize, units: usize) -> Changes {
+        Changes { replicas: Worklist::new(replicas), units: Worklist::new(units) }
+    }
+
+    fn places(&self) -> (&[usize], &[usize]) {
+        (self.replicas.as_slice(), self.units.as_slice())
+    }
+
+    fn clear(&mut self) {
+        self.replicas.clear();
+        self.units.clear();
+    }
 }
 
 impl Backbone {
@@ -45,7 +67,8 @@ impl Backbone {
             pause_timers: Timers::new(plan.tasks.len()),
             changed: Worklist::new(plan.tasks.len()),
             news: Worklist::new(replicas),
-            unannounced: (Worklist::new(replicas), Worklist::new(units)),
+            unannounced: Changes::new(replicas, units),
+            unrepeated: Changes::new(replicas, units),
         }
     }
 
@@ -120,7 +143,7 @@ impl Backbone {
         if is_news || visible(replica) != before {
             self.touch(task);
             if plan[id].node == plan.node.id {
-                self.unannounced.0.insert(id.index());
+                self.unannounced.replicas.insert(id.index());
             }
         }
     }
@@ -150,7 +173,7 @@ impl Backbone {
             }
             None => plan.replicas_of(unit.entity(plan)).for_each(|id| self.touch(plan[id].task)),
         }
-        self.unannounced.1.insert(unit.index());
+        self.unannounced.units.insert(unit.index());
     }
 
     /// Has the rules that read the task run again.
@@ -193,10 +216,16 @@ impl Backbone {
     }
 
     /// Votes come before notes, so that a peer sees a failure before what was done about it.
-    pub fn reports<'a>(&'a self, plan: &'a Plan, all: bool) -> impl Iterator<Item = Report> + 'a {
-        let replicas =
-            if all { self.directory.own_replicas() } else { self.unannounced.0.as_slice() };
-        let units = if all { self.directory.noted_units() } else { self.unannounced.1.as_slice() };
+    pub fn reports<'a>(
+        &'a self,
+        plan: &'a Plan,
+        extent: Extent,
+    ) -> impl Iterator<Item = Report> + 'a {
+        let (replicas, units) = match extent {
+            Extent::Unannounced => self.unannounced.places(),
+            Extent::Unrepeated => self.unrepeated.places(),
+            Extent::All => (self.directory.own_replicas(), self.directory.noted_units()),
+        };
         let votes = replicas
             .iter()
             .map(move |&place| Report::Vote(self.replicas[place].vote(plan.replicas[place].tag)));
@@ -216,8 +245,14 @@ impl Backbone {
     }
 
     pub fn mark_announced(&mut self) {
-        self.unannounced.0.clear();
-        self.unannounced.1.clear();
+        let (replicas, units) = self.unannounced.places();
+        replicas.iter().for_each(|&place| self.unrepeated.replicas.insert(place));
+        units.iter().for_each(|&place| self.unrepeated.units.insert(place));
+        self.unannounced.clear();
+    }
+
+    pub fn mark_repeated(&mut self) {
+        self.unrepeated.clear();
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::effect::{Effects, Event, Loss, Source, Step};
-use super::message::{Announcement, Report, Stance, Tidings, Vote};
+use super::message::{Announcement, Extent, Report, Stance, Tidings, Vote};
 use super::note::Service;
 use super::phase::Phase;
 use super::replica::{Replica, Terms};
@@ -143,12 +143,15 @@ impl Engine {
         }
     }
 
-    /// All that this node has to report, or what has changed since [`Engine::mark_announced`].
-    pub fn reports(&self, all: bool) -> impl Iterator<Item = Report> {
-        self.backbone.reports(&self.plan, all)
+    pub fn reports(&self, extent: Extent) -> impl Iterator<Item = Report> {
+        self.backbone.reports(&self.plan, extent)
     }
 
     pub fn mark_announced(&mut self) {
         self.backbone.mark_announced();
+    }
+
+    pub fn mark_repeated(&mut self) {
+        self.backbone.mark_repeated();
     }
 }

@@ -62,6 +62,16 @@ pub struct Tidings {
     pub claim: Option<Claim>,
 }
 
+/// Which of a node's reports are meant.
+#[derive(Clone, Copy, Debug)]
+pub enum Extent {
+    /// Those that have changed since they were last announced.
+    Unannounced,
+    /// Those whose last change has been announced only once.
+    Unrepeated,
+    All,
+}
+
 /// A node's part in making a trip hold for the whole plant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stance {

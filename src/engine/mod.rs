@@ -74,7 +74,7 @@ pub use effect::{
 pub use expiry::{Expiry, Stamp};
 pub use gaps::Gaps;
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Report, Run, Sign, Stance, Tidings, Vote};
+pub use message::{Announcement, Beat, Extent, Report, Run, Sign, Stance, Tidings, Vote};
 pub use note::{Claim, Pause, Service, Treatment};
 pub use operator::{Refusal, Released};
 pub use phase::{Phase, State};

@@ -128,8 +128,14 @@ impl<'a> Frame<'a> {
 pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
+    fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
+        let (bytes, rest) = self.0.split_at_checked(length)?;
+        self.0 = rest;
+        Some(bytes)
+    }
+
     fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.0.split_off(..N)?.try_into().ok()
+        self.bytes(N)?.try_into().ok()
     }
 
     pub fn u8(&mut self) -> Option<u8> {
@@ -157,8 +163,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn text(&mut self) -> Option<&'a str> {
-        let length = usize::from(self.u8()?);
-        str::from_utf8(self.0.split_off(..length)?).ok()
+        let length = self.u8()?;
+        str::from_utf8(self.bytes(length.into())?).ok()
     }
 
     pub fn list<T, const N: usize>(
@@ -179,8 +185,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn part(&mut self) -> Option<Reader<'a>> {
-        let length = usize::from(u16::from_be_bytes(self.array()?));
-        self.0.split_off(..length).map(Reader)
+        let length = u16::from_be_bytes(self.array()?);
+        self.bytes(length.into()).map(Reader)
     }
 }
 

@@ -11,7 +11,7 @@ use super::machine::{Daemon, Machine};
 use super::network::{Delivery, Network};
 use super::oracle::{Check, Label, Oracle, Verdict};
 use super::task::Task;
-use crate::engine::{Beat, Deed, Effects, Engine, Sign};
+use crate::engine::{Beat, Deed, Effects, Engine, Extent, Sign};
 use crate::id::{Remark, TaskId};
 use crate::sim::Effect;
 use crate::sim::node::Trace;
@@ -151,8 +151,9 @@ impl<'a> Run<'a> {
         else {
             return;
         };
-        let outlook =
-            |engine: &Engine| (engine.announcement(), engine.reports(true).collect::<Vec<_>>());
+        let outlook = |engine: &Engine| {
+            (engine.announcement(), engine.reports(Extent::All).collect::<Vec<_>>())
+        };
         let before = self.oracle.is_void(&delivery).then(|| outlook(engine));
         let reply = endpoint.receive((clock.read(now), 0), &self.buffer, engine, &mut self.trace);
         if let Some(before) = before {

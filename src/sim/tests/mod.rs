@@ -11,6 +11,7 @@ mod recovery;
 mod reload;
 mod start;
 mod timing;
+mod traffic;
 mod upgrade;
 mod vote;
 

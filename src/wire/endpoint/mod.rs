@@ -1,6 +1,7 @@
 //! A node's side of the wire: it lets authentic, fresh datagrams through to the engine, and
 //! announces what the engine has to say.
 
+mod announcing;
 mod succession;
 
 use std::time::Duration;
@@ -12,25 +13,19 @@ use super::beat::{ANSWER_SLACK, BeatFrame, Reply};
 use super::frame::{Datagram, Foreign, Frame, Kind};
 use super::key::{Keys, Ring, Secret};
 use super::peer_gate::{self, PeerGate};
-use super::report::{self, REPORT_LIMIT};
+use super::report;
 use super::task_gate::{self, TaskGate};
-use super::ticket::{Echoes, Ticket};
+use super::ticket::Ticket;
 use super::usage::{self, KeyUses, Sealed, Sender};
-use crate::engine::{Announcement, Beat, Effects, Engine, Report, Stamp};
+use crate::engine::{Beat, Effects, Engine, Stamp};
 use crate::id::{NodeId, Tag, TaskId};
 use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Plan};
 use crate::time::Time;
+use announcing::Schedule;
 
+pub use announcing::{ANNOUNCEMENTS_TO_LOSE, REPEAT_AFTER};
 pub use succession::Proofs;
 
-/// So many announcements in a row must go missing before a node is lost.
-pub const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
-/// A change is announced at once, and again after this long, in case that packet was lost.
-pub const REPEAT_AFTER: Duration = Duration::from_millis(10);
-/// After a burst of so many, changed reports go out at this pace. Rules that set each other off
-/// across nodes would otherwise keep the network, and every loop, as busy as they can be.
-const REPORT_BURST: u32 = 32;
-const REPORT_PACE: Duration = Duration::from_millis(1);
 /// Played-back announcements draw no more greetings than one in this time for each peer.
 const GREETING_PAUSE: Duration = Duration::from_millis(1);
 
@@ -61,12 +56,8 @@ pub struct Endpoint {
     /// Sorted by tag.
     tasks: Vec<Task>,
     health: Health,
-    said: Option<Announcement>,
+    schedule: Schedule,
     last_sent: Time,
-    next_full: Time,
-    /// No changed report goes out before then, and whether one is waiting for that.
-    next_report: Time,
-    owes_report: bool,
     owes_greeting: bool,
 }
 
@@ -111,11 +102,8 @@ impl Endpoint {
             peers: cluster.nodes.iter().map(peer).collect(),
             tasks,
             health: Health { links, ..Health::default() },
-            said: None,
+            schedule: Schedule::default(),
             last_sent: Time::ZERO,
-            next_full: Time::ZERO,
-            next_report: Time::ZERO,
-            owes_report: false,
             owes_greeting: false,
         }
     }
@@ -260,65 +248,5 @@ impl Endpoint {
     /// The task must prove itself anew, in case what was known of its clock is wrong.
     pub fn forget(&mut self, task: TaskId) {
         self.tasks.iter_mut().filter(|known| known.id == task).for_each(|known| known.gate.untie());
-    }
-
-    /// When [`Endpoint::announce`] next has something to send, if nothing changes before.
-    pub fn next_due(&self) -> Time {
-        if self.owes_report { self.next_full.min(self.next_report) } else { self.next_full }
-    }
-
-    /// Sends whatever has changed, or everything if that is due. Each datagram is for all peers.
-    pub fn announce(&mut self, now: Time, engine: &mut Engine, send: impl FnMut(&[u8])) {
-        let said = engine.announcement();
-        self.owes_report = engine.reports(false).next().is_some();
-        let changed = self.owes_greeting
-            || engine.reports(false).any(|report| self.is_urgent(&report))
-            || (self.owes_report && now >= self.next_report.min(self.next_full))
-            || self.said.as_ref() != Some(&said);
-        if now >= self.next_full {
-            self.send(now, &said, engine.reports(true), send);
-            self.next_full = now + self.lost_after / ANNOUNCEMENTS_TO_LOSE;
-        } else if changed {
-            // News of a trip may overtake the votes for it, and a peer that lacked those would take
-            // a reset while they stand (S4).
-            let tells_of_trip = said.trip.is_some() && self.said.as_ref() != Some(&said);
-            self.send(now, &said, engine.reports(tells_of_trip), send);
-        }
-        if changed {
-            self.next_full = self.next_full.min(now + REPEAT_AFTER);
-            let paced = self.next_report.max(now - REPORT_PACE * REPORT_BURST) + REPORT_PACE;
-            self.next_report = paced.min(now + REPORT_PACE);
-            (self.said, self.owes_greeting, self.owes_report) = (Some(said), false, false);
-            engine.mark_announced();
-        }
-    }
-
-    /// No pace holds back a vote to trip (S1).
-    fn is_urgent(&self, report: &Report) -> bool {
-        let Report::Vote(vote) = report else { return false };
-        vote.expiry.is_some_and(|expiry| expiry.is_open() || expiry.start >= self.last_sent)
-    }
-
-    fn send(
-        &mut self,
-        now: Time,
-        said: &Announcement,
-        reports: impl Iterator<Item = Report>,
-        mut send: impl FnMut(&[u8]),
-    ) {
-        let echoes =
-            Echoes(self.peers.iter().filter_map(|peer| Some((peer.id, peer.gate.echo?))).collect());
-        let mut reports = reports.peekable();
-        loop {
-            self.last_sent = now.max(self.last_sent + Duration::from_nanos(1));
-            let mut writer = announcement::begin(said, self.last_sent, &echoes);
-            while let Some(report) = reports.next_if(|_| writer.room() >= REPORT_LIMIT) {
-                report::write(&mut writer, &report, self.last_sent);
-            }
-            send(&writer.seal(self.keys.sealing()));
-            if reports.peek().is_none() {
-                return;
-            }
-        }
     }
 }

@@ -18,7 +18,7 @@ pub struct Proofs {
 impl Endpoint {
     /// Goes on from the endpoint of an earlier plan, with all that has been proved to that.
     pub fn take_over(&mut self, earlier: &Endpoint) {
-        (self.last_sent, self.said) = (earlier.last_sent, None);
+        self.last_sent = earlier.last_sent;
         let mut links = std::mem::take(&mut self.health.links);
         for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
             if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
