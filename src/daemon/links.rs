@@ -116,13 +116,14 @@ impl Links {
     }
 
     /// Hands on all that arrived up to `now`, and sends back what `take` gives. However hard a
-    /// flood presses, that is no more than the sockets' buffers hold.
+    /// flood presses, that is no more than the sockets' buffers hold. Tells how many there were.
     pub fn drain<Reply: AsRef<[u8]>>(
         &mut self,
         arrivals: &Arrivals,
         now: Time,
         mut take: impl FnMut((Time, usize), &[u8]) -> Option<Reply>,
-    ) {
+    ) -> usize {
+        let mut count = 0;
         loop {
             for inlet in
                 self.inlets.iter_mut().filter(|inlet| inlet.readable && inlet.next.is_none())
@@ -133,12 +134,13 @@ impl Links {
             let waiting = self.inlets.iter().enumerate();
             let first =
                 waiting.filter_map(|(link, inlet)| Some((inlet.next.as_ref()?.at, link))).min();
-            let Some((at, link)) = first.filter(|&(at, _)| at <= now) else { return };
+            let Some((at, link)) = first.filter(|&(at, _)| at <= now) else { return count };
             let inlet = &mut self.inlets[link];
             let Some(Arrival { datagram: Datagram { length, source, .. }, .. }) = inlet.next.take()
             else {
-                return;
+                return count;
             };
+            count += 1;
             if let (Some(reply), Some(source)) = (take((at, link), &inlet.buffer[..length]), source)
             {
                 // A reply that is lost is asked for again by the next beat.

@@ -19,6 +19,7 @@ mod lanes;
 mod lease;
 mod links;
 mod logger;
+mod moderation;
 mod narration;
 mod notice;
 mod office;

@@ -16,6 +16,7 @@ use super::feeder::Feeders;
 use super::hands::Hands;
 use super::lanes::{Answer, Order};
 use super::links::Links;
+use super::moderation::Moderation;
 use super::relay::Relay;
 use super::task_sockets::{Hearing, TaskSockets};
 use super::upgrade::Cession;
@@ -47,6 +48,7 @@ pub struct Sources {
     slept: Duration,
     arrivals: Arrivals,
     links: Links,
+    moderation: Moderation,
     tasks: TaskSockets,
     /// Absent on a single machine.
     pub relay: Option<Relay>,
@@ -87,6 +89,7 @@ impl Sources {
             relay: None,
             closer: Closer::start()?,
             cession: None,
+            moderation: Moderation::default(),
             arrivals,
             links,
             tasks,
@@ -184,6 +187,9 @@ impl Watch {
             self.sources.set_alarm(due);
             wait =
                 due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
+            if let Some(until) = self.sources.moderation.rest(now, due).filter(|_| wait) {
+                std::thread::sleep(until - clock::now());
+            }
             debug_assert_eq!(heap::uses(), before, "the loop has allocated or freed memory");
         }
         if cfg!(debug_assertions) {
@@ -230,7 +236,8 @@ impl Watch {
         if let Some(endpoint) = endpoint {
             let take =
                 |arrival, datagram: &[u8]| endpoint.receive(arrival, datagram, engine, hands);
-            sources.links.drain(&sources.arrivals, now, take);
+            let datagrams = sources.links.drain(&sources.arrivals, now, take);
+            sources.moderation.count(now, datagrams);
         }
         engine.advance(now, hands);
         if stop {
