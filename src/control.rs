@@ -141,8 +141,10 @@ impl Conversation {
 
     pub fn next_response(&mut self) -> Result<Response, CallError> {
         let mut line = String::new();
-        let response =
-            self.stream.read_line(&mut line).and_then(|_| Ok(serde_json::from_str(&line)?));
+        let response = self
+            .stream
+            .read_line(&mut line)
+            .and_then(|_| Ok(serde_json::from_slice(line.as_bytes())?));
         response.map_err(|error| explain(&self.path, error))
     }
 }

@@ -70,6 +70,8 @@ def build(target: Target, directory: Path) -> list[Path]:
 
 def stage_daemon(target: Target, root: Path) -> None:
     binary = place(toolchain.build(target), root / "usr/bin/plantwd")
+    if target != toolchain.ARMHF and toolchain.PROFILE == "release":
+        run(REPOSITORY / "scripts" / "check-residence", binary)
     run(f"{target.gnu}-strip", "--remove-section=.comment", binary)
     for pattern, directory in FILES.items():
         for source in REPOSITORY.glob(pattern):

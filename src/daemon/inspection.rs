@@ -11,7 +11,7 @@ use super::notice::Part;
 use super::office::Office;
 use crate::engine::Fault;
 use crate::plan::Plan;
-use crate::sys::clock;
+use crate::sys::{clock, residence};
 use crate::time::Time;
 
 /// How often the faults are looked at, where a lamp, a limit or a hook depends on them.
@@ -120,6 +120,8 @@ impl Office {
                 self.inspection.corrupt.then(|| fault.into()).into_iter().collect(),
             );
             self.recorder.audit();
+            // An audit follows the start and each reload.
+            residence::tidy();
         }
         if now >= self.inspection.next_survey {
             self.time_degradation(&plan, now);

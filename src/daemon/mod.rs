@@ -93,8 +93,16 @@ struct Staff {
 
 impl Daemon {
     /// Call this before any thread exists.
-    #[inline(never)] // Its frame is large, and would stay on the loop's stack.
     pub fn start(setup: Setup) -> Result<Daemon, StartError> {
+        let priority = setup.plan.node.priority;
+        let daemon = Daemon::assemble(setup)?;
+        daemon.staff.notices.post(Notice::Faults(Part::Realtime, become_realtime(priority)));
+        tell_manager(b"READY=1");
+        Ok(daemon)
+    }
+
+    #[inline(never)] // Its frame is large, and would be locked with the loop's stack.
+    fn assemble(setup: Setup) -> Result<Daemon, StartError> {
         let (plan, boot) = (setup.plan.clone(), clock::boot_id()?);
         let run_dir = run_dir::claim(&plan.node.run_dir)?;
         let (mut store, contents) = Store::open(&plan.node.state, &plan.node.run_dir)?;
@@ -116,10 +124,6 @@ impl Daemon {
             Ok(staff) => staff,
             Err(error) => return Err(feeder.release(None).err().map_or(error, StartError::Chip)),
         };
-        staff
-            .notices
-            .post(Notice::Faults(Part::Realtime, become_realtime(engine.plan().node.priority)));
-        tell_manager(b"READY=1");
         Ok(Daemon { watch: Box::new(Watch { sources, engine, endpoint, hands, feeder }), staff })
     }
 

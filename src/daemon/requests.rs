@@ -18,7 +18,7 @@ use crate::plan::Plan;
 use crate::report::{Processes, Severity, Status, words};
 use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
-use crate::sys::{clock, residence};
+use crate::sys::clock;
 use crate::time::Pretty;
 
 /// For reading the configuration. A client waits longer, so that it hears why nothing happened.
@@ -153,9 +153,7 @@ impl Office {
     }
 
     pub fn reload(&mut self, by: &str) -> Response {
-        let replaced = self.replace_setup();
-        residence::shed_cold_code();
-        match replaced {
+        match self.replace_setup() {
             Ok(()) => {
                 let (digest, warnings) =
                     (self.setup.plan.digest().to_string(), self.setup.warnings.clone());

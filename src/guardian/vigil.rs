@@ -56,6 +56,8 @@ impl Vigil {
     pub fn open(socket: OwnedFd, harden: impl FnOnce(u8) -> Vec<String>) -> io::Result<Vigil> {
         let (json, descriptors) = rights::receive(socket.as_fd(), LONGEST_JSON)?;
         let Briefing { priority, silence, charts, engagement } = serde_json::from_slice(&json)?;
+        // Or its buffer would be locked into memory.
+        drop(json);
         let mut descriptors = descriptors.into_iter();
         let bell = descriptors.next().filter(|_| descriptors.len() == charts.len());
         let bell = bell.ok_or_else(|| io::Error::other("the lines' descriptors did not arrive"))?;

@@ -17,7 +17,6 @@ use crate::parting::Parting;
 use crate::plan::Command;
 use crate::probe::{self, Assignments, Probes};
 use crate::source::Quoted;
-use crate::sys::{realtime, residence};
 
 pub trait Judge {
     /// Reads the configuration anew, and keeps what it knew if that fails.
@@ -102,8 +101,6 @@ impl Permits {
         while self.takes_a_turn() {
             let outcome = self.read();
             self.known().outcome = Some(outcome);
-            realtime::release_free_heap();
-            residence::shed_cold_code();
         }
     }
 

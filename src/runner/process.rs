@@ -51,7 +51,7 @@ pub fn main(config: &Path) -> io::Result<()> {
     prctl::set_name(c"plantwd")?;
     realtime::share_one_heap();
     crew::serve(Role::Runner)?;
-    residence::shed_cold_code();
+    residence::shed_uncalled_libraries();
     let probes = Probes::default();
     let permits = Permits::new(config.into(), keepsake::path(), probes.clone());
     let served = serve(socket, permits, Delegation::from_environment());

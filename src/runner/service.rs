@@ -15,7 +15,7 @@ use super::delegation::Delegation;
 use super::permits::{Judge, Reading};
 use super::{Job, Outcome};
 use crate::step::Step;
-use crate::sys::clock;
+use crate::sys::{clock, residence};
 use crate::time::{Pretty, Time};
 
 /// How often commands are looked at, while there are any. A pipe cannot tell of an exit, since
@@ -157,6 +157,9 @@ impl Service {
             && self.runs.is_empty()
             && self.dying.is_empty()
             && self.deputy.iter().all(Delegation::is_idle);
+        if idle {
+            residence::tidy();
+        }
         wait(&mut interests, if idle { Time::NEVER } else { clock::now() + GLANCE });
 
         let stirred: Vec<bool> = interests.iter().map(|pipe| pipe.any() != Some(false)).collect();

@@ -1,7 +1,8 @@
 //! Keeps in RAM all that a real-time thread may need, and little else.
 //!
-//! Every page that has been touched is locked, and all others are brought in but for three kinds:
-//! cold code, which cold.ld gathers; the depths of the stacks; and libraries that no loop calls.
+//! Every page that has been touched is locked, and all others are brought in but for two kinds: the
+//! depths of the stacks, and libraries that no loop calls. Cold code, which cold.ld gathers, is brought
+//! in for an upgrade's pause, which runs some of it, but it is not locked and is soon dropped.
 
 use std::ffi::c_void;
 use std::ops::Range;
@@ -20,6 +21,7 @@ pub const THREAD_STACK: usize = if cfg!(debug_assertions) { DEEP_STACK } else { 
 const ADDED: usize = 16 << 10;
 /// Floating-point functions, and unwinding.
 const UNCALLED: [&str; 2] = ["/libm.so", "/libgcc_s.so"];
+const MAPS: &str = "/proc/self/maps";
 
 unsafe extern "C" {
     // Every linker defines these for a section with such a name.
@@ -34,30 +36,40 @@ fn anchor() {}
 /// Call this on the main thread, once all that it will need has been allocated. Later allocations
 /// are not locked, or the limit on locked memory would make them fail.
 pub fn lock() -> io::Result<()> {
-    super::realtime::release_free_heap();
+    shed_uncalled_libraries();
     // Another thread may unmap what has just been listed.
     lock_once().or_else(|_| lock_once()).or_else(|_| lock_once())?;
-    let cold = cold_code();
-    // SAFETY: this changes no byte.
-    unsafe { libc::munlock(cold.start as *const c_void, cold.len()) };
+    unlock(&cold_code());
     Ok(())
 }
 
 fn lock_once() -> io::Result<()> {
-    let (maps, cold) = (fs::read_to_string("/proc/self/maps")?, cold_code());
+    let maps = fs::read_to_string(MAPS)?;
     let regions: Vec<_> = maps.lines().filter_map(Region::parse).collect();
-    regions.iter().filter(|it| it.name == "[stack]").for_each(|it| shed_stack(&it.addresses));
+    let named = |name| regions.iter().filter(move |it| it.name == name).map(|it| &it.addresses);
+    named("[stack]").for_each(shed_stack);
     touch_stack::<MAIN_STACK>();
+    lock_what_is_touched()?;
+    for part in wanted(&regions) {
+        // SAFETY: this changes no byte, and fails for an address that is not mapped.
+        Errno::result(unsafe { libc::mlock(part.start as *const c_void, part.len()) })?;
+    }
+    // That has also brought in the gaps between allocations, which a locked heap cannot give back.
+    named("[heap]").for_each(unlock);
+    super::realtime::release_free_heap();
+    lock_what_is_touched()
+}
+
+/// Now or later, in the mappings that there are now.
+fn lock_what_is_touched() -> io::Result<()> {
     // SAFETY: the call takes no pointer.
     Errno::result(unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) })?;
-    for Range { start, end } in wanted(&regions) {
-        let parts = [start..end.min(cold.start), start.max(cold.end)..end];
-        for part in parts.into_iter().filter(|part| !part.is_empty()) {
-            // SAFETY: this changes no byte, and fails for an address that is not mapped.
-            Errno::result(unsafe { libc::mlock(part.start as *const c_void, part.len()) })?;
-        }
-    }
     Ok(())
+}
+
+fn unlock(pages: &Range<usize>) {
+    // SAFETY: this changes no byte.
+    unsafe { libc::munlock(pages.start as *const c_void, pages.len()) };
 }
 
 /// For a real-time thread as it starts. Touching makes the pages, and locking then keeps them.
@@ -66,12 +78,37 @@ pub fn touch_stack<const DEPTH: usize>() {
     std::hint::black_box(&mut [0u8; DEPTH]);
 }
 
-/// Once cold code has been left, as after starting or reading the configuration.
+/// Gives back what a burst of work, such as reading the configuration, has left in memory.
+pub fn tidy() {
+    super::realtime::release_free_heap();
+    shed_cold_code();
+}
+
+/// Once cold code has been left. What runs it again brings it back.
 #[inline(never)]
 pub fn shed_cold_code() {
-    let cold = cold_code();
-    // SAFETY: code is never written, so a page of it that is dropped comes back the same.
-    unsafe { libc::madvise(cold.start as *mut c_void, cold.len(), libc::MADV_DONTNEED) };
+    // SAFETY: code is never written.
+    unsafe { shed(&cold_code()) };
+}
+
+/// The loader has gone through their code, and nothing else will.
+pub fn shed_uncalled_libraries() {
+    let maps = fs::read_to_string(MAPS).unwrap_or_default();
+    for region in maps.lines().filter_map(Region::parse) {
+        if region.is_uncalled() && region.rights == "r-xp" {
+            // SAFETY: code is never written.
+            unsafe { shed(&region.addresses) };
+        }
+    }
+}
+
+/// Locked pages stay.
+///
+/// # Safety
+/// They come back as their file has them, or as zeros, so nothing needed may have been written there.
+unsafe fn shed(pages: &Range<usize>) {
+    // SAFETY: the caller answers for what is lost.
+    unsafe { libc::madvise(pages.start as *mut c_void, pages.len(), libc::MADV_DONTNEED) };
 }
 
 /// The whole pages of it.
@@ -92,9 +129,8 @@ fn shed_stack(stack: &Range<usize>) {
     let here = 0u8;
     let in_use = (&raw const here).addr() - MAIN_STACK / 4;
     if stack.contains(&in_use) {
-        let below = whole_pages(stack.start..in_use);
         // SAFETY: this is the caller's own stack, well below its deepest frame, where nothing lives.
-        unsafe { libc::madvise(below.start as *mut c_void, below.len(), libc::MADV_DONTNEED) };
+        unsafe { shed(&whole_pages(stack.start..in_use)) };
     }
 }
 
@@ -113,6 +149,10 @@ impl Region<'_> {
         let name = fields.nth(3).unwrap_or_default().trim();
         Some(Region { addresses: number(start)?..number(end)?, rights, name })
     }
+
+    fn is_uncalled(&self) -> bool {
+        UNCALLED.iter().any(|library| self.name.contains(library))
+    }
 }
 
 /// The kernel may list a stack as one with its neighbour. If they are then taken for a stack, the
@@ -130,9 +170,8 @@ fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = Range<usize>> + 'a 
             && is_size_of_stack(region.addresses.len())
             && regions[..place].last().is_some_and(is_guard);
         let is_kernels = region.name.starts_with('[') && region.name != "[heap]";
-        let is_uncalled = UNCALLED.iter().any(|library| region.name.contains(library));
         let is_private = region.rights.starts_with('r') && region.rights.ends_with('p');
-        is_private && !is_stack && !is_kernels && !is_uncalled
+        is_private && !is_stack && !is_kernels && !region.is_uncalled()
     };
     regions.iter().enumerate().filter(is_wanted).map(|(_, region)| region.addresses.clone())
 }
@@ -150,8 +189,10 @@ mod tests {
 301000-321000 rw-p 00000000 00:00 0
 321000-341000 rw-p 00000000 00:00 0
 341000-342000 ---p 00000000 00:00 0
-342000-500000 rw-p 00000000 00:00 0
-500000-510000 rw-s 00000000 fe:00 8          /var/lib/plantwd/state
+342000-4e0000 rw-p 00000000 00:00 0
+4e0000-4e1000 ---p 00000000 00:00 0
+4e1000-561000 rw-p 00000000 00:00 0
+570000-580000 rw-s 00000000 fe:00 8          /var/lib/plantwd/state
 600000-700000 r-xp 00000000 fe:00 9          /usr/lib/libm.so.6
 700000-800000 r-xp 00000000 fe:00 10         /usr/lib/libc.so.6
 800000-900000 rw-p 00000000 00:00 0          [stack]
