@@ -1,5 +1,7 @@
-//! The store's tests: the format on a simulated disk, then real files alone and in lists.
+//! The store's tests: the format on a simulated disk, the JSON within it, then real files alone
+//! and in lists.
 
+mod contents;
 mod files;
 mod format;
 mod lists;
