@@ -8,6 +8,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use crate::source::escape;
+
 /// systemd-pstore moves records from the first to the second, early in the boot.
 const DIRECTORIES: [&str; 2] = ["/sys/fs/pstore", "/var/lib/systemd/pstore"];
 /// systemd files the parts of an EFI record under TIME/COUNT/.
@@ -33,7 +35,7 @@ pub struct CrashRecord {
     pub path: PathBuf,
     /// For systemd's copy, this can be when it was made, in the boot after the crash.
     pub written: Option<SystemTime>,
-    /// The panic line, or else the first line of an oops, with control characters escaped.
+    /// The panic line, or else the first line of an oops, with invisible characters spelt out.
     pub headline: Option<String>,
 }
 
@@ -95,15 +97,7 @@ fn tail(path: &Path) -> io::Result<String> {
 fn headline(text: &str) -> Option<String> {
     let oops = || OOPSES.iter().filter_map(|mark| text.find(mark)).min();
     let line = text[text.find(PANIC).or_else(oops)?..].lines().next()?.trim_end();
-    let mut headline = String::new();
-    for character in line.chars().take(MAX_HEADLINE) {
-        if character.is_control() {
-            headline.extend(character.escape_default());
-        } else {
-            headline.push(character);
-        }
-    }
-    Some(headline)
+    Some(escape(&line.chars().take(MAX_HEADLINE).collect::<String>()))
 }
 
 #[cfg(test)]
