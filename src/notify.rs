@@ -64,10 +64,9 @@ impl Notification<'_> {
 
 pub fn message(pulse: Pulse, after: Option<Time>) -> ArrayString<96> {
     let mut message = ArrayString::new();
-    SIGNS
-        .iter()
-        .filter(|(_, sign)| *sign == pulse.sign)
-        .for_each(|(text, _)| message.push_str(text));
+    if let Some((text, _)) = SIGNS.iter().find(|(_, sign)| *sign == pulse.sign) {
+        message.push_str(text);
+    }
     let phase = pulse.phase.map_or(Ok(()), |phase| write!(message, "\n{PHASE}{phase}"));
     let after = after.map_or(Ok(()), |after| write!(message, "\n{AFTER}{}", after.0));
     phase.and(after).expect("the longest message fits");

@@ -46,7 +46,10 @@ impl<'a> Growth<'a> {
         self.most_in_place.iter_mut().zip(marking).for_each(|(most, &it)| *most = it.max(*most));
         self.records += 1;
         let is_due = self.records <= RECORDS_ALWAYS_TRIED || self.records.is_power_of_two();
-        is_due.then(|| self.prove(marking, markings)).flatten().map_or(Ok(()), Err)
+        if is_due && let Some(refusal) = self.prove(marking, markings) {
+            return Err(refusal);
+        }
+        Ok(())
     }
 
     pub fn past_limit(&self, limit: usize) -> Refusal {

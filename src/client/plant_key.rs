@@ -41,9 +41,13 @@ impl PlantKey {
         if fields.has("key") || first == second {
             return Err(Problem::TooManyKeys);
         }
-        let stage = |text: &str| ["added", "switched"].iter().position(|&stage| stage == text);
+        let is_switched = |text: &str| match text {
+            "added" => Some(false),
+            "switched" => Some(true),
+            _ => None,
+        };
         let switched =
-            fields.has("rotation") && fields.one("rotation", "added or switched", stage)? == 1;
+            fields.has("rotation") && fields.one("rotation", "added or switched", is_switched)?;
         fields.finish()?;
         Ok(match switched {
             true => PlantKey::Switched { new: first, old: second },

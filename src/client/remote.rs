@@ -119,11 +119,12 @@ impl Remote {
         let aim = move || {
             links.iter().all(|(link, outlet)| {
                 let Some(outlet) = outlet.upgrade() else { return false };
-                // A beat reports a link that cannot be used.
-                let _ = link
-                    .as_ref()
-                    .and_then(|link| Interface::find(link).ok())
-                    .map(|found| outlet.aim(Some(found)));
+                if let Some(link) = link
+                    && let Ok(found) = Interface::find(link)
+                {
+                    // A beat reports a link that cannot be used.
+                    let _ = outlet.aim(Some(found));
+                }
                 true
             })
         };

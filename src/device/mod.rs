@@ -1,4 +1,4 @@
-//! The watchdog chip and the GPIO outputs, real and simulated.
+//! Watchdog chips and GPIO lines, real and simulated, and the socket to systemd.
 //!
 //! A device is simulated only where the plan says so. Opening may block and allocate; feeding and
 //! setting never allocate.

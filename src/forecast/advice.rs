@@ -83,8 +83,8 @@ fn choose(question: &Question, rows: &[Row]) -> Advice {
             Pretty(allowed)
         )]);
     }
-    let (missed, share) =
-        (row.failures.missed.estimate, Figure(row.failures.missed.estimate * 100.0));
+    let missed = row.failures.missed.estimate;
+    let share = Figure(missed * 100.0);
     if missed > MOST_MISSED
         && (question.conditions.task_repair.is_none() || row.failures.leaves_some)
     {

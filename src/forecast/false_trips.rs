@@ -41,8 +41,8 @@ impl FalseTrips {
         dice: &mut Dice,
     ) -> FalseTrips {
         let Question { subject, conditions, .. } = question;
-        let (window, beats) =
-            (Window::new(&conditions.rhythm, variant.deadline), YEAR / conditions.rhythm.mean());
+        let window = Window::new(&conditions.rhythm, variant.deadline);
+        let beats = YEAR / conditions.rhythm.mean();
         let counts = 1..=subject.remote().count_ones() as i32;
         let losses: Vec<_> = counts.map(|deaf| window.losses(conditions.loss.powi(deaf))).collect();
         let onsets = onsets(question, outages, &window, &losses);

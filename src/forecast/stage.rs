@@ -36,7 +36,8 @@ pub enum Until {
 impl<'a> Stage<'a> {
     /// It is running, unless its rules never let it. No datagram is lost yet.
     pub fn started(variant: &Variant<'a>) -> Stage<'a> {
-        let (subject, mut world) = (variant.subject, World::new(variant.plans.iter().cloned()));
+        let subject = variant.subject;
+        let mut world = World::new(variant.plans.iter().cloned());
         subject.plan().nodes().iter().for_each(|&node| world.start(node));
         let task = subject.task();
         for other in subject.plan().tasks.iter().filter(|it| it.name != task.name && !it.optional) {

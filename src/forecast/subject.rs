@@ -157,9 +157,9 @@ impl Subject {
         for (id, task) in plan.task_ids().zip(&mut plan.tasks) {
             if id == self.id || !task.optional {
                 task.deadline = if id == self.id { deadline } else { LONGEST_TIME };
-                task.replicas
-                    .iter()
-                    .for_each(|it| plan.replicas[it.index()].deadline = task.deadline);
+                for replica in &task.replicas {
+                    plan.replicas[replica.index()].deadline = task.deadline;
+                }
             }
         }
         // The delay is added afterwards. Without it a daemon that stops is gone at once.

@@ -96,7 +96,8 @@ struct Recollection {
 impl Worker {
     pub fn start(assignment: Assignment) -> Worker {
         let shared = Arc::new(Shared { assignment, progress: Mutex::default() });
-        let ((leash, far_end), theirs) = (mpsc::channel(), shared.clone());
+        let (leash, far_end) = mpsc::channel();
+        let theirs = shared.clone();
         let builder = thread::Builder::new().name("check".into());
         let thread = builder.spawn(move || theirs.work(&Leash(far_end)));
         let thread = thread.map_err(|error| shared.send("", &format!("cannot start: {error}")));

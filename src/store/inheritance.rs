@@ -46,7 +46,9 @@ impl Store {
         let (claims, sights): (Vec<_>, Vec<_>) = (0..count).map(claim).unzip();
         self.ring = Survey::of(&sights).ring;
         for ((place, claim), sight) in self.places.iter_mut().zip(claims).zip(&sights) {
-            if let Some(Err(problem)) = claim.map(|it| place.join(it, sight, &self.ring, None)) {
+            if let Some(claim) = claim
+                && let Err(problem) = place.join(claim, sight, &self.ring, None)
+            {
                 place.fail(problem);
             }
         }

@@ -53,7 +53,8 @@ impl Driver {
     /// Returns once the thread runs, at the real-time `priority` if that is allowed.
     pub fn threaded(port: Box<dyn Port>, priority: u8, wake: Wake) -> io::Result<Driver> {
         let desk = Arc::<Desk>::default();
-        let (shared, (started, start)) = (desk.clone(), mpsc::channel::<()>());
+        let shared = desk.clone();
+        let (started, start) = mpsc::channel::<()>();
         let thread =
             thread::Builder::new().name("gpio".into()).stack_size(STACK).spawn(move || {
                 // The thread that gives the orders is refused the same, and says so.
@@ -74,7 +75,9 @@ impl Driver {
                 worker.desk.order.store(levels.pack(), SeqCst);
                 worker.desk.serial.fetch_add(1, SeqCst);
                 worker.awaits_report = true;
-                worker.thread.iter().for_each(|handle| handle.thread().unpark());
+                if let Some(handle) = &worker.thread {
+                    handle.thread().unpark();
+                }
                 None
             }
         }

@@ -90,8 +90,13 @@ impl Panel {
             sections.push(section);
             spares.push((Chart::new(kind, &wires), spare));
         }
-        let [running, ordered, waiting] = [OutputSet::EMPTY; 3];
-        Ok(Panel { sections, lifeline: Lifeline::new(spares), running, ordered, waiting })
+        Ok(Panel {
+            sections,
+            lifeline: Lifeline::new(spares),
+            running: OutputSet::EMPTY,
+            ordered: OutputSet::EMPTY,
+            waiting: OutputSet::EMPTY,
+        })
     }
 
     pub fn lifeline(&self) -> Lifeline {
