@@ -34,8 +34,8 @@ impl Step {
         let program = command.first().ok_or(io::Error::other("there is no command"))?.clone();
         let arguments = c_strings(command.iter().map(OsString::from))?;
         let environment = c_strings(environment(std::env::vars_os(), additions))?;
-        let (input, (pipe, output), (excuse, excuses)) =
-            (File::open("/dev/null")?, pipe()?, pipe()?);
+        let input = File::open("/dev/null")?;
+        let ((pipe, output), (excuse, excuses)) = (pipe()?, pipe()?);
         let descriptors =
             Descriptors { input: input.as_fd(), output: output.as_fd(), excuse: excuses.as_fd() };
         let process = spawn(&arguments, &environment, descriptors)?;

@@ -156,13 +156,14 @@ impl Feeder {
         notices: &Notices,
         watch: &Arc<Waker>,
     ) -> Result<Feeder, StartError> {
-        let why = match reset_due.map_or_else(|| Some(Chip::open(hardware)), |_| None) {
+        let why = match reset_due.is_none().then(|| Chip::open(hardware)) {
             None => "a reset of the machine is due, so the chip is not being fed".into(),
             Some(Err(absence)) if absence.is_absent() => unprotected(&absence),
             Some(opened) => {
                 let chip = opened?;
-                chip.iter()
-                    .for_each(|chip| notices.post(Notice::ChipArmed(place, chip.facts().clone())));
+                if let Some(chip) = &chip {
+                    notices.post(Notice::ChipArmed(place, chip.facts().clone()));
+                }
                 return Ok(Feeder { chip, due: Time::ZERO, late: None, failure: None });
             }
         };

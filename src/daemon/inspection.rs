@@ -140,8 +140,13 @@ impl Office {
     fn time_degradation(&mut self, plan: &Plan, now: Time) {
         let is_hooked = plan.hooks.iter().flat_map(|hook| &hook.on).any(|on| on.is_of_faults());
         let matters = plan.node.max_degraded.is_some() || !plan.lamps.is_empty() || is_hooked;
-        self.inspection.next_survey = if matters { now + SURVEY_EVERY } else { Time::NEVER };
-        let Some(status) = matters.then(|| self.status()).flatten() else { return };
+        if !matters {
+            // The faults may end unseen from now on, so a later limit must not count from before.
+            (self.inspection.next_survey, self.inspection.degraded_since) = (Time::NEVER, None);
+            return;
+        }
+        self.inspection.next_survey = now + SURVEY_EVERY;
+        let Some(status) = self.status() else { return };
         self.hooks.surveyed(plan, &status);
         self.inspection.degraded = !status.faults.is_empty();
         let resets = status.counters.lasting.resets;

@@ -22,7 +22,9 @@ impl Lease {
         if lease.as_ref().is_some_and(|lease| lease.page.is_of(file)) {
             return;
         }
-        lease.take().into_iter().for_each(|ended| ended.end());
+        if let Some(ended) = lease.take() {
+            ended.end();
+        }
         *lease = Page::map(file).ok().map(|page| Lease {
             detours: 0,
             near_misses: page.near_misses.load(Relaxed),

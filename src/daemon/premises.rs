@@ -163,8 +163,8 @@ impl Rooms {
                 (None, blank, Counters::default(), Some(arrival))
             }
         };
-        let (recorder, priority) =
-            (Recorder::start(store, state, notices.clone())?, setup.plan.node.priority);
+        let recorder = Recorder::start(store, state, notices.clone())?;
+        let priority = setup.plan.node.priority;
         let mut office = Office {
             inspection: Inspection::new(&setup.plan),
             hooks: Hooks::new(told),

@@ -155,14 +155,13 @@ impl Office {
     pub fn reload(&mut self, by: &str) -> Response {
         match self.replace_setup() {
             Ok(()) => {
-                let (digest, warnings) =
-                    (self.setup.plan.digest().to_string(), self.setup.warnings.clone());
+                let digest = self.setup.plan.digest().to_string();
                 self.journal.note(
                     Severity::Info,
                     "reload",
                     format!("reloaded by {by}; the digest is {digest}"),
                 );
-                Response::Reloaded { digest, warnings }
+                Response::Reloaded { digest, warnings: self.setup.warnings.clone() }
             }
             Err((error, problems)) => {
                 let first = problems.first().map_or(

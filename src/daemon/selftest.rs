@@ -111,14 +111,8 @@ impl Office {
                 .into());
         }
         let real = !matches!(self.setup.plan.hardware.device, WatchdogDevice::Simulated(_));
-        let timeout = self
-            .findings
-            .chips
-            .values()
-            .min_by_key(|chip| chip.timeout)
-            .filter(|_| real)
-            .ok_or("no real chip is armed, so no reset can be proved")?
-            .timeout;
+        let patience = self.soonest_reset().filter(|_| real);
+        let patience = patience.ok_or("no real chip is armed, so no reset can be proved")?;
         self.ask(Order::Fail(Fault::Selftest));
         let slowest = self.setup.plan.longest_delay();
         self.journal.set_testing_reset(true);
@@ -130,9 +124,14 @@ impl Office {
         // A hardware reset drops whatever other programs have yet to write.
         nix::unistd::sync();
         let from = clock::now() + slowest;
-        let until = from + time_to_reset(timeout);
+        let until = from + patience;
         self.ask(Order::Starve { from, until });
         Ok(Trial { kind: Selftest::Reset, until })
+    }
+
+    /// How long the quickest of the armed chips may take, once it is not fed.
+    fn soonest_reset(&self) -> Option<Duration> {
+        self.findings.chips.values().map(|chip| time_to_reset(chip.timeout)).min()
     }
 
     pub fn tend_selftest(&mut self) {
@@ -141,20 +140,10 @@ impl Office {
         match kind {
             Selftest::Reset if is_over => {
                 self.journal.set_testing_reset(false);
-                let timeout = self
-                    .findings
-                    .chips
-                    .values()
-                    .min_by_key(|chip| chip.timeout)
-                    .map(|chip| time_to_reset(chip.timeout))
-                    .unwrap_or_default();
-                self.conclude(
-                    false,
-                    format!(
-                        "the chip was not fed for {}, and did not reset the machine",
-                        Pretty(timeout)
-                    ),
-                );
+                let unfed = Pretty(self.soonest_reset().unwrap_or_default());
+                let summary =
+                    format!("the chip was not fed for {unfed}, and did not reset the machine");
+                self.conclude(false, summary);
             }
             Selftest::Outputs => {
                 let Some(seen) = self.observe() else { return };

@@ -299,10 +299,9 @@ impl Survey<'_> {
                 "task {name} has a replica on node {node} that keeps disagreeing with the others"
             ));
         }
-        let (own, its) = (
-            self.plan.node.priority,
-            self.sightings.get(&name).map_or(0, |sighting| sighting.priority).max(seen.priority),
-        );
+        let own = self.plan.node.priority;
+        let its =
+            self.sightings.get(&name).map_or(0, |sighting| sighting.priority).max(seen.priority);
         if task.node == self.plan.node.id && its >= own {
             faults.push(format!("task {name} runs at real-time priority {its}, and so can starve the daemon at {own}: lower it, or raise node.priority"));
         }

@@ -153,15 +153,8 @@ impl Directory {
         let mut known = BTreeMap::new();
         let sighting = |(&task, socket): (&Name, &Arc<TaskSocket>)| {
             let process = socket.process.load(Relaxed);
-            let text = socket.text();
-            (
-                task,
-                Sighting {
-                    has_beaten: process != 0,
-                    priority: *known.entry(process).or_insert_with_key(highest),
-                    text,
-                },
-            )
+            let priority = *known.entry(process).or_insert_with_key(highest);
+            (task, Sighting { has_beaten: process != 0, priority, text: socket.text() })
         };
         self.0.iter().map(sighting).collect()
     }

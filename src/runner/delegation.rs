@@ -42,7 +42,9 @@ impl Delegation {
     }
 
     pub fn load(&mut self, edition: u64) {
-        self.connected().into_iter().for_each(|channel| channel.send(&Order::Load { edition }));
+        if let Ok(channel) = self.connected() {
+            channel.send(&Order::Load { edition });
+        }
     }
 
     /// The error says why the job cannot be started.

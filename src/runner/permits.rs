@@ -106,8 +106,10 @@ impl Permits {
 
     /// An edit that the daemon has not loaded is not put into force, but its mistakes are told.
     fn read(&self) -> Result<(), String> {
-        if self.known().adopted.is_none() {
-            self.inherit().into_iter().for_each(|extract| self.adopt(extract));
+        if self.known().adopted.is_none()
+            && let Some(extract) = self.inherit()
+        {
+            self.adopt(extract);
         }
         let edition = self.known().wanted;
         let plan = config::load(&self.config).map_err(|report| report.in_brief().0)?.plan;

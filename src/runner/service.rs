@@ -67,7 +67,9 @@ pub fn serve(socket: UnixStream, judge: impl Judge, deputy: Option<Delegation>) 
                 }
                 Order::Load { edition } => {
                     judge.load(edition);
-                    service.deputy.iter_mut().for_each(|deputy| deputy.load(edition));
+                    if let Some(deputy) = &mut service.deputy {
+                        deputy.load(edition);
+                    }
                 }
             }
         }

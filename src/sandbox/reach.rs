@@ -79,7 +79,9 @@ impl Reach {
     /// For a link, both where it is and where it leads.
     fn add_around(&mut self, purpose: Use, file: &Path) {
         for file in [file.to_owned()].into_iter().chain(file.canonicalize()) {
-            file.parent().into_iter().for_each(|directory| self.add(purpose, directory));
+            if let Some(directory) = file.parent() {
+                self.add(purpose, directory);
+            }
         }
     }
 

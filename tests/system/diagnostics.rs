@@ -38,6 +38,23 @@ fn a_node_that_runs_degraded_too_long_excludes_itself_and_a_reset_gives_it_the_t
     node.assert_is("excluded", &[0, 1, 0, 1, 0]);
 }
 
+#[test]
+fn a_limit_on_running_degraded_that_is_lifted_and_set_again_counts_anew() {
+    const LIMIT: Duration = Duration::from_secs(1);
+    let unlimited = || Config::single().task("minor").set("task.minor.then", "warn");
+    let (node, _task) = Node::running(&unlimited().set("node.max_degraded", "1h"));
+    node.run("beat minor").succeeds();
+    eventually(|| {
+        node.status().mentions("notes", "excludes itself").then_some(()).ok_or("the count".into())
+    });
+    node.reload(&unlimited());
+    std::thread::sleep(LIMIT);
+    let began = now();
+    node.reload(&unlimited().set("node.max_degraded", "1s"));
+    node.await_trip();
+    assert!(node.devices().last_change(PERMIT) >= began + LIMIT);
+}
+
 /// S5: without the mending, the second damage would leave no slot.
 #[test]
 fn a_damaged_slot_is_found_and_mended_while_the_plant_runs() {

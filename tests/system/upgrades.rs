@@ -373,6 +373,48 @@ fn no_check_is_run_by_two_daemons_at_once() {
     node.assert_never_tripped();
 }
 
+/// The old runner is frozen, and so outlasts the handover. Its daemon's end would thaw it, so that
+/// daemon is given a service manager that is not there, which it goes on trying to tell.
+#[test]
+fn the_new_daemon_probes_only_once_the_old_runner_has_ended_or_had_its_time() {
+    const CHECKS_END_WITHIN: Duration = Duration::from_millis(500);
+    let config = Config::single()
+        .set("check.port.kind", "command")
+        .set("check.port.command", in_node_directory("echo >> probes"))
+        .set("check.port.every", "1min")
+        .set("check.port.deadline", "5min");
+    let node = Node::new(&config);
+    symlink(Node::PLANTWD, node.path(PROGRAM)).unwrap();
+    let mut run = node.command(&[node.path(PROGRAM).to_str().unwrap(), "run"]);
+    node.adopt(Process::spawn(run.env("NOTIFY_SOCKET", node.path("nobody"))));
+    let _task = node.keep_beating("control");
+    node.await_running();
+    let await_probes = |count| {
+        eventually(|| (node.lines("probes").len() >= count).then_some(()).ok_or("a probe".into()))
+    };
+    await_probes(1);
+    let runner = process(&node, "runner");
+    let has_thread = |name_and_state: &str| {
+        let threads = fs::read_dir(format!("/proc/{runner}/task")).into_iter().flatten().flatten();
+        let mut stats = threads.flat_map(|thread| fs::read_to_string(thread.path().join("stat")));
+        stats.any(|stat| stat.contains(name_and_state))
+    };
+
+    install(&node, r#"touch began; until [ -e go ]; do sleep 0.01; done; exec $new "$@""#);
+    let asker = node.spawn("upgrade");
+    eventually(|| {
+        let has_answered = node.path("began").exists() && has_thread("(hatch) S");
+        has_answered.then_some(()).ok_or("the runner to start the heir".into())
+    });
+    kill(runner, Signal::SIGSTOP).unwrap();
+    eventually(|| has_thread("(hatch) T").then_some(()).ok_or("a frozen runner".into()));
+    let let_go = now();
+    node.write("go", "");
+    await_probes(2);
+    assert!(!has_thread("(hatch) T") || now() - let_go >= CHECKS_END_WITHIN, "it did not wait");
+    asker.await_end().succeeds();
+}
+
 /// S5
 #[test]
 fn upgrades_in_quick_succession_find_every_place_of_the_state_whole() {

@@ -29,5 +29,5 @@ pub const UPGRADE_FAILED: &str = "upgrade_failed";
 const READY_WITHIN: Duration = Duration::from_secs(30);
 /// For commands to end, and for the disk.
 const QUIET_WITHIN: Duration = Duration::from_secs(30);
-/// It has ended by then, one way or the other.
+/// An upgrade has ended by then, one way or the other.
 pub const UPGRADE_WITHIN: Duration = Duration::from_secs(80);

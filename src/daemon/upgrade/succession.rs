@@ -98,14 +98,19 @@ impl Predecessor {
         };
 
         let _ = realtime::set_fifo(priority);
-        hands.guardian.iter_mut().for_each(|own| own.engage(paused));
+        if let Some(own) = &mut hands.guardian {
+            own.engage(paused);
+        }
         // Two guardians would fight over the lines if the old daemon froze now.
-        let _ =
-            Some(guardian).filter(|&it| it > 1).map(|it| kill(Pid::from_raw(it), Signal::SIGKILL));
+        if guardian > 1 {
+            let _ = kill(Pid::from_raw(guardian), Signal::SIGKILL);
+        }
         let was_orphaned = self.0.has_closed();
         hands.resume(paused, grip);
         feeder.dues().zip(feeds).for_each(|(due, was)| *due = was);
-        endpoint.iter_mut().zip(wire).for_each(|(endpoint, proofs)| endpoint.inherit(proofs));
+        if let (Some(endpoint), Some(proofs)) = (&mut endpoint, wire) {
+            endpoint.inherit(proofs);
+        }
         let mut engine = revival.finish(&mut hands);
         if was_orphaned {
             // Its guardian may have seen it die, and have put outputs safe that must not run again.
@@ -180,9 +185,9 @@ impl Office {
         let loans = state.into_iter().map(|place| place.convert(|it| take(it).map(File::from)));
         self.recorder.resume(loans.collect(), self.journal.state());
         // Two probes at once could fail each other, as on a serial port.
-        runner
-            .and_then(take)
-            .map(|runner| Line(runner).closes_by(clock::now() + CHECKS_END_WITHIN));
+        if let Some(runner) = runner.and_then(take) {
+            Line(runner).closes_by(clock::now() + CHECKS_END_WITHIN);
+        }
         self.errands.load(&self.setup.plan);
         let (by, pause) = (by.as_str(), Pretty(arrival.pause));
         let message = format!(

@@ -1,4 +1,4 @@
-//! What two daemons say to each other, after which each is of a different release.
+//! What two daemons say to each other. They may be of different releases.
 //!
 //! The heir says [`Hello`] and is sent an [`Offer`](super::offer::Offer). It gives a [`Reply`] to
 //! that, and then to each [`Word`].
