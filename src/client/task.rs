@@ -46,14 +46,19 @@ struct Replicated {
 }
 
 impl Replicated {
-    fn beat(&mut self) -> io::Result<()> {
+    /// With the latest key.
+    fn remote(&mut self) -> &mut Remote {
         if let Ok(Ok(secret)) = self.keys.try_recv() {
             self.remote.change_key(&secret);
         }
+        &mut self.remote
+    }
+
+    fn beat(&mut self) -> io::Result<()> {
         let now = clock::now();
         let asks = now >= self.next_ask;
         self.next_ask = if asks { now + ASK_EVERY } else { self.next_ask };
-        self.remote.beat(Pulse::ALIVE, asks)
+        self.remote().beat(Pulse::ALIVE, asks)
     }
 }
 
@@ -124,7 +129,7 @@ impl Task {
     fn say(&mut self, pulse: Pulse) -> io::Result<()> {
         match &mut self.0 {
             Way::Local(local) => local.beat(pulse),
-            Way::Remote(replicated) => replicated.remote.deliver(pulse, CONFIRM_WITHIN),
+            Way::Remote(replicated) => replicated.remote().deliver(pulse, CONFIRM_WITHIN),
         }
     }
 }
@@ -132,5 +137,48 @@ impl Task {
 impl std::fmt::Debug for Task {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Task").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{SocketAddr, UdpSocket};
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::id::NodeId;
+    use crate::net::Network;
+    use crate::wire::{DATAGRAM_LIMIT, is_sealed_with};
+
+    /// S9: a task that went on with the old key would fall silent when that is dropped.
+    #[test]
+    fn every_kind_of_beat_is_sealed_with_a_key_that_has_just_changed() {
+        let beats: [fn(&mut Task) -> io::Result<()>; 3] =
+            [Task::beat, Task::raise_error, |task| task.set_phase(1)];
+        for beat in beats {
+            let daemon = UdpSocket::bind("127.0.0.1:0").unwrap();
+            let SocketAddr::V4(address) = daemon.local_addr().unwrap() else { unreachable!() };
+            let credentials = Credentials {
+                task: name_of("control").unwrap(),
+                secret: Secret([1; 32]),
+                deadline: Duration::from_secs(1),
+                earliest: Duration::ZERO,
+                watchers: vec![NodeId(1)],
+                network: Network {
+                    peers: [(NodeId(1), vec![address])].into(),
+                    ..Network::default()
+                },
+            };
+            let (changes, keys) = mpsc::channel();
+            let remote = Remote::new(&credentials).unwrap();
+            let mut task =
+                Task(Way::Remote(Box::new(Replicated { remote, keys, next_ask: Time::ZERO })));
+            changes.send(Ok(Secret([2; 32]))).unwrap();
+            // Nobody confirms it.
+            let _ = beat(&mut task);
+            let mut datagram = [0; DATAGRAM_LIMIT];
+            let length = daemon.recv(&mut datagram).unwrap();
+            assert!(is_sealed_with(&datagram[..length], &Secret([2; 32])));
+        }
     }
 }

@@ -31,3 +31,8 @@ pub use frame::{DATAGRAM_LIMIT, MAGIC};
 pub use key::{Keys, Secret};
 #[cfg(feature = "daemon")]
 pub use usage::{KeyUse, KeyUses, Sender};
+
+#[cfg(test)]
+pub fn is_sealed_with(datagram: &[u8], secret: &Secret) -> bool {
+    frame::Frame::parse(datagram).is_ok_and(|frame| frame.is_sealed_by(&key::Key::new(secret)))
+}
