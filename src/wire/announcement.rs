@@ -42,7 +42,11 @@ pub fn begin(said: &Announcement, sent: Time, echoes: &Echoes) -> Writer {
             write_tally(writer.u8(node.0), tally)
         });
         writer.list(&said.hears, node).list(&said.vouches, node);
-        writer.part(|writer| said.trip.iter().for_each(|trip| write_trip(writer, trip)));
+        writer.part(|writer| {
+            if let Some(trip) = &said.trip {
+                write_trip(writer, trip);
+            }
+        });
         write_drill(writer, &said.drill, sent);
     });
     writer
@@ -51,8 +55,9 @@ pub fn begin(said: &Announcement, sent: Time, echoes: &Echoes) -> Writer {
 /// Reads what follows the header, and leaves `reader` at the reports.
 pub fn read(header: &Header, reader: &mut Reader, heard: Time) -> Option<Announcement> {
     let reader = &mut reader.part()?;
-    let (digest, state, stance) =
-        (Tag(reader.u64()?), coded(&STATES, reader)?, coded(&STANCES, reader)?);
+    let digest = Tag(reader.u64()?);
+    let state = coded(&STATES, reader)?;
+    let stance = coded(&STANCES, reader)?;
     let [departs, rebooted, input_active] = reader.flags()?;
     Some(Announcement {
         from: header.from,

@@ -51,7 +51,9 @@ impl PeerGate {
         let in_contact = self.last.filter(|last| heard - last.heard < lost_after);
         let Some(issued) = issued else {
             // While there is contact, a recording must not displace the live ticket.
-            self.echo = if in_contact.is_some() { self.echo } else { Some(ticket) };
+            if in_contact.is_none() {
+                self.echo = Some(ticket);
+            }
             return Verdict::Unproven;
         };
         match self.last {

@@ -39,7 +39,9 @@ pub fn write_vote(writer: &mut Writer, vote: &Vote, sent: Time) {
     if let Some(Expiry { number, errors, start, length, .. }) = vote.expiry {
         writer.u32(number).u32(errors).u64(nanos(sent - start)).u64(length.map_or(0, nanos));
     }
-    stamp.into_iter().for_each(|stamp| write_stamp(writer, stamp));
+    if let Some(stamp) = stamp {
+        write_stamp(writer, stamp);
+    }
 }
 
 pub fn read_vote(reader: &mut Reader, heard: Time) -> Option<Vote> {

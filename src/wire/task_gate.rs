@@ -48,7 +48,7 @@ pub enum Verdict {
 
 impl TaskGate {
     /// Has the next beat challenged. The tie serves on until it is answered, so that no beat is lost.
-    pub fn untie(&mut self) {
+    pub fn doubt(&mut self) {
         self.doubted = true;
     }
 

@@ -14,6 +14,7 @@ use crate::wire::ticket::Echoes;
 
 /// So many announcements in a row must go missing before a node is lost.
 pub const ANNOUNCEMENTS_TO_LOSE: u32 = 10;
+/// A change is announced again at most this long after, so that a lost packet costs no more.
 pub const REPEAT_AFTER: Duration = Duration::from_millis(10);
 /// After a burst of so many, changed reports go out at this pace. Rules that set each other off
 /// across nodes would otherwise keep the network, and every loop, as busy as they can be.
@@ -22,14 +23,16 @@ const REPORT_PACE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub struct Schedule {
+    /// What the node last said of itself.
     said: Option<Announcement>,
     next_full: Time,
     /// The last full announcement took more than one datagram.
     is_bulky: bool,
     /// When the reports that have changed lately go out again, without the others.
     next_repeat: Option<Time>,
-    /// No changed report goes out before then, and whether one is waiting for that.
+    /// The pace lets no changed report go out before then.
     next_report: Time,
+    /// A changed report is waiting for the pace.
     owes_report: bool,
 }
 
@@ -47,17 +50,19 @@ impl Endpoint {
         self.schedule.owes_report = engine.reports(Extent::Unannounced).next().is_some();
         let has_new_word = self.schedule.said.as_ref() != Some(&said);
         let concerns_all = has_new_word || self.owes_greeting;
-        let changed = concerns_all
-            || engine.reports(Extent::Unannounced).any(|report| self.is_urgent(&report))
-            || (self.schedule.owes_report && now >= self.next_due());
+        let has_urgent = engine.reports(Extent::Unannounced).any(|report| self.is_urgent(&report));
+        // A report that waits for the pace also leaves with whatever else is due.
+        let is_report_due = self.schedule.owes_report && now >= self.next_due();
+        let tells_news = concerns_all || has_urgent || is_report_due;
 
         if now >= self.schedule.next_full {
-            self.schedule.is_bulky = self.send(now, &said, engine.reports(Extent::All), send) > 1;
+            let datagrams = self.send(now, &said, engine.reports(Extent::All), send);
+            self.schedule.is_bulky = datagrams > 1;
             self.schedule.next_full = now + self.lost_after / ANNOUNCEMENTS_TO_LOSE;
             self.schedule.next_repeat = None;
             engine.mark_repeated();
         } else {
-            if changed {
+            if tells_news {
                 // News of a trip may overtake the votes for it, and a peer that lacked those would
                 // take a reset while they stand (S4).
                 let tells_of_trip = has_new_word && said.trip.is_some();
@@ -69,20 +74,21 @@ impl Endpoint {
                 engine.mark_repeated();
             }
         }
-        if changed {
+        if tells_news {
             self.schedule.follow_up(now, said, concerns_all);
             self.owes_greeting = false;
             engine.mark_announced();
         }
     }
 
-    /// No pace holds back a vote to trip (S1).
+    /// No pace holds back a vote to trip (S1), even one that has ended since the last datagram.
     fn is_urgent(&self, report: &Report) -> bool {
         let Report::Vote(vote) = report else { return false };
         vote.expiry.is_some_and(|expiry| expiry.is_open() || expiry.start >= self.last_sent)
     }
 
-    /// Tells how many datagrams it took.
+    /// Sends at least one datagram, and tells how many. Each has a later time than the last, or a
+    /// peer would take it for a duplicate.
     fn send(
         &mut self,
         now: Time,
@@ -92,7 +98,8 @@ impl Endpoint {
     ) -> usize {
         let echoes =
             Echoes(self.peers.iter().filter_map(|peer| Some((peer.id, peer.gate.echo?))).collect());
-        let (mut reports, mut count) = (reports.peekable(), 0);
+        let mut reports = reports.peekable();
+        let mut count = 0;
         while count == 0 || reports.peek().is_some() {
             self.last_sent = now.max(self.last_sent + Duration::from_nanos(1));
             let mut writer = announcement::begin(said, self.last_sent, &echoes);
@@ -107,7 +114,8 @@ impl Endpoint {
 }
 
 impl Schedule {
-    /// A change has just been announced. After a reset, or for a new peer, every report is news.
+    /// Sets the repeat and the pace after a change has been announced. One that `concerns_all`, such
+    /// as a reset or a new peer, makes every report news.
     fn follow_up(&mut self, now: Time, said: Announcement, concerns_all: bool) {
         if concerns_all || !self.is_bulky {
             self.next_full = self.next_full.min(now + REPEAT_AFTER);
@@ -116,6 +124,7 @@ impl Schedule {
         }
         let paced = self.next_report.max(now - REPORT_PACE * REPORT_BURST) + REPORT_PACE;
         self.next_report = paced.min(now + REPORT_PACE);
-        (self.said, self.owes_report) = (Some(said), false);
+        self.said = Some(said);
+        self.owes_report = false;
     }
 }

@@ -20,6 +20,7 @@ use super::usage::{self, KeyUses, Sealed, Sender};
 use crate::engine::{Beat, Effects, Engine, Stamp};
 use crate::id::{NodeId, Tag, TaskId};
 use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Plan};
+use crate::pulse::Pulse;
 use crate::time::Time;
 use announcing::Schedule;
 
@@ -58,6 +59,7 @@ pub struct Endpoint {
     health: Health,
     schedule: Schedule,
     last_sent: Time,
+    /// A peer is new, or has no recent ticket of ours, so an announcement is due at once.
     owes_greeting: bool,
 }
 
@@ -176,14 +178,14 @@ impl Endpoint {
                 task.sealed = Some(Sealed { key: *key_id, until: heard + task.deadline });
                 let stamp = Some(Stamp { clock: beat.clock, at: beat.made });
                 if let Some(at) = at {
-                    beat.pulse
-                        .phase
-                        .into_iter()
-                        .for_each(|phase| engine.claim(at, task.id, stamp, phase, effects));
+                    let Pulse { sign, phase } = beat.pulse;
+                    if let Some(phase) = phase {
+                        engine.claim(at, task.id, stamp, phase, effects);
+                    }
                     engine.beat(
                         at,
                         task.id,
-                        Beat { stamp, sign: beat.pulse.sign, priority: beat.priority },
+                        Beat { stamp, sign, priority: beat.priority },
                         effects,
                     );
                 }
@@ -226,7 +228,8 @@ impl Endpoint {
         match peer.gate.judge((header.incarnation, header.sent), heard, issued, self.lost_after) {
             peer_gate::Verdict::Unproven => {
                 if heard >= peer.greeted + GREETING_PAUSE {
-                    (peer.greeted, self.owes_greeting) = (heard, true);
+                    peer.greeted = heard;
+                    self.owes_greeting = true;
                 }
                 return None;
             }
@@ -234,7 +237,8 @@ impl Endpoint {
             peer_gate::Verdict::Duplicate => links[link] = heard,
             peer_gate::Verdict::Fresh { first } => {
                 if first {
-                    (*links, self.owes_greeting) = ([heard; _], true);
+                    links.fill(heard);
+                    self.owes_greeting = true;
                 }
                 links[link] = heard;
                 peer.sealed = Some(Sealed { key, until: heard + self.lost_after });
@@ -247,6 +251,8 @@ impl Endpoint {
 
     /// The task must prove itself anew, in case what was known of its clock is wrong.
     pub fn forget(&mut self, task: TaskId) {
-        self.tasks.iter_mut().filter(|known| known.id == task).for_each(|known| known.gate.untie());
+        if let Some(known) = self.tasks.iter_mut().find(|known| known.id == task) {
+            known.gate.doubt();
+        }
     }
 }

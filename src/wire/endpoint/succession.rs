@@ -22,14 +22,16 @@ impl Endpoint {
         let mut links = std::mem::take(&mut self.health.links);
         for (peer, (_, links)) in self.peers.iter_mut().zip(&mut links) {
             if let Some(place) = earlier.peers.iter().position(|was| was.id == peer.id) {
-                (peer.gate, *links) = (earlier.peers[place].gate, earlier.health.links[place].1);
+                peer.gate = earlier.peers[place].gate;
                 peer.sealed = earlier.peers[place].sealed;
+                *links = earlier.health.links[place].1;
             }
         }
         self.health = Health { links, stranger: None, ..earlier.health };
         for task in &mut self.tasks {
             if let Ok(place) = earlier.tasks.binary_search_by_key(&task.tag, |was| was.tag) {
-                (task.gate, task.sealed) = (earlier.tasks[place].gate, earlier.tasks[place].sealed);
+                task.gate = earlier.tasks[place].gate;
+                task.sealed = earlier.tasks[place].sealed;
             }
         }
     }
