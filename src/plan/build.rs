@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Hardware, Logical, Memo, Needs, Node, OnLost, Plan, Replica, Task, Vote, Watchdog};
 use crate::id::{LogicalId, Name, NodeId, ReplicaId, Tag, TaskId, WatchdogId};
-use crate::rcode::{Action, Entity, Instruction, Program};
+use crate::rcode::{Action, Entity, Program, Rule};
 
 /// Below this, a general-purpose kernel's own delays would be taken for misses.
 pub const SHORTEST_DEADLINE: Duration = Duration::from_millis(1);
@@ -86,16 +86,14 @@ impl Plan {
             let members = voters.iter().copied().map(Entity::Watchdog).collect();
             self.add_logical(self[task].voters_name(), members)
         });
-        self[task].rules(task, voters).into_iter().for_each(|rule| self.program.push(rule));
+        for rule in self[task].rules(task, voters) {
+            self.program.push(rule);
+        }
     }
 
     /// Every action of every rule.
     pub fn actions(&self) -> impl Iterator<Item = Action> {
-        let code = self.program.rules().iter().flat_map(|rule| rule.code());
-        code.filter_map(|instruction| match *instruction {
-            Instruction::Act(action) => Some(action),
-            _ => None,
-        })
+        self.program.rules().iter().flat_map(Rule::actions)
     }
 
     /// Whether any rule puts any node's outputs safe.

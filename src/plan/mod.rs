@@ -19,7 +19,7 @@ use std::ops::Index;
 use crate::id::{
     CallId, InputId, LogicalId, NodeId, OutputId, Remark, ReplicaId, TaskId, TextId, WatchdogId,
 };
-use crate::rcode::{DecodeError, Entity, Program, Tables};
+use crate::rcode::{Action, DecodeError, Entity, Program, Tables};
 
 pub use crate::id::MAX_NODES;
 pub use crate::net::Network;
@@ -90,6 +90,14 @@ impl Plan {
     /// A single machine with no outputs has nothing that a latch could hold.
     pub fn latches(&self) -> bool {
         self.cluster.is_some() || !self.outputs.is_empty()
+    }
+
+    /// Whether the action excludes this node, with the plant or alone.
+    pub fn is_exclusion(&self, action: Action) -> bool {
+        match action {
+            Action::Isolate(Entity::Node(node)) | Action::Reboot(node) => node == self.node.id,
+            _ => action == Action::Exclude,
+        }
     }
 
     pub fn chips(&self) -> impl Iterator<Item = &Hardware> {

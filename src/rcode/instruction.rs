@@ -132,6 +132,13 @@ impl Comparison {
 }
 
 impl Instruction {
+    pub fn action(self) -> Option<Action> {
+        match self {
+            Instruction::Act(action) => Some(action),
+            _ => None,
+        }
+    }
+
     /// What it reads of the backbone.
     pub fn reads(self) -> Option<Entity> {
         match self {

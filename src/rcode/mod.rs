@@ -38,6 +38,11 @@ impl Rule {
     pub fn code(&self) -> &[Instruction] {
         &self.code
     }
+
+    /// Those of all its branches.
+    pub fn actions(&self) -> impl Iterator<Item = Action> {
+        self.code.iter().filter_map(|instruction| instruction.action())
+    }
 }
 
 /// Rules, in the order in which they run.

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use crate::id::{NodeId, RuleId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Action, Entity, Instruction, Removal, Rule};
+use crate::rcode::{Action, Entity, Removal, Rule};
 
 /// What a plan has worked out from its own tables. It is no part of the plan's value, so copies
 /// start without it and comparisons and checksums pass over it.
@@ -94,16 +94,14 @@ impl Concerns {
     }
 
     fn add(&mut self, plan: &Plan, id: RuleId, rule: &Rule) {
-        let actions = rule.code().iter().filter_map(|instruction| match *instruction {
-            Instruction::Act(it) if it == Action::Exclude || target(it).is_some() => Some(it),
-            _ => None,
-        });
-        let mut actions: Vec<_> = actions.collect();
+        let matters = |&action: &Action| action == Action::Exclude || target(action).is_some();
+        let mut actions: Vec<_> = rule.actions().filter(matters).collect();
         if actions.is_empty() {
             return self.weights.push(0);
         }
-        let (mut concerned, mut weight, mut reads_a_node) =
-            (BTreeSet::new(), rule.code().len(), false);
+        let mut concerned = BTreeSet::new();
+        let mut weight = rule.code().len();
+        let mut reads_a_node = false;
         for entity in rule.code().iter().filter_map(|instruction| instruction.reads()) {
             let tasks = self.tasks(plan, entity);
             weight += tasks.len();
@@ -125,9 +123,12 @@ impl Concerns {
             concerned.extend(tasks);
         }
         self.weights.push(weight);
-        match reads_a_node {
-            true => self.of_all.push(id),
-            false => concerned.into_iter().for_each(|task| self.of_task[task.index()].push(id)),
+        if reads_a_node {
+            self.of_all.push(id);
+        } else {
+            for task in concerned {
+                self.of_task[task.index()].push(id);
+            }
         }
     }
 }

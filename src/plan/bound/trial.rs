@@ -116,15 +116,9 @@ impl<'a> Trial<'a> {
         Pass { trial: self, losses, facts: facts.collect() }
     }
 
-    fn excludes(&self, action: Action) -> bool {
-        let here = self.plan.node.id;
-        [Action::Exclude, Action::Isolate(Entity::Node(here)), Action::Reboot(here)]
-            .contains(&action)
-    }
-
     fn has_exclusion(&self) -> bool {
-        let mut code = self.rules.iter().flat_map(|rule| rule.code());
-        code.any(|it| matches!(*it, Instruction::Act(action) if self.excludes(action)))
+        let mut actions = self.rules.iter().flat_map(|rule| rule.actions());
+        actions.any(|action| self.plan.is_exclusion(action))
     }
 }
 
@@ -161,7 +155,7 @@ impl Pass<'_> {
     fn block(&self, statements: &[Statement], reached: &Column, chosen: &mut [Chosen]) {
         // Whatever else is done in a branch that excludes comes too late to matter.
         let excludes =
-            |it: &Statement| matches!(*it, Statement::Act(it) if self.trial.excludes(it));
+            |it: &Statement| matches!(*it, Statement::Act(it) if self.trial.plan.is_exclusion(it));
         if statements.iter().any(excludes) {
             return note(chosen, reached, |chosen| &mut chosen.exclusion);
         }
