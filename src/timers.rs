@@ -29,16 +29,20 @@ impl Timers {
         let mut node = self.tree.len() / 2 + timer;
         while node > 0 && self.tree[node].0 != due.0 {
             self.tree[node] = due;
-            (due, node) = (Time(due.0.min(self.tree[node ^ 1].0)), node / 2);
+            let sibling = self.tree[node ^ 1];
+            due = Time(due.0.min(sibling.0));
+            node /= 2;
         }
     }
 
     /// The soonest timer, if its time has come. It stays so until it is set anew.
     pub fn first_due(&self, now: Time) -> Option<usize> {
-        let (soonest, leaves, mut node) = (self.soonest(), self.tree.len() / 2, 1);
+        let soonest = self.soonest();
         if soonest > now || soonest == Time::NEVER {
             return None;
         }
+        let leaves = self.tree.len() / 2;
+        let mut node = 1;
         while node < leaves {
             node = 2 * node + usize::from(self.tree[2 * node].0 != soonest.0);
         }
@@ -47,7 +51,9 @@ impl Timers {
 
     /// Idles and returns the soonest timer, if its time has come.
     pub fn pop(&mut self, now: Time) -> Option<usize> {
-        self.first_due(now).inspect(|&timer| self.set(timer, Time::NEVER))
+        let timer = self.first_due(now)?;
+        self.set(timer, Time::NEVER);
+        Some(timer)
     }
 }
 

@@ -21,6 +21,10 @@ impl Worklist {
         self.listed[place]
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
     pub fn as_slice(&self) -> &[usize] {
         &self.list
     }

@@ -176,7 +176,9 @@ impl Engine {
 
     fn suspend(&mut self, step: &mut Step, unit: Unit, service: Service) {
         self.treat(step, unit, |treatment| treatment.service = service);
-        if let Some(task) = unit.task(step.plan).filter(|_| service == Service::Stopped) {
+        if service == Service::Stopped
+            && let Some(task) = unit.task(step.plan)
+        {
             Engine::control(step, task, Verb::Stop);
         }
     }
@@ -205,8 +207,8 @@ impl Engine {
 }
 
 fn tell(step: &mut Step, unit: Unit, message: Message) {
-    if let Some(task) =
-        unit.task(step.plan).filter(|&task| step.plan[task].node == step.plan.node.id)
+    if let Some(task) = unit.task(step.plan)
+        && step.plan[task].node == step.plan.node.id
     {
         step.effects.order(Deed::Tell { task: step.plan[task].name, message });
     }

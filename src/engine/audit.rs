@@ -63,7 +63,8 @@ impl Audit {
     }
 
     pub fn take_over(&mut self, id: ReplicaId, earlier: &Audit, was: ReplicaId) {
-        (self.files[id.index()], self.due) = (earlier.files[was.index()], earlier.due);
+        self.files[id.index()] = earlier.files[was.index()];
+        self.due = earlier.due;
     }
 }
 
@@ -92,9 +93,10 @@ impl Engine {
         let outvoted = content >= replicas().filter(|&id| has_missed(self, id)).count()
             && self.view().task_is(Condition::Running, task);
         for id in replicas() {
-            let (name, node, is_own) =
-                (plan[task].name, plan[id].node, plan[id].node == plan.node.id);
-            let (disagrees, replica) = (outvoted && has_missed(self, id), self.backbone[id]);
+            let (name, node) = (plan[task].name, plan[id].node);
+            let is_own = node == plan.node.id;
+            let disagrees = outvoted && has_missed(self, id);
+            let replica = self.backbone[id];
             // A timer that would never run out agrees with a healthy task for ever.
             let is_stuck = is_own
                 && replica.phase == Phase::Ok
@@ -125,6 +127,9 @@ impl Engine {
 
     /// Tells once of each task whose replicas here have been restarted.
     pub fn take_restarted(&mut self, mut each: impl FnMut(TaskId)) {
-        self.audit.restarted.retain(|place| (each(TaskId::at(place)), false).1);
+        for &place in self.audit.restarted.as_slice() {
+            each(TaskId::at(place));
+        }
+        self.audit.restarted.clear();
     }
 }

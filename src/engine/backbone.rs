@@ -1,7 +1,7 @@
 //! This node's copy of all that rules can read of tasks, with its timers and a list of changes.
 //!
-//! Replicas and notes change only through [`Backbone::update`] and [`Backbone::annotate`], so that
-//! no change escapes its timer, the rules or the peers.
+//! What rules can read of replicas and notes changes only through [`Backbone::update`] and
+//! [`Backbone::annotate`], so that no change escapes its timer, the rules or the peers.
 
 use std::ops::Index;
 
@@ -29,7 +29,9 @@ pub struct Backbone {
     changed: Worklist,
     /// Replicas with an expiry that the rules have not seen.
     news: Worklist,
+    /// What has changed since it was last announced.
     unannounced: Changes,
+    /// What has been announced once since its last change, in a packet that may have been lost.
     unrepeated: Changes,
 }
 
@@ -47,6 +49,15 @@ impl Changes {
 
     fn places(&self) -> (&[usize], &[usize]) {
         (self.replicas.as_slice(), self.units.as_slice())
+    }
+
+    fn add_all(&mut self, other: &Changes) {
+        for &place in other.replicas.as_slice() {
+            self.replicas.insert(place);
+        }
+        for &place in other.units.as_slice() {
+            self.units.insert(place);
+        }
     }
 
     fn clear(&mut self) {
@@ -202,7 +213,11 @@ impl Backbone {
         }
     }
 
-    pub fn changed(&self) -> impl ExactSizeIterator<Item = TaskId> {
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    pub fn changed(&self) -> impl Iterator<Item = TaskId> {
         self.changed.as_slice().iter().copied().map(TaskId::at)
     }
 
@@ -245,9 +260,7 @@ impl Backbone {
     }
 
     pub fn mark_announced(&mut self) {
-        let (replicas, units) = self.unannounced.places();
-        replicas.iter().for_each(|&place| self.unrepeated.replicas.insert(place));
-        units.iter().for_each(|&place| self.unrepeated.units.insert(place));
+        self.unrepeated.add_all(&self.unannounced);
         self.unannounced.clear();
     }
 

@@ -27,7 +27,7 @@ impl Engine {
                 engine.gaps[task.index()].count(heard - last, step.plan[task].deadline);
             }
             for id in step.plan.own_replicas(task) {
-                engine.time(step, id, |replica, duty| replica.hear(duty, heard, beat));
+                engine.update_and_record(step, id, |replica, duty| replica.hear(duty, heard, beat));
             }
         });
     }
@@ -66,6 +66,7 @@ impl Engine {
         });
     }
 
+    /// The task has beaten in time to its page, with no datagram for each beat.
     pub fn vouch(&mut self, task: TaskId, run: Run) {
         let before = self.last_heard(task);
         self.backbone.update_own(&self.plan, task, |replica, duty| replica.follow_run(duty, run));
@@ -77,14 +78,16 @@ impl Engine {
     /// If all this node's replicas are content with the task: when the first is due, and the
     /// shortest of their deadlines.
     pub fn in_good_standing(&self, task: TaskId) -> Option<(Time, Duration)> {
-        self.plan.own_replicas(task).try_fold(
-            (Time::NEVER, Duration::MAX),
-            |(due, deadline), id| {
-                let replica = &self.backbone[id];
-                (replica.phase == Phase::Ok)
-                    .then(|| (due.min(replica.due), deadline.min(self.plan[id].deadline)))
-            },
-        )
+        let mut due = Time::NEVER;
+        let mut deadline = Duration::MAX;
+        for id in self.plan.own_replicas(task) {
+            if self.backbone[id].phase != Phase::Ok {
+                return None;
+            }
+            due = due.min(self.backbone[id].due);
+            deadline = deadline.min(self.plan[id].deadline);
+        }
+        Some((due, deadline))
     }
 
     /// An authentic beat has come that may be a recording, and the task has been challenged.
@@ -103,7 +106,7 @@ impl Engine {
     }
 
     /// Changes one of this node's replicas. The first of a task's speaks for all in the record.
-    pub(super) fn time(
+    pub(super) fn update_and_record(
         &mut self,
         step: &mut Step,
         id: ReplicaId,

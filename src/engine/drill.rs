@@ -39,7 +39,8 @@ pub struct Drill {
     /// Counts this node's probes.
     pub probes: u32,
     run: Option<Run>,
-    copy: Option<(u32, ReplicaId, Replica)>,
+    /// The probe that is being served, and the copy of its replica.
+    copy: Option<(u32, Replica)>,
 }
 
 /// A self-test that this node leads.
@@ -59,8 +60,15 @@ impl Drill {
         let fuse = self
             .copy
             .filter(|_| self.word.vote.is_none())
-            .map_or(Time::NEVER, |(.., copy)| copy.due);
+            .map_or(Time::NEVER, |(_, copy)| copy.due);
         self.run.map_or(fuse, |run| fuse.min(run.until))
+    }
+
+    /// What this node has said of the last probe is withdrawn.
+    fn set_copy(&mut self, copy: Option<(u32, Replica)>) {
+        self.copy = copy;
+        self.word.vote = None;
+        self.word.saw = None;
     }
 
     /// A self-test does not outlive its plan.
@@ -107,21 +115,21 @@ impl Engine {
             .probe_in_hand()
             .and_then(|(_, (probe, tag))| Some((probe, self.backbone.directory.replica(tag)?)));
         let Some((probe, id)) = probe else {
-            (self.drill.word.vote, self.drill.word.saw, self.drill.copy) = (None, None, None);
+            self.drill.set_copy(None);
             return;
         };
-        let (plan, now, duty) = (step.plan, step.now, self.backbone.plain_duty(step.plan, id));
-        if self.drill.copy.is_none_or(|(known, ..)| known != probe) {
+        let (plan, now) = (step.plan, step.now);
+        let duty = self.backbone.plain_duty(plan, id);
+        if self.drill.copy.is_none_or(|(known, _)| known != probe) {
             let is_own = plan[id].node == plan.node.id;
             let copy = if is_own {
                 self.backbone[id].understudy(now + FUSE)
             } else {
                 Replica::new(Phase::Ok, Time::NEVER)
             };
-            (self.drill.word.vote, self.drill.word.saw, self.drill.copy) =
-                (None, None, Some((probe, id, copy)));
+            self.drill.set_copy(Some((probe, copy)));
         }
-        let Some((.., copy)) = self.drill.copy.as_mut().filter(|_| self.drill.word.saw.is_none())
+        let Some((_, copy)) = self.drill.copy.as_mut().filter(|_| self.drill.word.saw.is_none())
         else {
             return;
         };
@@ -138,15 +146,12 @@ impl Engine {
             votes.find(|&(of, vote)| of == probe && vote.replica == plan[id].tag)
         {
             let since = vote.expiry.map_or(now, |expiry| expiry.start);
-            copy.copy(
-                duty.deadline,
-                since,
-                &vote,
-                Terms { lost_after: Duration::ZERO, node_runs: true },
-            );
+            let terms = Terms { lost_after: Duration::ZERO, node_runs: true };
+            copy.copy(duty.deadline, since, &vote, terms);
         }
         if copy.phase == Phase::Expired {
-            (self.drill.word.saw, copy.due) = (Some(probe), Time::NEVER);
+            self.drill.word.saw = Some(probe);
+            copy.due = Time::NEVER;
         }
     }
 
@@ -192,7 +197,8 @@ impl Engine {
 impl Run {
     /// `failure` holds the nodes that did not see the vote, or none if the replica's own is lost.
     fn count(&mut self, step: &mut Step, id: ReplicaId, failure: Option<Nodes>) {
-        (self.place, self.tested) = (self.place + 1, self.tested + 1);
+        self.place += 1;
+        self.tested += 1;
         let Some(unconfirmed) = failure else { return };
         self.failed += 1;
         if self.failed <= FAILURES_TOLD {

@@ -45,7 +45,9 @@ impl Exclusion {
     }
 
     pub fn begin(&mut self, step: &mut Step, memory: Memory, past: Past, salt: u32) {
-        (self.memory, self.owner.salt, self.since) = (memory, salt, step.now);
+        self.memory = memory;
+        self.owner.salt = salt;
+        self.since = step.now;
         self.memory.counters.starts = self.memory.counters.starts.saturating_add(1);
         if past == Past::Unclean {
             self.memory.latch.skip_unstored_marks();
@@ -102,7 +104,8 @@ impl Exclusion {
     /// Excludes this node alone. If it is excluded already, that is no new trip, but a reset made
     /// in ignorance of it will not do.
     pub fn trip_node(&mut self, step: &mut Step, cause: Cause) {
-        let (trip, was_latched) = (Trip { node: self.owner.node, cause }, self.latch().holds());
+        let trip = Trip { node: self.owner.node, cause };
+        let was_latched = self.latch().holds();
         self.memory.latch.exclude_node(trip.clone(), self.owner);
         if !was_latched {
             self.tripped(step, Scope::Node, trip);
@@ -144,11 +147,10 @@ impl Exclusion {
     pub fn learn(&mut self, step: &mut Step, said: &Announcement, stance: Stance) {
         let known = self.latch().shared().cloned();
         self.memory.latch.merge(said.from, &said.ledger, said.trip.as_ref(), self.owner);
-        match self.latch().shared() {
-            Some(trip) if known.as_ref() != Some(trip) => {
-                self.tripped(step, Scope::Plant, trip.clone())
-            }
-            _ => {}
+        if let Some(trip) = self.latch().shared()
+            && known.as_ref() != Some(trip)
+        {
+            self.tripped(step, Scope::Plant, trip.clone());
         }
         if stance == Stance::Proposing {
             let unknown = Trip { node: said.from, cause: Cause::Unknown };
@@ -168,7 +170,9 @@ impl Exclusion {
             self.memory.latch.carry();
         } else if !peers.hears_majority() && !peers.any_proposes() {
             self.memory.latch.lapse(self.owner);
-            self.memory.last_trip.iter_mut().for_each(|(scope, _)| *scope = Scope::Node);
+            if let Some((scope, _)) = &mut self.memory.last_trip {
+                *scope = Scope::Node;
+            }
             step.effects.record(Event::Confined);
         }
     }

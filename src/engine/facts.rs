@@ -27,7 +27,8 @@ impl Facts for View<'_> {
     }
 
     fn is(&self, condition: Condition, entity: Entity) -> bool {
-        let (mut members, is_reset) = (self.plan.members(entity), matches!(self.lens, Lens::Reset));
+        let mut members = self.plan.members(entity);
+        let is_reset = matches!(self.lens, Lens::Reset);
         match (entity, condition) {
             (
                 _,
@@ -138,7 +139,7 @@ impl View<'_> {
             }
             Condition::Lost if task.replicas.is_empty() => self.census.lost.contains(&task.node),
             Condition::Lost => self.count(id, Phase::Lost) == task.replicas.len(),
-            // Its peers' replicas go on finding all well until they have heard of that.
+            // The peers' replicas stay ok until they hear that it has been stopped or isolated.
             Condition::Running if self.is_suspended(id.into()) => false,
             Condition::Running if task.replicas.is_empty() => {
                 !self.census.lost.contains(&task.node)

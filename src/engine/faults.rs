@@ -2,6 +2,7 @@
 
 use super::Engine;
 use super::effect::{Effects, Event, Loss, Step};
+use super::message::Nodes;
 use super::phase::Phase;
 use super::trip::{Cause, Fault};
 use crate::id::Name;
@@ -31,7 +32,9 @@ impl Engine {
         if input != self.input {
             self.step(now, effects, |engine, step| {
                 engine.input = input;
-                if let Some(input) = input.filter(|_| step.plan.latches()) {
+                if let Some(input) = input
+                    && step.plan.latches()
+                {
                     engine.exclusion.trip_plant(step, Cause::Input { input });
                 }
             });
@@ -40,11 +43,14 @@ impl Engine {
 
     /// Latches again for what still stands, after a reset made where it was not known.
     pub(super) fn uphold_faults(&mut self, step: &mut Step) {
-        if let Some(fault) = self.fault.filter(|_| self.exclusion.latch().local_mark().is_none()) {
+        if let Some(fault) = self.fault
+            && self.exclusion.latch().local_mark().is_none()
+        {
             self.exclude_for(step, fault);
         }
-        if let Some(input) =
-            self.input.filter(|_| step.plan.latches() && self.exclusion.latch().shared().is_none())
+        if let Some(input) = self.input
+            && step.plan.latches()
+            && self.exclusion.latch().shared().is_none()
         {
             self.exclusion.trip_plant(step, Cause::Input { input });
         }
@@ -57,9 +63,8 @@ impl Engine {
             let plan = step.plan;
             step.effects.record(Event::Woke);
             engine.exclude_for(step, Fault::Suspend);
-            for node in
-                engine.peers.heard().map(|(node, _)| node).collect::<super::message::Nodes>()
-            {
+            let heard: Nodes = engine.peers.heard().map(|(node, _)| node).collect();
+            for node in heard {
                 engine.lose_peer(step, node, Loss::Silent);
             }
             for task in plan.task_ids() {

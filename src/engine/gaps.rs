@@ -7,7 +7,8 @@ use std::time::Duration;
 
 const BINS: usize = 40;
 const BINS_IN_A_DOUBLING: f64 = 4.0;
-/// This one ends at the deadline. So the first ends at a 90th of it, and the last begins at eight.
+/// The bin that ends at the deadline. So the first ends at a 90th of a deadline, and the last
+/// begins at eight deadlines.
 const LAST_IN_TIME: f64 = 26.0;
 
 #[derive(Clone, Copy, Debug)]

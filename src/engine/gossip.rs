@@ -1,5 +1,7 @@
 //! What the engine hears from its peers, and what it has to tell them.
 
+use std::time::Duration;
+
 use super::Engine;
 use super::effect::{Effects, Event, Loss, Source, Step};
 use super::message::{Announcement, Extent, Report, Stance, Tidings, Vote};
@@ -22,51 +24,57 @@ impl Engine {
             return;
         };
         let mut reports = reports.peekable();
-        let current = self.step(heard, effects, |engine, step| {
-            let known = engine.peers.incarnation(said.from);
-            if known.is_some_and(|known| known != said.incarnation) {
-                engine.lose_peer(step, said.from, Loss::Restarted);
-            }
-            if known != Some(said.incarnation) && !said.departs {
-                step.effects.record(Event::PeerFound { node: said.from });
-            }
-            if engine.exclusion.latch().ledger().is_behind(&said.ledger) {
-                engine.close_past();
-            }
-            // What a peer saw before it learnt of a reset is what that reset was for.
-            let current = !said.ledger.is_behind(engine.exclusion.latch().ledger());
-            let stance = if current { said.stance } else { Stance::None };
-            engine.exclusion.learn(step, said, stance);
-            if !engine.peers.hears_majority() {
-                engine.peers.rejoined = heard;
-            }
-            engine.peers.hear(said, stance, heard + lost_after, engine.exclusion.state());
-            engine.exclusion.count_motion(step, &engine.peers);
-            if said.departs {
-                engine.lose_peer(step, said.from, Loss::Departed);
+        let is_current = self.step(heard, effects, |engine, step| {
+            if !engine.hear_word(step, said, lost_after) {
                 return false;
             }
             let terms = Terms { lost_after, node_runs: engine.state().runs() };
-            while let Some(Report::Vote(vote)) =
-                reports.next_if(|report| current && matches!(report, Report::Vote(_)))
-            {
-                engine.copy(step, said.from, &vote, terms);
+            let is_vote = |report: &Report| matches!(report, Report::Vote(_));
+            while let Some(Report::Vote(vote)) = reports.next_if(is_vote) {
+                engine.copy_vote(step, said.from, &vote, terms);
             }
-            current
+            true
         });
         // The rules here see the votes before they see what the peer has done about them.
-        if current && reports.peek().is_some() {
+        if is_current && reports.peek().is_some() {
             self.step(heard, effects, |engine, step| {
                 for report in reports {
                     if let Report::Tidings(tidings) = report {
-                        engine.note(step, said.from, tidings);
+                        engine.note_tidings(step, said.from, tidings);
                     }
                 }
             });
         }
     }
 
-    fn copy(&mut self, step: &mut Step, from: NodeId, vote: &Vote, terms: Terms) {
+    /// Takes in what a peer says of itself, and tells whether its reports are to be taken too.
+    fn hear_word(&mut self, step: &mut Step, said: &Announcement, lost_after: Duration) -> bool {
+        let known = self.peers.incarnation(said.from);
+        if known.is_some_and(|known| known != said.incarnation) {
+            self.lose_peer(step, said.from, Loss::Restarted);
+        }
+        if known != Some(said.incarnation) && !said.departs {
+            step.effects.record(Event::PeerFound { node: said.from });
+        }
+        if self.exclusion.latch().ledger().is_behind(&said.ledger) {
+            self.close_past();
+        }
+        // What a peer saw before it learnt of a reset is what that reset was for.
+        let is_current = !said.ledger.is_behind(self.exclusion.latch().ledger());
+        let stance = if is_current { said.stance } else { Stance::None };
+        self.exclusion.learn(step, said, stance);
+        if !self.peers.hears_majority() {
+            self.peers.rejoined = step.now;
+        }
+        self.peers.hear(said, stance, step.now + lost_after, self.exclusion.state());
+        self.exclusion.count_motion(step, &self.peers);
+        if said.departs {
+            self.lose_peer(step, said.from, Loss::Departed);
+        }
+        is_current && !said.departs
+    }
+
+    fn copy_vote(&mut self, step: &mut Step, from: NodeId, vote: &Vote, terms: Terms) {
         let (plan, now) = (step.plan, step.now);
         let Some(id) =
             self.backbone.directory.replica(vote.replica).filter(|&id| plan[id].node == from)
@@ -75,25 +83,26 @@ impl Engine {
         };
         if self.backbone[id].is_outdated_by(vote) {
             // The rules must see the break, or the two silences would be one to them.
-            self.backbone
-                .update(plan, id, |replica, _| (replica.phase, replica.expiry) = (Phase::Ok, None));
+            self.backbone.update(plan, id, |replica, _| {
+                replica.phase = Phase::Ok;
+                replica.expiry = None;
+            });
             self.settle(step);
         }
-        let (task, is_revived) =
-            (plan[id].task, (self.backbone[id].phase, vote.phase) == (Phase::Off, Phase::Ok));
+        let task = plan[id].task;
+        let is_revived = self.backbone[id].phase == Phase::Off && vote.phase == Phase::Ok;
         if is_revived && self.backbone.note(task.into()).treatment.service == Service::Stopped {
             self.treat(step, task.into(), |treatment| treatment.service = Service::Supervised);
         }
         self.backbone
             .update(plan, id, |replica, duty| replica.copy(duty.deadline, now, vote, terms));
-        if plan[plan[id].task].optional {
-            self.backbone.update_own(plan, plan[id].task, |replica, duty| {
-                replica.follow(duty, now, vote.phase)
-            });
+        if plan[task].optional {
+            self.backbone
+                .update_own(plan, task, |replica, duty| replica.follow(duty, now, vote.phase));
         }
     }
 
-    fn note(&mut self, step: &mut Step, from: NodeId, tidings: Tidings) {
+    fn note_tidings(&mut self, step: &mut Step, from: NodeId, tidings: Tidings) {
         let plan = step.plan;
         let Some(unit) = self.backbone.directory.unit(tidings.unit) else { return };
         if let Some(treatment) = tidings.treatment.filter(|_| unit.owner(plan) == from) {

@@ -29,6 +29,7 @@ mod replica;
 
 // Rules and their actions.
 mod actions;
+mod excuse;
 mod facts;
 mod reboot;
 mod recovery;
@@ -64,7 +65,7 @@ use rules::Rules;
 
 use crate::id::{Name, ReplicaId, Tag, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Action, Instruction};
+use crate::rcode::Action;
 use crate::time::Time;
 
 pub use drill::DrillWord;
@@ -146,8 +147,6 @@ impl Engine {
 
     /// All the memory that the plan takes, with nothing timed yet.
     fn idle(plan: Arc<Plan>) -> Engine {
-        let code = plan.program.rules().iter().flat_map(|rule| rule.code());
-        let actions = code.filter(|instruction| matches!(instruction, Instruction::Act(_))).count();
         Engine {
             digest: plan.digest(),
             incarnation: 0,
@@ -167,7 +166,7 @@ impl Engine {
             audit: Audit::new(&plan),
             drill: Drill::default(),
             gaps: vec![Gaps::NONE; plan.tasks.len()],
-            orders: VecDeque::with_capacity(actions),
+            orders: VecDeque::with_capacity(plan.actions().count()),
             observed: Vec::with_capacity(plan.tasks.len()),
             plan,
         }
@@ -216,9 +215,10 @@ impl Engine {
                 engine.time_up(step, id);
             }
             while let Some(task) = engine.recoveries.pop_due(now) {
-                match engine.is_hands_off() {
-                    true => engine.recover(step, task, |recovery, _| recovery.call_off()),
-                    false => engine.recover(step, task, Recovery::time_up),
+                if engine.is_hands_off() {
+                    engine.recover(step, task, |recovery, _| recovery.call_off());
+                } else {
+                    engine.recover(step, task, Recovery::time_up);
                 }
             }
             engine.rules.advance(now);
@@ -234,7 +234,7 @@ impl Engine {
     fn time_up(&mut self, step: &mut Step, id: ReplicaId) {
         let node = step.plan[id].node;
         if node == step.plan.node.id {
-            return self.time(step, id, Replica::time_up);
+            return self.update_and_record(step, id, Replica::time_up);
         }
         let has_other_plan =
             self.peers.heard().any(|(peer, contact)| peer == node && contact.digest != self.digest);

@@ -74,15 +74,14 @@ impl Note {
     }
 
     pub fn merge_claim(&mut self, new: Claim) {
-        let (is_later, generation) = match self.claim {
-            None => (true, new.generation),
+        let mut generation = new.generation;
+        let is_later = match self.claim {
+            None => true,
             Some(old) if old.stamp.clock == new.stamp.clock => {
-                (new.stamp.at > old.stamp.at, new.generation.max(old.generation))
+                generation = generation.max(old.generation);
+                new.stamp.at > old.stamp.at
             }
-            Some(old) => (
-                (new.generation, new.stamp.clock) > (old.generation, old.stamp.clock),
-                new.generation,
-            ),
+            Some(old) => (new.generation, new.stamp.clock) > (old.generation, old.stamp.clock),
         };
         if is_later {
             self.claim = Some(Claim { generation, ..new });

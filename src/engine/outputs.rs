@@ -32,7 +32,9 @@ impl Sequence {
                 .filter(|&id| self.running.contains(id) && now < since + plan[id].delay)
                 .collect(),
         };
-        (std::mem::replace(&mut self.running, running) != running).then_some(running)
+        let has_changed = running != self.running;
+        self.running = running;
+        has_changed.then_some(running)
     }
 
     /// `now` is the present. A loop that learns of a trip late must still leave each delay whole, so

@@ -74,13 +74,12 @@ impl Peers {
     }
 
     pub fn take_over(&mut self, earlier: &Peers) {
-        (self.unheard_until, self.rejoined) = (earlier.unheard_until, earlier.rejoined);
+        self.unheard_until = earlier.unheard_until;
+        self.rejoined = earlier.rejoined;
         for peer in &mut self.list {
-            earlier
-                .iter()
-                .find(|was| was.id == peer.id)
-                .into_iter()
-                .for_each(|was| peer.clone_from(was));
+            if let Some(was) = earlier.iter().find(|was| was.id == peer.id) {
+                peer.clone_from(was);
+            }
         }
     }
 
@@ -98,7 +97,7 @@ impl Peers {
         }
     }
 
-    /// After a reset. A peer that is heard says so itself.
+    /// A reset forgets the reboots of lost peers. One that is heard announces its own.
     pub fn forget_reboots(&mut self) {
         self.list.iter_mut().for_each(|peer| peer.rebooted &= peer.contact.is_some());
     }
@@ -183,7 +182,9 @@ impl Peers {
     }
 
     pub fn lose(&mut self, node: NodeId) {
-        self.list.iter_mut().filter(|peer| peer.id == node).for_each(|peer| peer.contact = None);
+        if let Some(peer) = self.list.iter_mut().find(|peer| peer.id == node) {
+            peer.contact = None;
+        }
     }
 
     pub fn soonest(&self) -> Time {

@@ -48,7 +48,9 @@ impl Reboot {
             *self = Reboot::GivenUp;
             step.effects.record(Event::RebootGivenUp { reboots: memory.reboots });
         } else {
-            (*self, memory.reboots, memory.rebooting) = (Reboot::Ordered, memory.reboots + 1, true);
+            *self = Reboot::Ordered;
+            memory.reboots += 1;
+            memory.rebooting = true;
             step.effects.record(Event::Rebooting { reboots: memory.reboots });
         }
     }
@@ -66,7 +68,8 @@ impl Reboot {
 
     pub fn forget(&mut self, memory: &mut Memory) {
         if !self.is_certain() {
-            (*self, memory.reboots) = (Reboot::Probation(Time::NEVER), 0);
+            *self = Reboot::Probation(Time::NEVER);
+            memory.reboots = 0;
         }
     }
 }

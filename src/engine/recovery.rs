@@ -154,7 +154,8 @@ impl Recovery {
         match self.stage {
             Stage::Failed => return,
             Stage::Idle if now >= self.time_out => {
-                (self.time_out, self.last_try) = (now + case.restart.within, None)
+                self.time_out = now + case.restart.within;
+                self.last_try = None;
             }
             Stage::Idle | Stage::Trying => {}
         }
@@ -176,7 +177,8 @@ impl Recovery {
 
     fn enter_trying(&mut self, case: &mut Case) {
         self.running_since = None;
-        if std::mem::replace(&mut self.stage, Stage::Trying) != Stage::Trying {
+        if self.stage != Stage::Trying {
+            self.stage = Stage::Trying;
             let (task, left) = (case.step.plan[case.task].name, self.time_out - case.step.now);
             case.step.effects.record(Event::Recovering { task, left });
         }
@@ -218,7 +220,9 @@ impl Recovery {
         match (self.stage, health) {
             (Stage::Trying, Health::Running) if now > self.time_out => self.fail(case, false),
             (Stage::Trying | Stage::Failed, Health::Running) => {
-                self.last_try.iter_mut().for_each(|last| last.came_back = true);
+                if let Some(last) = &mut self.last_try {
+                    last.came_back = true;
+                }
                 (self.stage, self.wants_try) = (Stage::Idle, false);
                 case.step.effects.record(Event::Recovered { task: case.step.plan[case.task].name });
             }
@@ -228,7 +232,9 @@ impl Recovery {
     }
 
     pub fn command_ended(&mut self, now: Time) {
-        self.last_try.iter_mut().for_each(|last| last.ended = Some(now));
+        if let Some(last) = &mut self.last_try {
+            last.ended = Some(now);
+        }
     }
 
     /// A reset fills the budget. While the plant runs it buys no time (S1).

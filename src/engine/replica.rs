@@ -88,15 +88,18 @@ impl Replica {
     /// Its time has come.
     pub fn time_up(&mut self, duty: &Duty) {
         match self.expiry.as_mut().filter(|expiry| expiry.is_open()) {
-            Some(expiry) => (expiry.lasting, self.due) = (true, Time::NEVER),
+            Some(expiry) => {
+                expiry.lasting = true;
+                self.due = Time::NEVER;
+            }
             None => self.fail(duty, self.due),
         }
     }
 
     fn fail(&mut self, duty: &Duty, start: Time) {
         if start < duty.paused_until {
-            (self.phase, self.due) =
-                (Phase::Waiting, self.grace.max(duty.paused_until + duty.deadline));
+            self.phase = Phase::Waiting;
+            self.due = self.grace.max(duty.paused_until + duty.deadline);
             return;
         }
         if self.phase == Phase::Expired {
@@ -107,7 +110,8 @@ impl Replica {
         });
         let lasting_from = self.score.miss(duty.alpha, duty.deadline, start);
         let lasting = lasting_from == start;
-        (self.misses, self.errors) = (self.misses.saturating_add(1), self.errors.saturating_add(1));
+        self.misses = self.misses.saturating_add(1);
+        self.errors = self.errors.saturating_add(1);
         self.expiry = Some(Expiry {
             number: self.misses,
             errors: self.errors,
@@ -116,7 +120,8 @@ impl Replica {
             length: None,
             lasting,
         });
-        (self.phase, self.due) = (Phase::Expired, if lasting { Time::NEVER } else { lasting_from });
+        self.phase = Phase::Expired;
+        self.due = if lasting { Time::NEVER } else { lasting_from };
     }
 
     /// Leaves any expiry behind, and goes on in that phase.
@@ -140,7 +145,8 @@ impl Replica {
                 .saturating_add(is_near_miss(nanos(heard - last), nanos(duty.deadline)).into());
         }
         let early = self.gap_to(heard, beat).is_some_and(|gap| gap < duty.earliest);
-        (self.last, self.grace) = (Some((heard, beat)), Time::ZERO);
+        self.last = Some((heard, beat));
+        self.grace = Time::ZERO;
         match beat.sign {
             _ if duty.suspended => {}
             Sign::Alive if !early => {
@@ -159,14 +165,16 @@ impl Replica {
         matches!(self.phase, Phase::Ok | Phase::Expired).then_some(heard)
     }
 
-    /// Stored beats only keep a replica content. It takes a datagram to make it so.
+    /// Beats stored in the page only keep a replica ok. It takes a datagram to make it so.
     pub fn follow_run(&mut self, duty: &Duty, run: Run) {
         self.worst_gap = self.worst_gap.max(run.worst_gap);
         self.near_misses = self.near_misses.saturating_add(run.near_misses);
-        if let Some((heard, _)) =
-            self.last.as_mut().filter(|(heard, _)| self.phase == Phase::Ok && *heard < run.until)
+        if let Some((heard, _)) = &mut self.last
+            && self.phase == Phase::Ok
+            && *heard < run.until
         {
-            (*heard, self.due) = (run.until, self.due.max(run.until + duty.deadline));
+            *heard = run.until;
+            self.due = self.due.max(run.until + duty.deadline);
         }
     }
 
@@ -223,7 +231,8 @@ impl Replica {
     /// Waits no longer than until then.
     pub fn hurry(&mut self, until: Time) {
         if self.phase == Phase::Waiting {
-            (self.due, self.grace) = (self.due.min(until), self.grace.min(until));
+            self.due = self.due.min(until);
+            self.grace = self.grace.min(until);
         }
     }
 
@@ -280,13 +289,15 @@ impl Replica {
     /// leaves the replica lost if it is open, until there has been ample time to hear the task.
     pub fn copy(&mut self, deadline: Duration, heard: Time, vote: &Vote, terms: Terms) {
         let since = *self.reported_since.get_or_insert(heard);
-        (self.due, self.stale) = (heard + terms.lost_after, false);
+        self.due = heard + terms.lost_after;
+        self.stale = false;
         if vote.phase == Phase::Waiting
             && vote.expiry.is_none()
             && self.phase == Phase::Lost
             && terms.node_runs
         {
-            // Or a daemon that starts over and over would hold off a vote for ever.
+            // It stays lost until it has a vote to give, or a daemon that starts over and over
+            // would hold off a vote for ever.
             return;
         }
         let settled = heard >= since + settling(deadline, terms.lost_after);

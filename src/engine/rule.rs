@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::excuse::{Excuse, Starting, awaits_a_task, must_wait};
 use super::expiry::Expiry;
 use super::phase::Phase;
-use super::replica::settling;
 use super::view::{Lens, View};
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
@@ -36,9 +36,10 @@ pub struct Slot {
     held: bool,
     /// Since when the guard of a `For` holds.
     since: Option<Time>,
-    /// The rest is scratch for one run. The action is chosen in the view in hand, and in the same
-    /// view without the news.
+    // The rest is scratch for one run.
+    /// The action is chosen in the view in hand.
     chosen: bool,
+    /// It is chosen in the same view without the news.
     chosen_before: bool,
     /// The guard of a `For` holds in the view without the news.
     held_before: bool,
@@ -53,36 +54,6 @@ pub struct Order<'a> {
     pub view: View<'a>,
     /// The task most to blame.
     pub task: Option<TaskId>,
-}
-
-/// Since when a node is starting, and since when it hears a majority.
-#[derive(Clone, Copy)]
-pub struct Starting {
-    pub since: Time,
-    pub rejoined: Time,
-}
-
-/// What a starting node puts off. Its outputs are safe meanwhile, and stay so.
-#[derive(Clone, Copy, Default)]
-struct Excuse {
-    exclusion: bool,
-    repairs: bool,
-    /// It must be looked at again then.
-    until: Option<Time>,
-}
-
-impl Excuse {
-    fn covers(self, action: Action) -> bool {
-        match action {
-            Action::Exclude | Action::Reboot(_) | Action::Isolate(Entity::Node(_)) => {
-                self.exclusion
-            }
-            Action::Start(_) | Action::Stop(_) | Action::Restart(_) | Action::Isolate(_) => {
-                self.repairs
-            }
-            _ => false,
-        }
-    }
 }
 
 impl RuleState {
@@ -133,48 +104,11 @@ impl RuleState {
         exclusions(plan, rule).for_each(|at| self.slots[at].held = false);
     }
 
-    fn first_in(&self, view: View, phase: Phase) -> Option<TaskId> {
-        self.replicas.iter().find(|&&id| view.phase(id) == phase).map(|&id| view.plan[id].task)
-    }
-
     pub fn blame(&self, view: View) -> Option<TaskId> {
         (self.tasks.iter().copied().find(|&task| view.recoveries.has_failed(task)))
-            .or_else(|| self.first_in(view, Phase::Expired))
-            .or_else(|| self.first_in(view, Phase::Lost))
+            .or_else(|| view.first_in(&self.replicas, Phase::Expired))
+            .or_else(|| view.first_in(&self.replicas, Phase::Lost))
             .or(self.tasks.first().copied())
-    }
-
-    /// Machines do not boot together, so what is merely not there yet has the start grace. A node
-    /// that has just come back must not trip the plant for what it failed to hear while it was
-    /// away. And a task that a reset has found silent has the time for its restart.
-    fn excuse(&self, view: View, now: Time, Starting { since, rejoined }: Starting) -> Excuse {
-        let lost_after =
-            view.plan.cluster.as_ref().map(|cluster| cluster.lost_after).unwrap_or_default();
-        let stale_until = |id: ReplicaId| {
-            let is_old = view.expiry(id).is_some_and(|expiry| expiry.start < rejoined);
-            Some(rejoined + settling(view.plan[id].deadline, lost_after))
-                .filter(|&end| is_old && now < end)
-        };
-        let expired =
-            || self.replicas.iter().copied().filter(|&id| view.phase(id) == Phase::Expired);
-        if let Some(id) = expired().find(|&id| stale_until(id).is_none()) {
-            return Excuse {
-                exclusion: view.recoveries.is_trying(view.plan[id].task),
-                ..Excuse::default()
-            };
-        }
-        let stale = expired().filter_map(stale_until).min();
-        let until = stale.or(Some(since + self.grace).filter(|&end| now < end));
-        let is_absent = stale.is_some() || self.first_in(view, Phase::Lost).is_some();
-        Excuse { exclusion: until.is_some(), repairs: until.is_some() && is_absent, until }
-    }
-
-    /// Whether a task that it reads has yet to be heard, and none has failed.
-    fn awaits_a_task(&self, view: View) -> bool {
-        let is_awaited = |&id: &ReplicaId| {
-            view.phase(id) == Phase::Waiting && !view.is_heard(view.plan[id].task)
-        };
-        self.replicas.iter().any(is_awaited) && self.first_in(view, Phase::Expired).is_none()
     }
 
     /// Orders what has become chosen, and tells when the rule must run again if nothing changes.
@@ -188,29 +122,15 @@ impl RuleState {
         let mut slots = std::mem::take(&mut self.slots);
         slots.iter_mut().for_each(|slot| slot.done = false);
         for of in self.moments(view) {
-            let lasted = self.shortest_after(view, &of);
-            let before = view.through(Lens::Moment { of, with_news: false });
-            choose(rule, before, (now, lasted), &mut slots);
-            slots.iter_mut().for_each(|slot| slot.chosen_before = slot.chosen);
-            let view = view.through(Lens::Moment { of, with_news: true });
-            choose(rule, view, (now, lasted), &mut slots);
-            let differs = slots.iter().any(|slot| slot.chosen != slot.chosen_before);
-            for (action, slot) in actions(rule, &mut slots) {
-                // A third vote on a silence that two have carried is no second failure. To exclude
-                // twice does no harm, though, and to be wrong about having done it would. And a
-                // late vote that was not removed would keep its branch chosen for ever.
-                let is_exclusion = action == Action::Exclude;
-                let may_repeat = is_exclusion || renews(view.plan, action);
-                slot.done |= slot.chosen && slot.chosen_before && !may_repeat;
-                if (differs && !is_exclusion) || (is_exclusion && slot.chosen) {
-                    slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
-                }
-            }
+            self.run_moment(rule, view, (now, of), &mut slots, carry_out);
         }
 
-        let excuse =
-            starting.map_or_else(Excuse::default, |starting| self.excuse(view, now, starting));
-        let is_unheard = (starting.is_some() || view.is_excluded()) && self.awaits_a_task(view);
+        let excuse = match starting {
+            Some(starting) => Excuse::new(view, &self.replicas, self.grace, now, starting),
+            None => Excuse::default(),
+        };
+        let is_unheard =
+            (starting.is_some() || view.is_excluded()) && awaits_a_task(view, &self.replicas);
         let mut again = choose(rule, view, (now, Duration::ZERO), &mut slots);
         for (action, slot) in actions(rule, &mut slots) {
             let is_new = slot.chosen && !slot.held;
@@ -222,6 +142,36 @@ impl RuleState {
         }
         self.slots = slots;
         again
+    }
+
+    /// Orders what the news makes the rule choose at the moment when the expiry `of` began.
+    fn run_moment(
+        &self,
+        rule: &Rule,
+        view: View,
+        (now, of): (Time, Expiry),
+        slots: &mut [Slot],
+        carry_out: &mut impl FnMut(Order),
+    ) {
+        let lasted = self.shortest_after(view, &of);
+        let before = view.through(Lens::Moment { of, with_news: false });
+        choose(rule, before, (now, lasted), slots);
+        slots.iter_mut().for_each(|slot| slot.chosen_before = slot.chosen);
+        let view = view.through(Lens::Moment { of, with_news: true });
+        choose(rule, view, (now, lasted), slots);
+        let differs = slots.iter().any(|slot| slot.chosen != slot.chosen_before);
+        for (action, slot) in actions(rule, slots) {
+            // A third vote on a silence that two have carried is no second failure, so an action
+            // that was chosen without it is not ordered again. Two kinds are: an exclusion, which
+            // is harmless twice and must never be skipped, and one that renews replicas, or the
+            // late vote would never be removed and would keep its branch chosen for ever.
+            let is_exclusion = action == Action::Exclude;
+            let may_repeat = is_exclusion || renews(view.plan, action);
+            slot.done |= slot.chosen && slot.chosen_before && !may_repeat;
+            if (differs && !is_exclusion) || (is_exclusion && slot.chosen) {
+                slot.step(|| carry_out(Order { action, view, task: self.blame(view) }));
+            }
+        }
     }
 
     /// For how long all the expiries that were in force at a moment stayed so.
@@ -291,27 +241,10 @@ fn actions<'a>(
     rule: &'a Rule,
     slots: &'a mut [Slot],
 ) -> impl Iterator<Item = (Action, &'a mut Slot)> {
-    rule.code().iter().zip(slots).filter_map(|(instruction, slot)| match *instruction {
-        Instruction::Act(action) => Some((action, slot)),
-        _ => None,
-    })
-}
-
-/// To a daemon that has just begun, a healthy task is not running until its first beat. That is no
-/// reason to do anything to a task, except to start the very one that is awaited.
-fn must_wait(view: View, action: Action) -> bool {
-    match action {
-        Action::Start(target) => {
-            let is_needed = |&id: &ReplicaId| !view.plan[view.plan[id].task].optional;
-            !view
-                .plan
-                .replicas_of(target)
-                .filter(is_needed)
-                .any(|id| view.phase(id) == Phase::Waiting)
-        }
-        Action::Isolate(Entity::Node(_)) => false,
-        _ => matches!(action, Action::Stop(_) | Action::Restart(_) | Action::Isolate(_)),
-    }
+    rule.code()
+        .iter()
+        .zip(slots)
+        .filter_map(|(instruction, slot)| Some((instruction.action()?, slot)))
 }
 
 /// Whether all that the action does is to have replicas count again.
@@ -325,24 +258,16 @@ fn renews(plan: &Plan, action: Action) -> bool {
     }
 }
 
-/// Whether the action excludes this node, with the plant or alone.
-fn excludes(plan: &Plan, action: Action) -> bool {
-    match action {
-        Action::Isolate(Entity::Node(node)) | Action::Reboot(node) => node == plan.node.id,
-        _ => action == Action::Exclude,
-    }
-}
-
 /// The places at which a rule can exclude this node.
 fn exclusions(plan: &Plan, rule: &Rule) -> impl Iterator<Item = usize> {
     let code = rule.code().iter().enumerate();
-    code.filter(|(_, code)| matches!(code, Instruction::Act(action) if excludes(plan, *action)))
+    code.filter(|(_, code)| code.action().is_some_and(|action| plan.is_exclusion(action)))
         .map(|(at, _)| at)
 }
 
 /// Whether the rule would exclude this node if the view stayed as it is.
 pub fn would_exclude(rule: &Rule, view: View) -> bool {
     let mut would = false;
-    rule.run(&view, |_, holds, _| holds, |_, action| would |= excludes(view.plan, action));
+    rule.run(&view, |_, holds, _| holds, |_, action| would |= view.plan.is_exclusion(action));
     would
 }

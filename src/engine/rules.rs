@@ -1,6 +1,7 @@
 //! The program as a whole: runs, in order, the rules that a change touches.
 
-use super::rule::{Order, RuleState, Slot, Starting, would_exclude};
+use super::excuse::Starting;
+use super::rule::{Order, RuleState, Slot, would_exclude};
 use super::view::{Lens, View};
 use crate::id::{RuleId, TaskId};
 use crate::plan::Plan;
@@ -34,7 +35,8 @@ impl Rules {
         let census_readers = ids()
             .filter(|&id| reads_census(plan, &plan.program[id], &states[id.index()]))
             .collect();
-        let (mut pending, timers) = (Worklist::new(states.len()), Timers::new(states.len()));
+        let timers = Timers::new(states.len());
+        let mut pending = Worklist::new(states.len());
         (0..states.len()).for_each(|place| pending.insert(place));
         Rules { states, readers, census_readers, pending, timers, doubters: 0 }
     }
@@ -62,7 +64,7 @@ impl Rules {
     }
 
     pub fn is_pending(&self) -> bool {
-        !self.pending.as_slice().is_empty()
+        !self.pending.is_empty()
     }
 
     pub fn soonest(&self) -> Time {
@@ -95,7 +97,7 @@ impl Rules {
     pub fn can_exclude_for(&self, plan: &Plan, task: TaskId) -> bool {
         self.readers[task.index()]
             .iter()
-            .any(|&rule| plan.program[rule].code().contains(&Instruction::Act(Action::Exclude)))
+            .any(|&rule| plan.program[rule].actions().any(|action| action == Action::Exclude))
     }
 
     /// For each rule that is choosing to exclude, the task most to blame. One that would

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::directory::Unit;
 use super::effect::{Effects, ResetBy, Step};
+use super::excuse::Starting;
 use super::message::Sign;
 use super::note::Treatment;
 use super::recovery::{Health, Stage};
-use super::rule::{Order, Starting};
+use super::rule::Order;
 use super::trip::{Ballot, Cause, Failing, Scope, Trip};
 use super::view::{Lens, View};
 use super::{Engine, State};
@@ -55,7 +56,7 @@ impl Engine {
         self.unsettled = Time::NEVER;
         for _ in 0..PASSES {
             self.catch_up(step);
-            if self.backbone.changed().len() == 0 && !self.rules.is_pending() {
+            if !self.backbone.has_changed() && !self.rules.is_pending() {
                 return;
             }
             self.pass(step);
@@ -82,21 +83,24 @@ impl Engine {
         observed.extend(restartable.map(|task| (task, health(view, task))));
         backbone.mark_seen();
         while let Some((task, health)) = self.observed.pop() {
-            // A branch that was chosen while the task still ran has nothing new to order when it fails.
-            let is_overlooked = health == Health::Faulty
-                && self.recoveries.of(task).stage == Stage::Idle
-                && self.rules.are_restarting(step.plan, task)
-                && !self
-                    .orders
-                    .iter()
-                    .any(|&(action, _)| action == Action::Restart(Entity::Task(task)));
-            self.recover(step, task, |recovery, case| recovery.observe(case, health));
-            if is_overlooked {
-                self.restart(step, task.into());
-            }
+            self.observe(step, task, health);
         }
         while let Some((action, blamed)) = self.orders.pop_front() {
             self.carry_out(step, action, blamed);
+        }
+    }
+
+    /// Tells a task's recovery what the rules have just seen of the task.
+    fn observe(&mut self, step: &mut Step, task: TaskId, health: Health) {
+        // A branch that was chosen while the task still ran has nothing new to order when it fails.
+        let restart = Action::Restart(Entity::Task(task));
+        let is_overlooked = health == Health::Faulty
+            && self.recoveries.of(task).stage == Stage::Idle
+            && self.rules.are_restarting(step.plan, task)
+            && !self.orders.iter().any(|&(action, _)| action == restart);
+        self.recover(step, task, |recovery, case| recovery.observe(case, health));
+        if is_overlooked {
+            self.restart(step, task.into());
         }
     }
 
@@ -104,8 +108,9 @@ impl Engine {
     fn catch_up(&mut self, step: &mut Step) {
         self.uphold_faults(step);
         self.exclusion.count_motion(step, &self.peers);
-        match (std::mem::replace(&mut self.settled, self.exclusion.state()), self.settled) {
-            (before, after) if before == after => {}
+        let before = std::mem::replace(&mut self.settled, self.exclusion.state());
+        match (before, self.settled) {
+            _ if before == self.settled => {}
             (State::Running, _) => self.peers.withdraw_vouches(),
             (_, State::Starting) => self.start_again(step.plan),
             _ => {}
@@ -114,7 +119,8 @@ impl Engine {
             self.begin_afresh(step);
         }
         let census = self.peers.census(self.settled, self.exclusion.memory.reboots > 0);
-        if std::mem::replace(&mut self.census, census) != self.census {
+        if census != self.census {
+            self.census = census;
             self.rules.census_changed();
         }
     }
@@ -126,19 +132,17 @@ impl Engine {
         self.rules.decide_anew(plan);
     }
 
-    /// After a reset no error counts, every budget is full and every task supervised, and a silent one is restarted.
+    /// After a reset no error counts, every budget is full and every task supervised, and a silent
+    /// one is restarted.
     fn begin_afresh(&mut self, step: &mut Step) {
         let plan = step.plan;
         self.reboot.forget(&mut self.exclusion.memory);
         self.peers.forget_reboots();
         let was_excluded = self.settled == State::Starting;
-        let blamed = self
-            .exclusion
-            .memory
-            .last_trip
-            .as_ref()
-            .and_then(|(_, trip)| trip.task())
-            .filter(|_| was_excluded);
+        let blamed = match &self.exclusion.memory.last_trip {
+            Some((_, trip)) if was_excluded => trip.task(),
+            _ => None,
+        };
         // A peer that has not been reset reports its own again.
         for id in plan.replica_ids() {
             self.backbone.update(plan, id, |replica, _| replica.forget_errors());
@@ -149,14 +153,13 @@ impl Engine {
         for task in plan.task_ids().filter(|&task| plan[task].restart.is_some()) {
             self.recover(step, task, |recovery, _| recovery.refill(!was_excluded));
             self.backbone.touch(task);
-            match health(self.view(), task) {
-                Health::Faulty => self.restart(step, task.into()),
-                Health::Neither
-                    if blamed == Some(plan[task].name) && !self.view().is_heard(task) =>
-                {
-                    self.restart(step, task.into())
-                }
-                _ => {}
+            let is_silent = match health(self.view(), task) {
+                Health::Faulty => true,
+                Health::Neither => blamed == Some(plan[task].name) && !self.view().is_heard(task),
+                Health::Running => false,
+            };
+            if is_silent {
+                self.restart(step, task.into());
             }
         }
     }
@@ -177,7 +180,7 @@ impl Engine {
         for task in plan.task_ids().filter(|&task| self.rules.can_exclude_for(plan, task)) {
             // One that was started by a rule, or that a guard can do without, is not depended on yet.
             if !plan[task].optional && (self.view().is_heard(task) || self.rules.waits_for(task)) {
-                // A lease lasts at most one and a half deadlines.
+                // A lease from the last daemon, of at most one and a half deadlines, runs out first.
                 let halves = if self.leases_outlast && !plan.is_replicated(task) { 5 } else { 2 };
                 self.backbone.update_own(plan, task, |replica, duty| {
                     replica.hurry(step.now + duty.deadline * halves / 2)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::directory::{Directory, Unit};
-use super::effect::Effects;
+use super::effect::{Effects, Step};
 use super::phase::Phase;
 use crate::id::{ReplicaId, RuleId, Tag};
 use crate::plan::Plan;
@@ -49,26 +49,19 @@ impl Successor {
         let old = &self.engine;
         engine.step(now, effects, |engine, step| {
             let plan = step.plan;
-            (engine.incarnation, engine.hurried) = (old.incarnation, old.hurried);
+            engine.incarnation = old.incarnation;
+            engine.hurried = old.hurried;
             engine.leases_outlast = old.leases_outlast;
-            (engine.fault, engine.input) = (old.fault, old.input);
+            engine.fault = old.fault;
+            engine.input = old.input;
             engine.drill.take_over(&old.drill, step);
-            (engine.settled, engine.reboot) = (old.settled, old.reboot);
+            engine.settled = old.settled;
+            engine.reboot = old.reboot;
             engine.exclusion.take_over(&old.exclusion, plan);
             engine.peers.take_over(&old.peers);
             engine.backbone.begin(plan, now);
-            for (unit, was) in
-                Unit::all(plan).zip(&self.units).filter_map(|(unit, was)| Some((unit, (*was)?)))
-            {
-                engine.backbone.annotate(plan, unit, |note| *note = *old.backbone.note(was));
-                if let Some((task, was)) = unit.task(plan).zip(was.task(&old.plan)) {
-                    if plan[task].deadline == old.plan[was].deadline {
-                        engine.gaps[task.index()] = old.gaps[was.index()];
-                    }
-                    engine.recover(step, task, |recovery, case| {
-                        recovery.take_over(case, old.recoveries.of(was))
-                    });
-                }
+            for unit in Unit::all(plan) {
+                self.carry_unit(engine, step, unit);
             }
             for id in plan.replica_ids() {
                 self.carry_replica(engine, plan, id, now);
@@ -77,10 +70,25 @@ impl Successor {
             engine.backbone.mark_seen();
             plan.task_ids().for_each(|task| engine.backbone.touch(task));
             for (place, was) in self.rules.iter().enumerate() {
-                was.iter()
-                    .for_each(|&was| engine.rules.take_over(RuleId::at(place), &old.rules, was));
+                if let Some(was) = *was {
+                    engine.rules.take_over(RuleId::at(place), &old.rules, was);
+                }
             }
         });
+    }
+
+    fn carry_unit(&self, engine: &mut Engine, step: &mut Step, unit: Unit) {
+        let (plan, old) = (step.plan, &self.engine);
+        let Some(was) = self.units[unit.index()] else { return };
+        engine.backbone.annotate(plan, unit, |note| *note = *old.backbone.note(was));
+        if let Some((task, was)) = unit.task(plan).zip(was.task(&old.plan)) {
+            if plan[task].deadline == old.plan[was].deadline {
+                engine.gaps[task.index()] = old.gaps[was.index()];
+            }
+            engine.recover(step, task, |recovery, case| {
+                recovery.take_over(case, old.recoveries.of(was))
+            });
+        }
     }
 
     fn carry_replica(&self, engine: &mut Engine, plan: &Plan, id: ReplicaId, now: Time) {
@@ -90,9 +98,9 @@ impl Successor {
         let was_heard = old_task.is_some_and(|task| {
             old.plan[task].replicas.iter().any(|&id| old.backbone[id].phase == Phase::Ok)
         });
-        self.replicas[id.index()]
-            .into_iter()
-            .for_each(|was| engine.audit.take_over(id, &old.audit, was));
+        if let Some(was) = self.replicas[id.index()] {
+            engine.audit.take_over(id, &old.audit, was);
+        }
         engine.backbone.update(plan, id, |replica, duty| match self.replicas[id.index()] {
             Some(was) => {
                 *replica = old.backbone[was];

@@ -38,7 +38,7 @@ impl View<'_> {
         View { lens, ..self }
     }
 
-    /// Whether this node is.
+    /// Whether this node is excluded.
     pub fn is_excluded(&self) -> bool {
         self.census.excluded.contains(&self.plan.node.id)
     }
@@ -88,6 +88,11 @@ impl View<'_> {
             Phase::Lost if doubting && !self.is_surely_heard(task) => Phase::Expired,
             _ => phase,
         }
+    }
+
+    /// The task of the first of `replicas` that is in that phase.
+    pub fn first_in(&self, replicas: &[ReplicaId], phase: Phase) -> Option<TaskId> {
+        replicas.iter().find(|&&id| self.phase(id) == phase).map(|&id| self.plan[id].task)
     }
 
     /// While a plant is changed node by node, a replica that its node does not have must neither

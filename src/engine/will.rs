@@ -76,9 +76,11 @@ impl<'a, T: Copy + Default + PartialEq + 'a> Sparse<T> {
     /// Gives nothing if an entry has no place in the table.
     fn fill(self, table: impl IntoIterator<Item = &'a mut T>) -> Option<()> {
         let mut table = table.into_iter().enumerate();
-        self.0.into_iter().try_for_each(|(place, entry)| {
-            table.find(|(found, _)| *found == place).map(|(_, blank)| *blank = entry)
-        })
+        for (place, entry) in self.0 {
+            let (_, blank) = table.find(|(found, _)| *found == place)?;
+            *blank = entry;
+        }
+        Some(())
     }
 }
 
@@ -127,16 +129,25 @@ impl Revival {
     pub fn read(mut self, will: Will) -> Option<Revival> {
         let copy = &mut self.copy;
         let (replicas, notes) = copy.backbone.contents();
-        *replicas = Some(will.replicas).filter(|given| given.len() == replicas.len())?;
+        if will.replicas.len() != replicas.len() {
+            return None;
+        }
+        *replicas = will.replicas;
         will.notes.fill(notes)?;
         will.files.fill(&mut copy.audit.files)?;
         will.recoveries.fill(copy.recoveries.contents())?;
         will.slots.fill(copy.rules.contents())?;
-        (copy.incarnation, copy.peers) = (will.incarnation, will.peers);
-        (copy.exclusion, copy.settled, copy.reboot) = (will.exclusion, will.settled, will.reboot);
-        (copy.hurried, copy.leases_outlast) = (will.hurried, will.leases_outlast);
-        (copy.fault, copy.input) = (will.fault, will.input);
-        (copy.drill.probes, copy.audit.due) = (will.probes, will.next_audit);
+        copy.incarnation = will.incarnation;
+        copy.peers = will.peers;
+        copy.exclusion = will.exclusion;
+        copy.settled = will.settled;
+        copy.reboot = will.reboot;
+        copy.hurried = will.hurried;
+        copy.leases_outlast = will.leases_outlast;
+        copy.fault = will.fault;
+        copy.input = will.input;
+        copy.drill.probes = will.probes;
+        copy.audit.due = will.next_audit;
         Some(Revival { made: will.made, ..self })
     }
 
