@@ -97,12 +97,13 @@ impl Replica {
     }
 
     fn fail(&mut self, duty: &Duty, start: Time) {
+        // A pause ends an open expiry when it is set, so one that is open now began after it.
+        if self.phase == Phase::Expired {
+            return;
+        }
         if start < duty.paused_until {
             self.phase = Phase::Waiting;
             self.due = self.grace.max(duty.paused_until + duty.deadline);
-            return;
-        }
-        if self.phase == Phase::Expired {
             return;
         }
         let stamp = self.last.and_then(|(heard, beat)| {
@@ -313,5 +314,31 @@ impl Replica {
         };
         (self.phase, self.errors) = (vote.phase, vote.errors);
         self.misses = vote.expiry.map_or(self.misses, |expiry| expiry.number);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// S3. Peers drop a vote whose phase and expiry disagree.
+    #[test]
+    fn an_error_from_within_a_pause_that_is_passed_on_late_leaves_an_expiry_standing() {
+        let at = |milliseconds| Time::ZERO + Duration::from_millis(milliseconds);
+        let duty = Duty {
+            deadline: Duration::from_millis(100),
+            earliest: Duration::ZERO,
+            optional: false,
+            alpha: None,
+            paused_until: at(1000),
+            suspended: false,
+        };
+        let mut replica = Replica::new(Phase::Waiting, at(1100));
+        replica.time_up(&duty);
+        let expired = replica.vote(Tag::default());
+        assert_eq!(expired.phase, Phase::Expired);
+
+        replica.hear(&duty, at(990), Beat { stamp: None, sign: Sign::Error, priority: 0 });
+        assert_eq!(replica.vote(Tag::default()), expired);
     }
 }
