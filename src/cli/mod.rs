@@ -2,8 +2,6 @@
 
 mod analyze;
 mod ariel;
-mod ariel_dump;
-mod ariel_test;
 mod beat;
 mod check;
 mod context;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::{fs, io};
 
 use super::convert::Converter;
-use super::settings::{Entry, Settings, is_writable};
+use super::settings::{Entry, is_writable};
 use super::sheet::{quoted, seconds};
 use super::{PAGE_KIB, read};
 use crate::net::is_interface_name;
@@ -186,17 +186,8 @@ fn ping(to: &mut Converter, entry: &Entry) -> Option<()> {
     Some(())
 }
 
-pub fn program(settings: &mut Settings, entry: &Entry) -> Option<String> {
-    if !entry.text.contains(" -") {
-        return settings.path(entry);
-    }
-    let fault = "the old daemon took the options for part of the program's name, and never ran it";
-    settings.note(entry, format!("not converted: {fault}"));
-    None
-}
-
 fn test_binary(to: &mut Converter, entry: &Entry) -> Option<()> {
-    let path = program(to.settings, entry)?;
+    let path = to.settings.program(entry)?;
     open(to, entry, "command", &path);
     let timeout = test(to, "test-binary", &[&path]);
     to.ladder(&path, Some(timeout));

@@ -1,7 +1,6 @@
 //! The node, the chip, and the ladder that the old daemon put every failure through: it waited out
 //! `retry-timeout`, tried a repair, and rebooted.
 
-use super::checks;
 use super::settings::Settings;
 use super::sheet::{Sheet, quoted, seconds};
 use crate::plan::LONGEST_TIME;
@@ -20,16 +19,16 @@ pub struct Converter<'a> {
     interval: i64,
 }
 
-pub fn convert(settings: &mut Settings) -> Sheet {
-    let interval = settings.within("interval", 1, 1..=LONGEST_PART);
-    let mut converter = Converter { settings, sheet: Sheet::default(), interval };
-    converter.node();
-    converter.hardware();
-    checks::add_all(&mut converter);
-    converter.sheet
-}
+impl<'a> Converter<'a> {
+    /// With the node and the chip converted, and ready for the checks.
+    pub fn new(settings: &'a mut Settings) -> Converter<'a> {
+        let interval = settings.within("interval", 1, 1..=LONGEST_PART);
+        let mut converter = Converter { settings, sheet: Sheet::default(), interval };
+        converter.node();
+        converter.hardware();
+        converter
+    }
 
-impl Converter<'_> {
     fn node(&mut self) {
         match self.settings.flag("realtime") {
             Some(true) => {
@@ -96,7 +95,7 @@ impl Converter<'_> {
     /// The whole ladder, with `repair-binary` if there is one. That is told the `object`.
     pub fn ladder(&mut self, object: &str, limit: Option<i64>) {
         let entry = self.settings.single("repair-binary").filter(|it| !it.text.is_empty());
-        let program = entry.and_then(|entry| checks::program(self.settings, &entry));
+        let program = entry.and_then(|entry| self.settings.program(&entry));
         let repair = program.as_deref().map(|program| [program, CODE_ARGUMENT, object]);
         self.ladder_with(repair.as_ref().map(|words| &words[..]), limit);
     }

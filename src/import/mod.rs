@@ -16,6 +16,7 @@ mod tests;
 use serde::Serialize;
 
 use crate::source::Source;
+use convert::Converter;
 
 #[derive(Serialize)]
 pub struct Import {
@@ -39,7 +40,9 @@ const PAGE_KIB: i64 = if cfg!(target_arch = "aarch64") { 64 } else { 4 };
 /// Opens nothing, but lists the directory of test programs.
 pub fn import(source: &Source) -> Import {
     let mut settings = read::read(source.text());
-    let sheet = convert::convert(&mut settings);
+    let mut converter = Converter::new(&mut settings);
+    checks::add_all(&mut converter);
+    let sheet = converter.sheet;
     let notes = settings.conclude();
     Import { toml: sheet.finish(source.name(), &notes), notes }
 }

@@ -137,6 +137,17 @@ impl Settings {
         Some(path)
     }
 
+    /// The entry's path, if the old daemon could have run it.
+    pub fn program(&mut self, entry: &Entry) -> Option<String> {
+        if !entry.text.contains(" -") {
+            return self.path(entry);
+        }
+        let fault =
+            "the old daemon took the options for part of the program's name, and never ran it";
+        self.note(entry, format!("not converted: {fault}"));
+        None
+    }
+
     /// All the notes, with one for each line that nothing has used.
     pub fn conclude(mut self) -> Vec<Note> {
         for entry in std::mem::take(&mut self.entries).into_values().flatten() {

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::paint::{Line, Tone, grid};
-use super::screen::seconds;
+use super::paint::{Line, Tone, grid, seconds};
 use crate::engine::{Phase, Service};
 use crate::id::NodeId;
 use crate::report::{TaskStatus, words};

@@ -3,8 +3,10 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal};
+use std::time::Duration;
 
 use crate::source::escape;
+use crate::time::Pretty;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tone {
@@ -66,6 +68,13 @@ pub fn grid(rows: Vec<Vec<Line>>) -> Vec<Line> {
         Line(cells.flat_map(|cell| cell.0).collect())
     };
     [Line::default()].into_iter().chain(rows.into_iter().map(join)).collect()
+}
+
+/// To three figures, which is all that the eye takes in.
+pub fn seconds(seconds: f64) -> Pretty {
+    let nanos = Duration::try_from_secs_f64(seconds).unwrap_or_default().as_nanos() as u64;
+    let unit = 10u64.pow(nanos.max(1).ilog10().saturating_sub(2).min(9));
+    Pretty(Duration::from_nanos((nanos + unit / 2) / unit * unit))
 }
 
 /// Whether stdout is a terminal that understands escape codes.

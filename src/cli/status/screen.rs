@@ -1,13 +1,10 @@
 //! The status for people: the state and what is wrong first, and no list without a bound.
 
-use std::time::Duration;
-
 use super::matrix;
-use super::paint::{Line, Tone, grid};
+use super::paint::{Line, Tone, grid, seconds};
 use crate::engine::State;
 use crate::id::NodeId;
 use crate::report::{Position, Status, words};
-use crate::time::Pretty;
 
 /// Lists up to `most` tasks, and half as many of each kind of remark.
 pub fn lines(status: &Status, most: usize) -> Vec<Line> {
@@ -28,13 +25,6 @@ pub fn lines(status: &Status, most: usize) -> Vec<Line> {
         footer(status),
     ]
     .concat()
-}
-
-/// To three figures, which is all that the eye takes in.
-pub fn seconds(seconds: f64) -> Pretty {
-    let nanos = Duration::try_from_secs_f64(seconds).unwrap_or_default().as_nanos() as u64;
-    let unit = 10u64.pow(nanos.max(1).ilog10().saturating_sub(2).min(9));
-    Pretty(Duration::from_nanos((nanos + unit / 2) / unit * unit))
 }
 
 fn state(state: State) -> (Tone, String) {

@@ -7,9 +7,9 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 
-use super::context::Context;
-use super::failure::{Failure, Outcome};
 use crate::ariel::{self, Macros};
+use crate::cli::context::Context;
+use crate::cli::failure::{Failure, Outcome};
 use crate::config::{self, Loaded};
 use crate::plan::Plan;
 use crate::report::words;
@@ -69,7 +69,7 @@ fn test(Arguments { file, mut scenarios }: Arguments) -> Result<Summary, Failure
 
 /// The plan of each node that runs a daemon, the program's macros, and the warnings.
 fn load(file: &Path) -> Result<(Vec<Plan>, Macros, Vec<String>), Report> {
-    let is_toml = super::ariel::is_toml(file);
+    let is_toml = super::is_toml(file);
     let load = |node| match (is_toml, node) {
         (true, Some(node)) => config::load_as(file, node),
         (true, None) => config::load(file),
@@ -94,9 +94,7 @@ fn read(paths: &[PathBuf], plan: &Plan, macros: &Macros) -> Result<Vec<Scenario>
     if reports.is_empty() {
         return Ok(scenarios);
     }
-    let texts: Vec<_> = reports.iter().map(Report::to_string).collect();
-    let problems = reports.iter().flat_map(Report::problems).collect();
-    Err(Failure::with_problems(texts.join("\n\n"), problems))
+    Err(Report::from_iter(reports).into())
 }
 
 impl Summary {

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 
-use super::context::{Context, warn};
-use super::failure::Outcome;
+use crate::cli::context::{Context, warn};
+use crate::cli::failure::Outcome;
 use crate::config::{self, Loaded};
 use crate::plan::Listing;
 use crate::rcode;
@@ -32,7 +32,7 @@ struct Dump {
 
 pub fn run(context: &Context, Arguments { file }: Arguments) -> Outcome {
     let file = file.as_ref().unwrap_or(&context.config);
-    let configured = *file == context.config || super::ariel::is_toml(file);
+    let configured = *file == context.config || super::is_toml(file);
     let Loaded { plan, warnings, .. } =
         if configured { config::load(file)? } else { config::load_alone(file, None)? };
     let bytes = plan.program.encode();

@@ -1,36 +1,16 @@
-//! `plantwd ariel`: the language's tools.
+//! `plantwd ariel check`
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Subcommand;
 use serde::Serialize;
 
-use super::context::Context;
-use super::failure::Outcome;
-use super::{ariel_dump, ariel_test};
+use super::is_toml;
+use crate::cli::context::Context;
+use crate::cli::failure::Outcome;
 use crate::config::{self, Loaded};
 use crate::id::NodeId;
 use crate::report::words;
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    #[command(subcommand)]
-    tool: Tool,
-}
-
-#[derive(Subcommand)]
-enum Tool {
-    /// Compile a program, which needs no configuration
-    Check {
-        /// The program, or a configuration whose name ends in .toml
-        file: PathBuf,
-    },
-    /// List the Ariel and the r-code that a program or a configuration amounts to
-    Dump(ariel_dump::Arguments),
-    /// Run a program or a configuration against scenarios, on a simulated plant
-    Test(ariel_test::Arguments),
-}
 
 #[derive(Serialize)]
 struct Summary {
@@ -42,19 +22,7 @@ struct Summary {
     warnings: Vec<String>,
 }
 
-pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
-    match tool {
-        Tool::Check { file } => check(context, &file),
-        Tool::Dump(arguments) => ariel_dump::run(context, arguments),
-        Tool::Test(arguments) => ariel_test::run(context, arguments),
-    }
-}
-
-pub fn is_toml(file: &Path) -> bool {
-    file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"))
-}
-
-fn check(context: &Context, file: &Path) -> Outcome {
+pub fn run(context: &Context, file: &Path) -> Outcome {
     let Loaded { plan, warnings, .. } =
         if is_toml(file) { config::load(file)? } else { config::load_alone(file, None)? };
     let assumed = plan.tasks.iter().filter(|task| task.then.is_some() && !is_toml(file)).count();

@@ -1,0 +1,43 @@
+//! `plantwd ariel`: the language's tools.
+
+mod check;
+mod dump;
+mod test;
+
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+
+use super::context::Context;
+use super::failure::Outcome;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(subcommand)]
+    tool: Tool,
+}
+
+#[derive(Subcommand)]
+enum Tool {
+    /// Compile a program, which needs no configuration
+    Check {
+        /// The program, or a configuration whose name ends in .toml
+        file: PathBuf,
+    },
+    /// List the Ariel and the r-code that a program or a configuration amounts to
+    Dump(dump::Arguments),
+    /// Run a program or a configuration against scenarios, on a simulated plant
+    Test(test::Arguments),
+}
+
+pub fn run(context: &Context, Arguments { tool }: Arguments) -> Outcome {
+    match tool {
+        Tool::Check { file } => check::run(context, &file),
+        Tool::Dump(arguments) => dump::run(context, arguments),
+        Tool::Test(arguments) => test::run(context, arguments),
+    }
+}
+
+fn is_toml(file: &Path) -> bool {
+    file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"))
+}
