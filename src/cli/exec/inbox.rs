@@ -1,0 +1,104 @@
+//! The program's NOTIFY_SOCKET. What arrives there goes on to the service manager, if there is one.
+
+use std::fs::{self, DirBuilder};
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+
+use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg, setsockopt, sockopt};
+
+use crate::chance;
+use crate::daemon::Arrivals;
+use crate::device::systemd::manager_address;
+use crate::notify::{MESSAGE_LIMIT, Notification};
+use crate::time::Time;
+
+const SOCKET: &str = "notify";
+/// The most messages that a socket holds under systemd.
+const QUEUE: usize = 513;
+
+pub struct Inbox {
+    socket: UnixDatagram,
+    /// Only this user can enter it.
+    directory: PathBuf,
+    arrivals: Arrivals,
+    manager: Option<UnixAddr>,
+}
+
+impl Inbox {
+    pub fn open() -> io::Result<Inbox> {
+        let granted = std::env::var("RUNTIME_DIRECTORY")
+            .ok()
+            .and_then(|all| all.split(':').next().map(PathBuf::from));
+        let unique = chance::unique();
+        let directory =
+            granted.unwrap_or_else(std::env::temp_dir).join(format!("plantwd-{unique:x}"));
+        let named = |error: io::Error| {
+            io::Error::new(
+                error.kind(),
+                format!("{}: {error}; set TMPDIR or RuntimeDirectory=", directory.display()),
+            )
+        };
+        DirBuilder::new().mode(0o700).create(&directory).map_err(named)?;
+        let socket = UnixDatagram::bind(directory.join(SOCKET))
+            .map_err(named)
+            .inspect_err(|_| drop(fs::remove_dir(&directory)))?;
+        socket.set_nonblocking(true)?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        let manager =
+            std::env::var_os("NOTIFY_SOCKET").and_then(|address| manager_address(&address));
+        Ok(Inbox { socket, directory, arrivals: Arrivals::new(), manager })
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.directory.join(SOCKET)
+    }
+
+    /// Gives `hear` each message that is waiting, with the time of its arrival.
+    pub fn read(&mut self, mut hear: impl FnMut(Time, Notification)) {
+        let mut buffer = [0; MESSAGE_LIMIT];
+        self.arrivals.begin_turn();
+        for _ in 0..QUEUE {
+            let Some(arrival) = self.arrivals.receive(&self.socket, &mut buffer) else { break };
+            let message = &buffer[..arrival.datagram.length];
+            hear(arrival.at, Notification::parse(message));
+            let descriptors: Vec<_> =
+                arrival.datagram.descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+            self.pass_on(message, &descriptors);
+        }
+    }
+
+    /// A manager that does not read must not hold up the beats, so what it has no room for is
+    /// dropped.
+    fn pass_on(&self, message: &[u8], descriptors: &[RawFd]) {
+        let Some(manager) = &self.manager else { return };
+        // This process stays the main one, or the manager would listen to it no more.
+        let lines: Vec<_> = message
+            .split(|&byte| byte == b'\n')
+            .filter(|line| !line.starts_with(b"MAINPID"))
+            .collect();
+        let attached = [ControlMessage::ScmRights(descriptors)];
+        let attached = if descriptors.is_empty() { &[][..] } else { &attached[..] };
+        let _ = sendmsg(
+            self.socket.as_raw_fd(),
+            &[IoSlice::new(&lines.join(&b'\n'))],
+            attached,
+            MsgFlags::MSG_NOSIGNAL,
+            Some(manager),
+        );
+    }
+}
+
+impl AsFd for Inbox {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.directory);
+    }
+}
