@@ -114,3 +114,9 @@ fn line_length(text: &str) -> usize {
 fn run(text: &str, passes: impl Fn(char) -> bool) -> usize {
     text.find(|character| !passes(character)).unwrap_or(text.len())
 }
+
+/// What stands between a text's quotes, where a backslash escapes a quote or another backslash.
+pub fn unescape(written: &str) -> String {
+    let pieces: Vec<_> = written.split(r"\\").map(|piece| piece.replace("\\\"", "\"")).collect();
+    pieces.join("\\")
+}

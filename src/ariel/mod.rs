@@ -45,6 +45,7 @@ use watchdogs::Watchdogs;
 
 pub use check::Demand;
 pub use header::Macros;
+pub use lexer::unescape;
 #[cfg(any(test, fuzzing))]
 pub use token::SPELLINGS;
 

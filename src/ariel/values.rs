@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::header::{EXPIRED, Macros};
+use super::lexer::unescape;
 use super::notes::Notes;
 use super::syntax::Time;
 use super::token::{Kind, Token};
@@ -52,11 +53,9 @@ impl Values<'_> {
         })
     }
 
-    /// A text that a reader can see all of. A backslash escapes a quote or another backslash.
+    /// A text that a reader can see all of.
     pub fn remark(&self, token: Token) -> Option<Remark> {
-        let pieces =
-            self.notes.content(token).split("\\\\").map(|piece| piece.replace("\\\"", "\""));
-        let text = &pieces.collect::<Vec<_>>().join("\\");
+        let text = &unescape(self.notes.content(token));
         if let Some(character) = text.chars().find(|&c| c == UNDECODED || is_invisible(c)) {
             let (message, remedy) = stray_character(character);
             return self.notes.refuse(token, message, remedy);

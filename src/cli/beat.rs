@@ -10,6 +10,8 @@ use crate::pulse::{Pulse, Sign};
 use crate::sys::clock;
 use crate::time::{Pretty, parse_duration};
 
+pub const SHORTEST_PERIOD: Duration = Duration::from_micros(100);
+
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
@@ -41,8 +43,9 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
             .map(|()| ExitCode::SUCCESS)
             .map_err(Failure::failed);
     };
-    if period < Duration::from_micros(100) {
-        return Err(Failure::bad_input("--every must be at least 100us"));
+    if period < SHORTEST_PERIOD {
+        let shortest = Pretty(SHORTEST_PERIOD);
+        return Err(Failure::bad_input(format!("--every must be at least {shortest}")));
     }
     if let Some(deadline) = way.deadline.filter(|&deadline| period >= deadline) {
         warn(&format!(

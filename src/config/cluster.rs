@@ -8,6 +8,7 @@ use super::context::{Checked, all, known};
 use super::document::Table;
 use super::value::Value;
 use crate::id::NodeId;
+use crate::net::is_interface_name;
 use crate::plan::{Cluster, MAX_NETWORKS, MAX_NODES, Network, Rejoin};
 use crate::source::{Quoted, alternatives};
 
@@ -15,8 +16,6 @@ use crate::source::{Quoted, alternatives};
 const DEFAULT_GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 255, 77, 1), 7701);
 /// Several announcements must fit in it, with room for a scheduler's delays.
 const SHORTEST_LOST_AFTER: Duration = Duration::from_millis(20);
-/// `IFNAMSIZ`, less its closing NUL.
-const LONGEST_INTERFACE: usize = 15;
 
 /// The nodes that run a daemon, ascending; none on a single machine.
 pub type Nodes = Checked<Option<Vec<NodeId>>>;
@@ -93,7 +92,7 @@ fn group(value: Value) -> Checked<SocketAddrV4> {
 fn interface(value: Value) -> Checked<String> {
     let name = value.text()?;
     let is_address = name.parse::<Ipv4Addr>().is_ok();
-    if is_address || name.len() > LONGEST_INTERFACE || name.contains(['/', ':', ' ', ',']) {
+    if is_address || !is_interface_name(name) || name.contains(',') {
         let message = format!("{} cannot be an interface's name", Quoted(name));
         let remedy = "write each name as `ip link` shows it, as in [\"eth0\", \"eth1\"]";
         return Err(value.refuse(message, remedy));

@@ -247,11 +247,10 @@ fn entries_of<'a>(value: Value<'a>, section: &Section) -> Checked<&'a DeTable<'a
 
 fn wrong_brackets(value: Value, section: &Section) -> Reported {
     let name = section.name;
-    if section.repeats {
-        let remedy = format!("start each {name} with the line {section}, in double brackets");
-        value.refuse(format!("this must be written as {section}"), remedy)
+    let remedy = if section.repeats {
+        format!("start each {name} with the line {section}, in double brackets")
     } else {
-        let remedy = format!("write the line {section} once, in single brackets, above its keys");
-        value.refuse(format!("this must be written as {section}"), remedy)
-    }
+        format!("write the line {section} once, in single brackets, above its keys")
+    };
+    value.refuse(format!("this must be written as {section}"), remedy)
 }

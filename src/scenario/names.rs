@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::words::{Parsed, Words};
-use crate::ariel::Macros;
+use crate::ariel::{Macros, unescape};
 use crate::id::{NodeId, Remark, TaskId};
 use crate::plan::Plan;
 use crate::source::{Quoted, alternatives, closest};
@@ -132,9 +132,9 @@ impl Names<'_> {
     }
 
     pub fn text(self, words: &mut Words) -> Parsed<Remark> {
-        let (word, texts) = (words.take("the text, in quotes")?, self.plan.texts.iter());
-        let parts: Vec<_> = word.split(r"\\").map(|part| part.replace("\\\"", "\"")).collect();
-        match find(&parts.join("\\"), texts.map(Remark::as_str)).map(Remark::new) {
+        let word = words.take("the text, in quotes")?;
+        let texts = self.plan.texts.iter().map(Remark::as_str);
+        match find(&unescape(word), texts).map(Remark::new) {
             Ok(Ok(text)) => Ok(text),
             missing => {
                 let remedy = missing.err().flatten();

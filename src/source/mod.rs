@@ -16,7 +16,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 pub use decode::{UNDECODED, decode};
-pub use quote::{Quoted, escape, is_invisible};
+pub use quote::{Quoted, escape, is_invisible, shorten};
 pub use report::{Diagnostic, Problem, Report};
 pub use stray::{TYPOGRAPHIC_QUOTES, stray_character};
 pub use suggest::{alternatives, closest};

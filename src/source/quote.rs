@@ -38,7 +38,7 @@ pub fn escape(text: &str) -> String {
 }
 
 /// The first `most` characters, and dots if there were more.
-pub(super) fn shorten(text: &str, most: usize) -> String {
+pub fn shorten(text: &str, most: usize) -> String {
     match text.char_indices().nth(most) {
         Some((end, _)) => format!("{}...", &text[..end]),
         None => text.into(),

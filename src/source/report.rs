@@ -138,9 +138,9 @@ impl Excerpt {
     fn new(source: &Source, span: &Span) -> Excerpt {
         let text = source.text();
         let line = source.line_at(span.start);
-        let boundary = |at: usize| (0..=at.min(line.end)).rfind(|&at| text.is_char_boundary(at));
-        let start = boundary(span.start).unwrap_or(line.start);
-        let end = boundary(span.end.max(start)).unwrap_or(start);
+        let boundary = |at: usize| text.floor_char_boundary(at.min(line.end));
+        let start = boundary(span.start);
+        let end = boundary(span.end.max(start));
         let before = &text[line.start..start];
         let lead = match before.char_indices().nth_back(EXCERPT_REACH) {
             Some((cut, _)) => format!("...{}", &before[cut..]),

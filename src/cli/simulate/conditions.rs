@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::cli::beat::SHORTEST_PERIOD;
 use crate::cli::context::Context;
 use crate::cli::failure::Failure;
 use crate::forecast::{Conditions, Measured, Rhythm, Subject};
@@ -15,8 +16,6 @@ const HOUR: Duration = Duration::from_secs(3600);
 const YEAR: Duration = HOUR.saturating_mul(24 * 365);
 /// Beyond this, daemons hardly hear each other.
 const MOST_LOSS: f64 = 50.0;
-/// As for `beat --every`.
-const SHORTEST_PERIOD: Duration = Duration::from_micros(100);
 
 #[derive(clap::Args)]
 #[group(id = "conditions")]

@@ -6,6 +6,7 @@ use super::paint::{Line, Tone, grid, seconds};
 use crate::engine::{Phase, Service};
 use crate::id::NodeId;
 use crate::report::{TaskStatus, words};
+use crate::source::shorten;
 
 /// With more nodes than this, a phase is one sign and not a word.
 const NODES_IN_WORDS: usize = 5;
@@ -115,10 +116,7 @@ fn condition(task: &TaskStatus) -> Option<String> {
 /// In quotes, so that they cannot pass for plantwd's.
 fn own_words(task: &TaskStatus) -> String {
     let Some(text) = task.text.as_deref() else { return String::new() };
-    match text.char_indices().nth(LONGEST_TEXT) {
-        Some((end, _)) => format!("\"{}...\"", &text[..end]),
-        None => format!("\"{text}\""),
-    }
+    format!("\"{}\"", shorten(text, LONGEST_TEXT))
 }
 
 fn summary(rest: &[&TaskStatus]) -> Line {
