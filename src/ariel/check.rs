@@ -66,8 +66,13 @@ impl Demand {
 
 impl<'a> Checker<'a> {
     pub fn new(plan: &'a Plan, notes: &'a Notes<'a>, is_configured: bool) -> Checker<'a> {
-        let (checked, refused_nodes) = Default::default();
-        Checker { plan, notes, is_configured, checked, refused_nodes }
+        Checker {
+            plan,
+            notes,
+            is_configured,
+            checked: BTreeSet::new(),
+            refused_nodes: BTreeSet::new(),
+        }
     }
 
     /// `need` is why the node must run one.
@@ -121,8 +126,8 @@ impl<'a> Checker<'a> {
 
     fn task(&self, token: Token, demand: Demand, task: &Task) {
         let Task { name, node, .. } = task;
-        let (control, daemons) =
-            (task.restart.as_ref().map(|Restart { control, .. }| control), self.plan.nodes());
+        let control = task.restart.as_ref().map(|Restart { control, .. }| control);
+        let daemons = self.plan.nodes();
         let sentence = match (demand, control) {
             (Demand::Watcher, _) if task.replicas.is_empty() => {
                 format!("nothing watches task {name}, so this test never sees it fail")

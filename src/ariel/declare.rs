@@ -128,19 +128,21 @@ pub fn name_logicals(
     plan: &mut Plan,
     values: &Values,
 ) -> Vec<usize> {
-    let mut name = |at: &usize| {
-        let logical = &syntax.logicals[*at];
+    let mut places = Vec::new();
+    for (at, logical) in syntax.logicals.iter().enumerate() {
         let name = quoted_name(logical.name, values);
         let Some(key) = Key::of(logical.id, values) else {
             scope.doubtful.extend(name.map(Key::Name));
-            return None;
+            continue;
         };
         let identity = Identity::new(logical.id, key, name, values);
-        let place = scope.logicals.declare(&identity, values)?;
-        scope.logicals.define(place, Entity::Logical(plan.add_logical(identity.name, Vec::new())));
-        Some(())
-    };
-    (0..syntax.logicals.len()).filter(|at| name(at).is_some()).collect()
+        if let Some(place) = scope.logicals.declare(&identity, values) {
+            let id = plan.add_logical(identity.name, Vec::new());
+            scope.logicals.define(place, Entity::Logical(id));
+            places.push(at);
+        }
+    }
+    places
 }
 
 pub fn fill_logical(

@@ -20,8 +20,12 @@ pub struct Notes<'a> {
 
 impl<'a> Notes<'a> {
     pub fn new(source: &'a Source) -> Notes<'a> {
-        let (errors, in_headers, warnings) = Default::default();
-        Notes { source, errors, in_headers, warnings }
+        Notes {
+            source,
+            errors: RefCell::default(),
+            in_headers: RefCell::default(),
+            warnings: RefCell::default(),
+        }
     }
 
     pub fn text(&self) -> &'a str {

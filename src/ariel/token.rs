@@ -84,7 +84,7 @@ impl Keyword {
         listed.map(|&(_, keyword)| keyword).or_else(|| is_timeout().then_some(Timeout))
     }
 
-    /// For a word of Art's that plantwd does not carry out, what to do instead.
+    /// For a word of the original Ariel that plantwd does not carry out, what to do instead.
     pub fn refusal(self) -> Option<&'static str> {
         Some(match self {
             Pause => "no action waits; to act later, write a guard with FOR n MS",

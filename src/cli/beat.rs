@@ -38,10 +38,8 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
         _ => Sign::Alive,
     };
     let Some(period) = arguments.every else {
-        return way
-            .deliver(Pulse { sign, phase: arguments.phase })
-            .map(|()| ExitCode::SUCCESS)
-            .map_err(Failure::failed);
+        way.deliver(Pulse { sign, phase: arguments.phase }).map_err(Failure::failed)?;
+        return Ok(ExitCode::SUCCESS);
     };
     if period < SHORTEST_PERIOD {
         let shortest = Pretty(SHORTEST_PERIOD);
@@ -58,10 +56,9 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
     let mut next = clock::now();
     loop {
         // After a stall it takes up the rhythm anew, and sends no burst.
-        next = Some(next + period)
-            .filter(|&next| next > clock::now())
-            .unwrap_or(clock::now() + period);
-        way.beat(clock::now(), Pulse::ALIVE);
+        let now = clock::now();
+        next = if next + period > now { next + period } else { now + period };
+        way.beat(now, Pulse::ALIVE);
         way.wait(next);
     }
 }

@@ -23,7 +23,7 @@ pub struct Context {
     pub json: bool,
 }
 
-/// Of the daemon.
+/// Whether a daemon is behind the control socket.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Presence {
     Answers,
@@ -101,7 +101,7 @@ impl Context {
 
     pub fn print_json(&self, value: &impl Serialize) -> Result<(), Failure> {
         let mut line = String::new();
-        // JSON allows all but the first 32 of these as they are, and a terminal would obey some.
+        // JSON escapes only the first 32 invisible characters, and a terminal obeys some others.
         for character in serde_json::to_string(value).map_err(Failure::failed)?.chars() {
             match is_invisible(character) {
                 true => line += &format!("\\u{:04x}", u32::from(character)),
@@ -128,7 +128,7 @@ pub fn warn(warning: &str) {
     let _ = writeln!(io::stderr(), "warning: {}", escape(warning));
 }
 
-/// The one that seals.
+/// Of the two keys that the file holds during a rotation, the one that seals.
 pub fn plant_key(cluster: &Cluster) -> Result<Secret, Failure> {
     Ok(PlantKey::read(&cluster.key_file).map_err(Failure::bad_input)?.keys().sealing)
 }

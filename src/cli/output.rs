@@ -44,7 +44,9 @@ pub fn check(context: &Context, paths: &[&Path], inputs: &[PathBuf]) -> Result<(
             kind.is_ok_and(|kind| kind.is_char_device() || kind.is_block_device())
                 .then(|| format!("{shown} is a device; name a file, or - for stdout"))
         };
-        fault.map_or(Ok(()), |fault| Err(Failure::bad_input(fault)))?;
+        if let Some(fault) = fault {
+            return Err(Failure::bad_input(fault));
+        }
     }
     Ok(())
 }

@@ -11,7 +11,9 @@ use crate::control::{Request, Response};
 pub fn run(context: &Context) -> Outcome {
     match context.call(&Request::Reload)? {
         Response::Reloaded { digest, warnings } => {
-            warnings.iter().filter(|_| !context.json).for_each(|warning| warn(warning));
+            if !context.json {
+                warnings.iter().for_each(|warning| warn(warning));
+            }
             context.report(&json!({ "digest": digest, "warnings": warnings }), || {
                 vec![format!("reloaded; the digest is {digest}")]
             })?;

@@ -17,24 +17,31 @@ use crate::report::words;
 pub fn run(context: &Context) -> Outcome {
     let plan = context.plan()?;
     let names: Vec<_> = plan.outputs.iter().map(|output| output.name).collect();
-    // A running daemon holds the lines, and only a trip keeps it from driving them.
-    let request = Request::Trip { reason: Remark::new("plantwd safe").unwrap_or_default() };
-    let answer =
-        (!names.is_empty()).then(|| control::call(&plan.node.control_socket(), &request).ok());
-    let (tripped, told) = match answer {
-        None => (false, "this node has no outputs".into()),
-        Some(Some(Response::Done)) => {
-            await_storing(&plan.node.control_socket());
-            (true, "a daemon is running, and has tripped the plant".into())
-        }
-        Some(Some(other)) => return Err(refusal(other)),
-        Some(None) => {
-            drive_safe(&plan)?;
-            (false, format!("put {} in the safe position", words::list(&names)))
-        }
+    let (tripped, told) = if names.is_empty() {
+        (false, "this node has no outputs".into())
+    } else if trip_daemon(&plan)? {
+        (true, "a daemon is running, and has tripped the plant".into())
+    } else {
+        drive_safe(&plan)?;
+        (false, format!("put {} in the safe position", words::list(&names)))
     };
     context.report(&json!({ "outputs": names, "tripped": tripped }), || vec![told])?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// A running daemon holds the lines, and only a trip keeps it from driving them. Tells whether one
+/// answered.
+fn trip_daemon(plan: &Plan) -> Result<bool, Failure> {
+    let socket = plan.node.control_socket();
+    let request = Request::Trip { reason: Remark::new("plantwd safe").unwrap_or_default() };
+    match control::call(&socket, &request) {
+        Ok(Response::Done) => {
+            await_storing(&socket);
+            Ok(true)
+        }
+        Ok(other) => Err(refusal(other)),
+        Err(_) => Ok(false),
+    }
 }
 
 pub fn drive_safe(plan: &Plan) -> Result<(), Failure> {

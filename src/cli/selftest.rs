@@ -47,7 +47,11 @@ pub fn run(context: &Context, arguments: Arguments) -> Outcome {
         _ => (Selftest::Replicas, None),
     };
     let before = context.status()?.selftests;
-    warning.filter(|_| !arguments.yes).map_or(Ok(()), confirm)?;
+    if let Some(warning) = warning
+        && !arguments.yes
+    {
+        confirm(warning)?;
+    }
     match context.call(&Request::Selftest { kind })? {
         Response::Done => {}
         other => return Err(refusal(other)),
@@ -71,10 +75,10 @@ fn confirm(warning: &str) -> Result<(), Failure> {
     // Whatever goes wrong with asking, the answer is then not yes.
     let _ = write!(io::stderr(), "{warning}\nType yes to go on: ")
         .and_then(|()| io::stdin().read_line(&mut answer));
-    let agreed = answer.trim().eq_ignore_ascii_case("yes");
-    agreed
-        .then_some(())
-        .ok_or_else(|| Failure::failed("nothing was tested; a script can pass --yes"))
+    if !answer.trim().eq_ignore_ascii_case("yes") {
+        return Err(Failure::failed("nothing was tested; a script can pass --yes"));
+    }
+    Ok(())
 }
 
 fn line(kind: Selftest, Proof { time, passed, summary }: &Proof) -> String {

@@ -54,8 +54,9 @@ struct Afar {
     secret: Secret,
     file: KeyFile,
     keys: Option<Receiver<Result<Secret, KeyError>>>,
-    /// Since when a receipt has been asked for, and when the next is.
+    /// Since when beats have asked for a receipt that has not come.
     asking: Option<Time>,
+    /// When they start to ask again.
     next_ask: Time,
 }
 
@@ -163,11 +164,12 @@ impl Way {
         }
     }
 
-    /// One of many, made at that time. A daemon or a network that is away may come back, so a failure is reported once
-    /// and is no reason to stop.
+    /// One of a run of beats. A daemon or a network that is away may come back, so a failure is
+    /// reported once and is no reason to stop.
     pub fn beat(&mut self, made: Time, pulse: Pulse) {
         let failure = match &mut self.route {
-            // As the watchers of a replicated task have it, this is no sign of life any more.
+            // A beat held up for longer than the deadline is no sign of life any more. The watchers
+            // of a replicated task see that for themselves.
             Route::Local(..)
                 if pulse.sign == Sign::Alive
                     && self.deadline.is_some_and(|deadline| clock::now() - made > deadline) =>
@@ -180,7 +182,11 @@ impl Way {
             }
             Route::Remote(afar) => afar.beat(made, pulse).err(),
         };
-        failure.iter().filter(|_| !self.failing).for_each(|failure| warn(failure));
+        if let Some(failure) = &failure
+            && !self.failing
+        {
+            warn(failure);
+        }
         self.failing = failure.is_some();
     }
 
@@ -225,17 +231,19 @@ impl Afar {
             None => {}
         }
         let now = clock::now();
-        self.asking = self.asking.or((now >= self.next_ask).then_some(now));
+        if self.asking.is_none() && now >= self.next_ask {
+            self.asking = Some(now);
+        }
         self.remote
             .pass_on((made, pulse), self.asking.is_some())
             .map_err(|error| unsent(&error))?;
         if self.asking.take_if(|since| self.remote.confirmed() >= *since).is_some() {
             self.next_ask = now + ASK_EVERY;
         }
-        self.asking
-            .is_none_or(|since| now < since + PATIENCE)
-            .then_some(())
-            .ok_or(UNCONFIRMED.into())
+        match self.asking {
+            Some(since) if now >= since + PATIENCE => Err(UNCONFIRMED.into()),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -86,13 +86,17 @@ impl Advice<'_> {
 
     fn on_outputs(&mut self) {
         let first = self.document.outputs.iter().flatten().next();
-        if let (false, Some(first)) = (self.plan.can_exclude(), first) {
+        if let Some(first) = first
+            && !self.plan.can_exclude()
+        {
             let sentence =
                 "no task's failure puts the outputs safe; give a task then = \"exclude\"";
             self.warn(first, "name", sentence);
         }
         let first = self.document.inputs.iter().flatten().next();
-        if let (false, Some(first)) = (self.plan.latches(), first) {
+        if let Some(first) = first
+            && !self.plan.latches()
+        {
             let sentence = "the inputs do nothing, because a single machine with no outputs has \
                             nothing to trip or reset; add an [[output]]";
             self.warn(first, "does", sentence);

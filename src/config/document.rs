@@ -170,7 +170,8 @@ impl<'a> Table<'a> {
         Table::new(self.context, section, self.span(section.name), entries)
     }
 
-    /// For a table that every task's checks wait for: only a faulty header may have been it.
+    /// Counts the table as absent despite a syntax error elsewhere, unless that is in a header and
+    /// so may hide it. While `[rules]` is in doubt, no task can be checked.
     fn absent_unless_hidden(mut self, top: &Table) -> Table<'a> {
         let name = self.section.name;
         let is_named = top.entries.ok().flatten().is_some_and(|entries| entries.contains_key(name))

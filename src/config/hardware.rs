@@ -36,9 +36,11 @@ pub fn read(table: &Table) -> Checked<(Hardware, Vec<Hardware>)> {
     };
     let devices = table.or("device", vec![default], watchdogs);
     let timeout = table.or("timeout", ABSENT.timeout, timeout);
-    let (mut devices, timeout) = (devices?, timeout?);
-    let others = devices.split_off(1).into_iter().map(|device| Hardware { device, timeout });
-    Ok((Hardware { device: devices.remove(0), timeout }, others.collect()))
+    let timeout = timeout?;
+    let mut chips: Vec<_> =
+        devices?.into_iter().map(|device| Hardware { device, timeout }).collect();
+    let first = chips.remove(0);
+    Ok((first, chips))
 }
 
 fn watchdogs(value: Value) -> Checked<Vec<WatchdogDevice>> {

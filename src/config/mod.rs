@@ -206,11 +206,13 @@ fn lower(
     plan.export = hooks.and(export::read(&document.export, task_names, output_names))?;
     has_a_part.and(sockets_fit).and(calls).and(complete)?;
 
-    (plan.node, (plan.hardware, plan.more_chips), plan.cluster) = (node?, hardware?, cluster?);
-    (plan.outputs, plan.inputs, plan.lamps) = lines?;
+    plan.node = node?;
+    (plan.hardware, plan.more_chips) = hardware?;
+    plan.cluster = cluster?;
+    let lines = lines?;
     // People copy one file to every machine, and one with no daemon drives nothing.
-    if !plan.nodes().contains(&plan.node.id) {
-        (plan.outputs, plan.inputs, plan.lamps) = Default::default();
+    if plan.nodes().contains(&plan.node.id) {
+        (plan.outputs, plan.inputs, plan.lamps) = lines;
     }
     if let Ok(Some(compiler)) = compiler {
         compiler.check(plan, true);

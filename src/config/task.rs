@@ -56,8 +56,8 @@ pub fn read(
             voters.entry(plan[only].task).or_default().push(WatchdogId::at(place));
         }
     }
-    let (names, lines) = Default::default();
-    let mut reader = Reader { plant, program, plan, names, lines, voters };
+    let mut reader =
+        Reader { plant, program, plan, names: Names::default(), lines: HashMap::new(), voters };
     let ids: Vec<_> = tables.iter().map(|table| reader.task(table)).collect();
     let read = tables.iter().zip(&ids).filter_map(|(table, id)| Some((table, id.ok()?)));
     check_limits(&read.collect::<Vec<_>>(), plan)?;

@@ -78,7 +78,9 @@ fn load(to: &mut Converter) {
     let about = "From max-load-1, -5 and -15. A load's whole part had to exceed them: so 1 more.";
     to.sheet.check(about, "load", None);
     for (key, limit) in ["max_1min", "max_5min", "max_15min"].into_iter().zip(limits) {
-        limit.into_iter().for_each(|limit| to.sheet.set(key, limit + 1));
+        if let Some(limit) = limit {
+            to.sheet.set(key, limit + 1);
+        }
     }
     to.ladder("<load-average>", None);
 }

@@ -18,7 +18,9 @@ pub fn read(text: &str) -> Settings {
             }
             Err(remark) => Some(remark),
         };
-        remark.into_iter().for_each(|remark| settings.remark(Some(line), remark));
+        if let Some(remark) = remark {
+            settings.remark(Some(line), remark);
+        }
     }
     settings
 }

@@ -43,7 +43,7 @@ pub struct Status {
     pub worst_delay_seconds: f64,
 }
 
-/// Their ids.
+/// Process ids.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Processes {
     pub daemon: u32,
@@ -58,7 +58,7 @@ pub struct CounterStatus {
     pub watchdog_resets: u64,
     /// Since the daemon started.
     pub refused_datagrams: u64,
-    /// By rule, with no healthy time since.
+    /// Ordered by rules, with no healthy time since.
     pub reboots: u32,
 }
 

@@ -86,13 +86,11 @@ impl Names<'_> {
                 }
             },
         };
-        value.and_then(|value| value.try_into().ok()).map_or_else(
-            || {
-                let message = format!("{} is no whole number of 32 bits", Quoted(word));
-                words.refuse(message, "write the number that the program uses")
-            },
-            Ok,
-        )
+        if let Some(Ok(number)) = value.map(i32::try_from) {
+            return Ok(number);
+        }
+        let message = format!("{} is no whole number of 32 bits", Quoted(word));
+        words.refuse(message, "write the number that the program uses")
     }
 
     /// A machine with a daemon or a task.

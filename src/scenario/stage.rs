@@ -236,8 +236,9 @@ impl Stage {
     fn carry_out(&mut self, node: NodeId, deed: Deed) {
         match deed {
             Deed::Control { task, verb, .. } => {
-                let task = self.plan.task_named(task.as_str());
-                task.into_iter().for_each(|task| self.control(task, verb));
+                if let Some(task) = self.plan.task_named(task.as_str()) {
+                    self.control(task, verb);
+                }
             }
             Deed::Reboot => {
                 self.shut_down(node);

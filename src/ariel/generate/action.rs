@@ -8,7 +8,7 @@ use crate::id::{CallId, TaskId, TextId};
 use crate::plan::Call;
 use crate::rcode::{Action, Entity, Removal};
 
-/// Each is looked for among the earlier ones.
+/// Each is looked for among the earlier ones, so the work grows with the square of this.
 const MOST_TEXTS_OR_CALLS: usize = 10_000;
 
 impl Generator<'_> {
@@ -92,29 +92,37 @@ impl Generator<'_> {
 
     fn text(&mut self, token: Token) -> Option<TextId> {
         let text = self.values.remark(token)?;
-        let place = self.plan.texts.iter().position(|&other| other == text);
-        if place.is_none() {
-            self.has_room(token, self.plan.texts.len(), "texts")?;
-            self.plan.texts.push(text);
+        if let Some(place) = self.plan.texts.iter().position(|&other| other == text) {
+            return Some(TextId::at(place));
         }
-        Some(TextId::at(place.unwrap_or(self.plan.texts.len() - 1)))
+        let place = self.plan.texts.len();
+        self.has_room(token, place, "texts")?;
+        self.plan.texts.push(text);
+        Some(TextId::at(place))
     }
 
     fn call(&mut self, token: Token) -> Option<CallId> {
         let number = self.values.id(token)?;
-        let place = self.plan.calls.iter().position(|call| call.number == number);
-        if place.is_none() {
-            self.has_room(token, self.plan.calls.len(), "calls")?;
-            self.generated.unbound.push((token, number));
-            let (node, command) = (self.plan.node.id, vec!["true".into()]);
-            self.plan.calls.push(Call { number, node, command, timeout: Call::DEFAULT_TIMEOUT });
+        if let Some(place) = self.plan.calls.iter().position(|call| call.number == number) {
+            return Some(CallId::at(place));
         }
-        Some(CallId::at(place.unwrap_or(self.plan.calls.len() - 1)))
+        let place = self.plan.calls.len();
+        self.has_room(token, place, "calls")?;
+        self.generated.unbound.push((token, number));
+        self.plan.calls.push(Call {
+            number,
+            node: self.plan.node.id,
+            command: vec!["true".into()],
+            timeout: Call::DEFAULT_TIMEOUT,
+        });
+        Some(CallId::at(place))
     }
 
     fn has_room(&self, token: Token, count: usize, things: &str) -> Option<()> {
-        let message = || format!("there are more than {MOST_TEXTS_OR_CALLS} different {things}");
-        let refuse = || self.values.notes.refuse(token, message(), "use fewer");
-        (count < MOST_TEXTS_OR_CALLS).then_some(()).or_else(refuse)
+        if count < MOST_TEXTS_OR_CALLS {
+            return Some(());
+        }
+        let message = format!("there are more than {MOST_TEXTS_OR_CALLS} different {things}");
+        self.values.notes.refuse(token, message, "use fewer")
     }
 }

@@ -70,8 +70,16 @@ impl<'a> Generator<'a> {
         plan: &'a mut Plan,
     ) -> Generator<'a> {
         let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty()).collect();
-        let (code, size, generated) = Default::default();
-        Generator { values, scope, mailboxes, plan, watched, code, size, generated }
+        Generator {
+            values,
+            scope,
+            mailboxes,
+            plan,
+            watched,
+            code: Vec::new(),
+            size: 0,
+            generated: Generated::default(),
+        }
     }
 
     pub fn run(
@@ -105,14 +113,16 @@ impl<'a> Generator<'a> {
                     self.order(target.label, Order::On(Verb::Warn, target), None)
                 }
                 Reaction::Restart(token) => {
-                    tasks
-                        .iter()
-                        .for_each(|&task| self.act(token, Action::Restart(Entity::Task(task))));
+                    for &task in &tasks {
+                        self.act(token, Action::Restart(Entity::Task(task)));
+                    }
                 }
                 Reaction::Reboot(token) => {
                     let nodes: BTreeSet<_> =
                         tasks.iter().map(|&task| self.plan[task].node).collect();
-                    nodes.into_iter().for_each(|node| self.act(token, Action::Reboot(node)));
+                    for node in nodes {
+                        self.act(token, Action::Reboot(node));
+                    }
                 }
             }
         }
@@ -128,7 +138,9 @@ impl<'a> Generator<'a> {
                 Step::Elif(_) | Step::Else => {
                     let Some(Open { to_next, mut to_end, .. }) = open.pop() else { return };
                     to_end.push(self.emit(Instruction::Skip(0)));
-                    to_next.into_iter().for_each(|skip| self.land(skip));
+                    if let Some(skip) = to_next {
+                        self.land(skip);
+                    }
                     open.push(match step {
                         Step::Elif(guard) => self.branch(guard.as_deref(), to_end),
                         _ => Open { guard: Guard::Plain, to_next: None, to_end },
@@ -217,7 +229,9 @@ impl<'a> Generator<'a> {
             let remedy = "write fewer rules; T* and T@ repeat a guard for every watched task";
             return notes.refuse(token, message, remedy);
         }
-        notes.is_clean().then_some(())?;
+        if !notes.is_clean() {
+            return None;
+        }
         // All else that the verifier asks for holds by construction.
         let rule = Rule::new(code).ok().or_else(|| {
             let message = format!("a guard of this rule has more than {MAX_NESTING} tests pending");

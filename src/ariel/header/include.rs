@@ -54,9 +54,14 @@ enum Branch {
 
 impl Macros {
     pub fn read(program: &Path, syntax: &Syntax, notes: &Notes) -> Macros {
-        let (macros, seen, open) = Default::default();
-        let mut reader = Reader { notes, macros, program: identity(program), seen, open };
-        reader.macros.is_incomplete = syntax.has_unread_header;
+        let macros = Macros { is_incomplete: syntax.has_unread_header, ..Macros::default() };
+        let mut reader = Reader {
+            notes,
+            macros,
+            program: identity(program),
+            seen: HashSet::new(),
+            open: Vec::new(),
+        };
         for &include in syntax.includes.iter().take_while(|_| !notes.has_enough()) {
             if let Err((message, remedy)) = reader.enter(program, notes.content(include)) {
                 reader.macros.is_incomplete = true;

@@ -237,7 +237,7 @@ impl Parser<'_> {
         Some((name, self.number(form)?))
     }
 
-    /// A setting of Art's own run-time system.
+    /// A setting for the run-time system of Art, the original translator of Ariel.
     fn setting(&mut self, setting: Keyword) -> Option<()> {
         let keyword = self.last;
         let (form, reason) = match setting {

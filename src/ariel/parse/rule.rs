@@ -62,7 +62,9 @@ impl Parser<'_> {
     }
 
     fn end_for_fi(&mut self) -> Option<Keyword> {
-        self.eat(End).then_some(())?;
+        if !self.eat(End) {
+            return None;
+        }
         self.notes.error(self.last, "END does not close an IF", "write FI");
         if self.after(self.next).kind != Kind::Sign('[') {
             self.eat(If);

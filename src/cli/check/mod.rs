@@ -21,7 +21,7 @@ use crate::device::kernel;
 use crate::device::watchdog;
 use crate::id::{Name, NodeId, TaskId};
 use crate::net::{Interface, group_links};
-use crate::plan::{Bound, Level, Limit, Plan};
+use crate::plan::{Bound, Cluster, Level, Limit, Plan};
 use crate::report::words;
 use crate::time::Pretty;
 use commands::Commands;
@@ -97,32 +97,14 @@ struct LineExplanation {
 pub fn run(context: &Context) -> Outcome {
     let Loaded { plan, mut warnings, .. } = config::load(&context.config)?;
     if let Some(cluster) = &plan.cluster {
-        warnings.extend(PlantKey::read(&cluster.key_file).err().map(|error| error.to_string()));
-        for link in group_links(&cluster.network) {
-            warnings.extend(
-                Interface::find(&link).err().map(|error| format!("cannot use {link}: {error}")),
-            );
-        }
+        warnings.extend(missing_for_cluster(cluster));
     }
     warnings.extend(commands::missing_programs(&plan));
     warnings.extend(missing_users(&plan));
     warnings.extend(kernel::cautions(&plan));
     let watched = plan.task_ids().filter(|&id| !plan[id].replicas.is_empty());
-    let chips = plan.chips().filter_map(|chip| {
-        watchdog::probe(chip).map_err(|error| warnings.push(error.to_string())).ok()
-    });
-    let hardware = chips.reduce(|all, next| format!("{all}; {next}"));
-    let (outputs, others): (Vec<_>, Vec<_>) = (gpio::probe(&plan).into_iter())
-        .map(|(owner, found)| (owner, found.map_err(|error| warnings.push(error.to_string())).ok()))
-        .partition(|(owner, _)| matches!(owner, Owner::Output(_)));
-    let others =
-        others.into_iter().map(|(owner, found)| LineExplanation { what: owner.to_string(), found });
-    let outputs = plan.outputs.iter().zip(outputs).map(|(output, (_, found))| OutputExplanation {
-        name: output.name,
-        safe: if output.safe == Level::Low { "low" } else { "high" },
-        delay_seconds: output.delay.as_secs_f64(),
-        found,
-    });
+    let hardware = find_watchdogs(&plan, &mut warnings);
+    let (outputs, other_lines) = find_lines(&plan, &mut warnings);
     let explanation = Explanation {
         node: plan.node.id,
         nodes: plan.nodes().to_vec(),
@@ -131,12 +113,57 @@ pub fn run(context: &Context) -> Outcome {
         tasks: watched.map(|id| explain(&plan, id)).collect(),
         commands: Commands::of(&plan),
         rules: plan.program.rules().len(),
-        outputs: outputs.collect(),
-        other_lines: others.collect(),
+        outputs,
+        other_lines,
         warnings,
     };
     context.report(&explanation, || explanation.lines(&plan))?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn missing_for_cluster(cluster: &Cluster) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Err(error) = PlantKey::read(&cluster.key_file) {
+        warnings.push(error.to_string());
+    }
+    for link in group_links(&cluster.network) {
+        if let Err(error) = Interface::find(&link) {
+            warnings.push(format!("cannot use {link}: {error}"));
+        }
+    }
+    warnings
+}
+
+fn find_watchdogs(plan: &Plan, warnings: &mut Vec<String>) -> Option<String> {
+    let mut found = Vec::new();
+    for chip in plan.chips() {
+        match watchdog::probe(chip) {
+            Ok(chip) => found.push(chip),
+            Err(error) => warnings.push(error.to_string()),
+        }
+    }
+    (!found.is_empty()).then(|| found.join("; "))
+}
+
+fn find_lines(
+    plan: &Plan,
+    warnings: &mut Vec<String>,
+) -> (Vec<OutputExplanation>, Vec<LineExplanation>) {
+    let (mut places, mut others) = (Vec::new(), Vec::new());
+    for (owner, found) in gpio::probe(plan) {
+        let found = found.inspect_err(|error| warnings.push(error.to_string())).ok();
+        match owner {
+            Owner::Output(_) => places.push(found),
+            _ => others.push(LineExplanation { what: owner.to_string(), found }),
+        }
+    }
+    let outputs = plan.outputs.iter().zip(places).map(|(output, found)| OutputExplanation {
+        name: output.name,
+        safe: if output.safe == Level::Low { "low" } else { "high" },
+        delay_seconds: output.delay.as_secs_f64(),
+        found,
+    });
+    (outputs.collect(), others)
 }
 
 fn missing_users(plan: &Plan) -> impl Iterator<Item = String> {

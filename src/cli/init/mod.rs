@@ -65,7 +65,11 @@ pub fn run(context: &Context, Arguments { stdout, board }: Arguments) -> Outcome
 }
 
 fn create(path: &Path, text: &str) -> io::Result<()> {
-    path.parent().filter(|directory| !directory.exists()).map_or(Ok(()), fs::create_dir_all)?;
+    if let Some(directory) = path.parent()
+        && !directory.exists()
+    {
+        fs::create_dir_all(directory)?;
+    }
     let mut file = File::create_new(path)?;
     let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
     // Half a file would stand in the way of the next try.

@@ -94,7 +94,7 @@ impl Answer {
     pub(super) fn conditions(&self) -> Vec<String> {
         let (subject, conditions) = (&self.question.subject, &self.question.conditions);
         let (task, watchers) = (subject.task(), words::nodes(subject.watchers.iter().copied()));
-        let beats = match &conditions.rhythm {
+        let mut beats = match &conditions.rhythm {
             Rhythm::Given { period, jitter } => {
                 format!(
                     "It beats every {}, and is {} late on average.",
@@ -110,24 +110,24 @@ impl Answer {
                 Pretty(measured.longest())
             ),
         };
-        let loss = subject.plan().cluster.iter().map(|_| {
-            format!(" The network loses {}% of datagrams.", Figure(conditions.loss * 100.0))
-        });
+        if subject.plan().cluster.is_some() {
+            beats +=
+                &format!(" The network loses {}% of datagrams.", Figure(conditions.loss * 100.0));
+        }
         let mut lines = vec![
             format!(
                 "Task {} runs on node {}, and is watched from {watchers}.",
                 task.name, task.node
             ),
-            beats + &loss.collect::<String>(),
+            beats,
             failures(conditions),
         ];
-        let mends = conditions
-            .task_repair
-            .map(|it| format!("The task recovers by itself in {}.", long(it)));
-        let allowed = self.question.aims.safe_within;
-        let allowed = allowed
-            .map(|it| format!("A failure is missed if it is not handled within {}.", Pretty(it)));
-        lines.extend(mends.into_iter().chain(allowed));
+        if let Some(repair) = conditions.task_repair {
+            lines.push(format!("The task recovers by itself in {}.", long(repair)));
+        }
+        if let Some(allowed) = self.question.aims.safe_within.map(Pretty) {
+            lines.push(format!("A failure is missed if it is not handled within {allowed}."));
+        }
         lines
     }
 }

@@ -40,8 +40,12 @@ pub fn lines(tasks: &[TaskStatus], most: usize) -> Vec<Line> {
         [Line::plain(task.name)].into_iter().chain(cells).chain(details(task)).collect()
     });
     let mut lines = grid([heading].into_iter().chain(rows).collect());
-    lines.extend((!in_words).then(|| Line::new(Tone::Faint, SIGNS)));
-    lines.extend((!rest.is_empty()).then(|| summary(rest)));
+    if !in_words {
+        lines.push(Line::new(Tone::Faint, SIGNS));
+    }
+    if !rest.is_empty() {
+        lines.push(summary(rest));
+    }
     lines
 }
 

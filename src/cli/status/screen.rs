@@ -46,7 +46,7 @@ fn headline(status: &Status) -> Line {
 fn remarks(tone: Tone, label: &str, texts: &[String], most: usize) -> Vec<Line> {
     let line = |text: &str| Line::new(tone, format!("  {label} ")).and(Tone::Plain, text);
     // A line that tells of one more might as well be that one.
-    let shown = if texts.len() - texts.len().min(most) > 1 { most } else { texts.len() };
+    let shown = if texts.len().saturating_sub(most) > 1 { most } else { texts.len() };
     let rest = (shown < texts.len())
         .then(|| line(&format!("{} more, which `status --all` lists", texts.len() - shown)));
     texts[..shown].iter().map(|text| line(text)).chain(rest).collect()

@@ -31,9 +31,9 @@ struct Story {
     /// As they are now, if a daemon can tell.
     outputs: Vec<OutputStatus>,
     last_ending: Option<Ending>,
-    /// By rule, with no healthy time since.
+    /// Ordered by rules, with no healthy time since.
     reboots: u32,
-    /// The event of giving them up.
+    /// The event that says that further reboots were given up.
     gave_up: Option<Entry>,
     kernel_crashes: Vec<Crash>,
 }
@@ -103,23 +103,27 @@ impl Story {
         });
         // How the last run ended comes first where it is the very cause of the trip.
         let is_cause = self.last_trip.as_ref().is_none_or(|trip| trip.kind == "unclean_end");
-        lines.extend(ending.clone().filter(|_| is_cause));
+        if is_cause {
+            lines.extend(ending.clone());
+        }
         match &self.last_trip {
             None => lines.push("No trip is on record.".into()),
             Some(trip) => self.tell_trip(trip, &mut lines),
         }
-        lines.extend(
-            ending.filter(|_| !is_cause).into_iter().flat_map(|line| [String::new(), line]),
-        );
+        if let Some(ending) = ending
+            && !is_cause
+        {
+            lines.extend([String::new(), ending]);
+        }
         if self.reboots > 0 {
             lines.push(format!(
                 "Rules have ordered {} in a row.",
                 words::count(self.reboots.into(), "reboot")
             ));
         }
-        lines.extend(
-            self.gave_up.iter().map(|entry| format!("At {}: {}.", entry.time, entry.message)),
-        );
+        if let Some(entry) = &self.gave_up {
+            lines.push(format!("At {}: {}.", entry.time, entry.message));
+        }
         lines.extend(section(
             ["KERNEL CRASH RECORD", "WRITTEN", "SAYS"],
             self.kernel_crashes.iter().map(|Crash { path, time, headline }| {
