@@ -24,11 +24,13 @@ pub struct Context {
 }
 
 /// Whether a daemon is behind the control socket.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Presence {
     Answers,
     /// It holds its socket, and says nothing.
     Frozen,
+    /// The call failed in a way that does not show whether one runs.
+    Unknown,
     Absent,
 }
 
@@ -81,8 +83,12 @@ impl Context {
                 }
                 let mut history = History::from_store(&contents);
                 history.events.retain(|entry| entry.number > after);
-                let is_there = matches!(error, CallError::Silent(_));
-                Ok((history, if is_there { Presence::Frozen } else { Presence::Absent }))
+                let presence = match error {
+                    CallError::Absent(_) => Presence::Absent,
+                    CallError::Silent(_) => Presence::Frozen,
+                    CallError::Broken(..) => Presence::Unknown,
+                };
+                Ok((history, presence))
             }
         }
     }
@@ -148,5 +154,26 @@ pub fn refusal(response: Response) -> Failure {
         Response::Refused(why) => Failure::failed(why),
         Response::NoSuchTask(why) => Failure::bad_input(why),
         _ => Failure::failed("the daemon's answer does not fit the request"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixListener;
+    use std::{fs, thread};
+
+    use super::*;
+
+    #[test]
+    fn a_daemon_that_hangs_up_is_not_taken_for_dead() {
+        let directory = tempfile::tempdir().unwrap();
+        let context = Context { config: directory.path().join("plantwd.toml"), json: false };
+        fs::write(&context.config, "[node]\nrun_dir = '.'\nstate = 'state'\n").unwrap();
+        assert_eq!(context.history(0).unwrap().1, Presence::Absent);
+
+        let listener = UnixListener::bind(context.control_socket().unwrap()).unwrap();
+        let daemon = thread::spawn(move || drop(listener.accept()));
+        assert_eq!(context.history(0).unwrap().1, Presence::Unknown);
+        daemon.join().unwrap();
     }
 }
