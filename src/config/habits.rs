@@ -2,6 +2,7 @@
 
 use toml::de::DeValue;
 
+use super::schema::SECTIONS;
 use super::statement::Line;
 use crate::source::{Span, TYPOGRAPHIC_QUOTES, UNDECODED, stray_character};
 
@@ -32,15 +33,15 @@ pub fn cause_within_brackets(line: &Line) -> Option<Cause> {
 
 /// Why a line is refused that is good TOML by itself.
 pub fn repetition(line: &Line) -> Cause {
-    let (message, remedy) = match line.table() {
-        Some("task" | "output" | "call") => (
-            "this table is already defined",
-            "start every one with [[task]], [[output]] or [[call]]",
-        ),
-        Some(_) => ("this table is already defined", "gather its keys under one header"),
-        None => ("this key is already set", "remove one, or add the header missing between them"),
+    let Some(name) = line.table() else {
+        let remedy = "remove one, or add the header missing between them";
+        return (line.rest(0), "this key is already set".into(), remedy.into());
     };
-    (line.rest(0), message.into(), remedy.into())
+    let remedy = match SECTIONS.iter().find(|section| section.name == name && section.repeats) {
+        Some(section) => format!("start every one with {section}"),
+        None => "gather its keys under one header".into(),
+    };
+    (line.rest(0), "this table is already defined".into(), remedy)
 }
 
 fn markdown_fence(line: &Line) -> Option<Cause> {

@@ -74,6 +74,15 @@ fn a_repetition_is_one_problem_at_the_second_use() {
 }
 
 #[test]
+fn no_table_that_repeats_is_told_to_gather_its_keys() {
+    for name in ["task", "check", "output", "input", "lamp", "call", "hook"] {
+        for Problem { remedy, .. } in problems(format!("[{name}]\n[{name}]\n")) {
+            assert!(remedy.contains(&format!("[[{name}]]")), "{name}: {remedy}");
+        }
+    }
+}
+
+#[test]
 fn a_broken_header_does_not_make_the_machine_of_its_task_look_idle() {
     let fourth = "[[task]\nname = 'remote'\nnode = 4\ndeadline = '1s'";
     assert_refused(&format!("[node]\nid = 4\n{CLUSTER}{TASK}{fourth}"), "[[task]\n", "header");
