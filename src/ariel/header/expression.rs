@@ -3,6 +3,8 @@
 //! Macros are replaced as text first, as a compiler does, so that a program and the application
 //! that shares its header see the same numbers.
 
+use std::ops::RangeInclusive;
+
 use super::lines::split_word;
 use crate::ariel::MAX_NESTING;
 use crate::source::Quoted;
@@ -38,6 +40,8 @@ pub enum Fault {
     TooLong,
     #[error("it overflows, or divides by zero")]
     Arithmetic,
+    #[error("it has a number without a sign, so C would make it wrap around")]
+    Wraps,
 }
 
 /// Gives a macro's text, or nothing if it is not defined.
@@ -53,6 +57,8 @@ pub enum Place {
 #[derive(Clone, Copy, PartialEq)]
 enum Piece<'a> {
     Number(i64),
+    /// One that C takes to have no sign.
+    Unsigned(i64),
     Sign(&'a str),
 }
 
@@ -65,21 +71,24 @@ enum Pending<'a> {
 
 pub fn evaluate<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<i64, Fault> {
     let (mut values, mut pending, mut wants_value) = (Vec::new(), Vec::new(), true);
-    for piece in expand(text, place, lookup)? {
+    let pieces = expand(text, place, lookup)?;
+    let is_unsigned = pieces.iter().any(|piece| matches!(piece, Piece::Unsigned(_)));
+    let exact = if is_unsigned { 0..=u32::MAX.into() } else { i64::MIN..=i64::MAX };
+    for piece in pieces {
         match (piece, wants_value) {
-            (Piece::Number(number), true) => values.push(number),
+            (Piece::Number(number) | Piece::Unsigned(number), true) => values.push(number),
             (Piece::Sign("("), true) => pending.push(Pending::Bracket),
             (Piece::Sign(sign @ ("+" | "-" | "~" | "!")), true) => {
                 pending.push(Pending::Unary(sign))
             }
             (Piece::Sign(")"), false) => {
-                reduce(&mut values, &mut pending, 0)?;
+                reduce(&mut values, &mut pending, 0, &exact)?;
                 pending.pop().ok_or(Fault::Malformed)?;
             }
             (Piece::Sign(sign), false) => {
                 let level = BINARY.iter().position(|signs| signs.contains(&sign));
                 let level = level.ok_or(Fault::Malformed)?;
-                reduce(&mut values, &mut pending, level)?;
+                reduce(&mut values, &mut pending, level, &exact)?;
                 pending.push(Pending::Binary(sign, level));
             }
             _ => return Err(Fault::Malformed),
@@ -88,9 +97,9 @@ pub fn evaluate<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<
         {
             return Err(Fault::TooDeep);
         }
-        wants_value = !matches!(piece, Piece::Number(_) | Piece::Sign(")"));
+        wants_value = !matches!(piece, Piece::Number(_) | Piece::Unsigned(_) | Piece::Sign(")"));
     }
-    reduce(&mut values, &mut pending, 0)?;
+    reduce(&mut values, &mut pending, 0, &exact)?;
     values.pop().filter(|_| !wants_value && pending.is_empty()).ok_or(Fault::Malformed)
 }
 
@@ -103,7 +112,7 @@ fn expand<'a>(text: &'a str, place: Place, lookup: &Lookup<'a>) -> Result<Vec<Pi
         };
         taken += 1;
         if token.starts_with(|first: char| first.is_ascii_digit()) {
-            pieces.push(Piece::Number(literal(token).ok_or(Fault::Malformed)?));
+            pieces.push(literal(token).ok_or(Fault::Malformed)?);
         } else if token == "\"" || token == "'" {
             return Err(Fault::Malformed);
         } else if split_word(token).0.is_empty() {
@@ -146,7 +155,7 @@ fn operand_of_defined<'a>(text: &mut &'a str) -> Option<&'a str> {
     }
 }
 
-fn literal(token: &str) -> Option<i64> {
+fn literal(token: &str) -> Option<Piece<'static>> {
     let folded = token.to_ascii_lowercase();
     let digits = folded.trim_end_matches(['u', 'l']);
     let (digits, radix) = match digits.split_at_checked(2) {
@@ -155,11 +164,19 @@ fn literal(token: &str) -> Option<i64> {
         _ if digits.starts_with('0') => (digits, 8),
         _ => (digits, 10),
     };
-    i64::from_str_radix(digits, radix).ok()
+    let number = i64::from_str_radix(digits, radix).ok()?;
+    let is_unsigned = folded.contains('u') || (radix != 10 && number > i32::MAX.into());
+    Some(if is_unsigned { Piece::Unsigned(number) } else { Piece::Number(number) })
 }
 
 /// Applies what is pending since the last bracket and binds at least as tightly as `level`.
-fn reduce(values: &mut Vec<i64>, pending: &mut Vec<Pending>, level: usize) -> Result<(), Fault> {
+/// Outside `exact`, a compiler's result could differ.
+fn reduce(
+    values: &mut Vec<i64>,
+    pending: &mut Vec<Pending>,
+    level: usize,
+    exact: &RangeInclusive<i64>,
+) -> Result<(), Fault> {
     while let Some(&operator) = pending.last() {
         let mut pop = || values.pop().ok_or(Fault::Malformed);
         let result = match operator {
@@ -172,7 +189,11 @@ fn reduce(values: &mut Vec<i64>, pending: &mut Vec<Pending>, level: usize) -> Re
             }
             Pending::Binary(..) | Pending::Bracket => break,
         };
-        values.push(result.ok_or(Fault::Arithmetic)?);
+        let result = result.ok_or(Fault::Arithmetic)?;
+        if !exact.contains(&result) {
+            return Err(Fault::Wraps);
+        }
+        values.push(result);
         pending.pop();
     }
     Ok(())

@@ -21,6 +21,7 @@ fn a_macro_has_the_value_that_a_c_compiler_gives_it() {
     for (header, value) in [
         ("  #  define\tX 0X1fUL // hex", 31),
         ("#define X 010", 8),
+        ("#define X (1u << 4) - 1", 15),
         ("#define X /* a\n b */ (-(5))", -5),
         ("#define X (1 << 4 | 3 & ~1) \\\n - 7 / 2 % 2", 17),
         ("#define X Y * 3\n#define Y 1 + 2", 7),
@@ -50,6 +51,9 @@ fn a_macro_in_doubt_is_refused_in_its_header() {
         ("#define X(a) 1", 1, "it takes arguments"),
         ("#define X Y", 1, "\"Y\", which is not defined"),
         ("#define X 1 / 0", 1, "divides by zero"),
+        ("#define X (~0u >> 28)", 1, "wrap around"),
+        ("#define X (-1 < 1u)", 1, "wrap around"),
+        ("#define X (0xffffffff + 2) >> 28", 1, "wrap around"),
         ("#define X Y\n#define Y X", 1, "defined by itself"),
         ("#define X 1\n#define X 2", 2, "a.h:1"),
         ("#if F(1)\n#define X 1\n#endif", 2, "only a C compiler"),
