@@ -42,6 +42,14 @@ fn on_a_single_machine_with_no_outputs_a_restart_is_enough_and_ends_in_a_warning
 }
 
 #[test]
+fn a_syntax_error_in_a_checks_restart_names_its_table() {
+    let check =
+        "[[check]]\nname = 'a'\nnode = 1\nkind = 'command'\ncommand = ['a']\n[check.restart]\n";
+    let line = "unit = a.service";
+    assert_refused(&format!("{CLUSTER}{TASK}{check}{line}"), line, "check.restart.unit: ");
+}
+
+#[test]
 fn a_bad_restart_is_refused_with_its_cause() {
     for (line, words) in [
         ("restart = 'a.service'", "write restart = { unit = "),
