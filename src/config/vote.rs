@@ -3,7 +3,7 @@
 use super::context::Checked;
 use super::document::Table;
 use super::value::Value;
-use crate::plan::{OnLost, Vote};
+use crate::plan::{OnLost, Vote, k_out_of_n};
 use crate::source::{Quoted, closest};
 
 pub fn read(table: &Table, voters: Checked<u8>) -> Checked<Vote> {
@@ -28,9 +28,7 @@ fn needed(value: Value, voters: Checked<u8>) -> Checked<u8> {
     let choices = "write \"or\", \"and\", \"majority\", or K out of N with two letters o: \"2oo3\"";
     let text = value.text_or(choices)?;
     let folded = text.to_lowercase();
-    let number = |digits: &str| digits.trim().parse::<u8>().ok();
-    let counts = folded.split_once("oo").and_then(|(needed, of)| number(needed).zip(number(of)));
-    let (message, remedy) = match (folded.as_str(), counts) {
+    let (message, remedy) = match (folded.as_str(), k_out_of_n::<u8>(text)) {
         ("or", _) => return Ok(1),
         ("and", _) => return voters,
         ("majority", _) => return voters.map(majority),

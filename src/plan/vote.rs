@@ -14,6 +14,13 @@ pub struct Vote {
     pub on_lost: OnLost,
 }
 
+/// The two numbers of a vote as people write it, such as "2oo3". They may make no sense.
+pub fn k_out_of_n<T: std::str::FromStr>(text: &str) -> Option<(T, T)> {
+    let folded = text.to_lowercase();
+    let (needed, of) = folded.split_once("oo")?;
+    Some((needed.trim().parse().ok()?, of.trim().parse().ok()?))
+}
+
 /// What a replica counts as while its node is silent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnLost {

@@ -9,6 +9,7 @@ use crate::cli::context::Context;
 use crate::cli::failure::Failure;
 use crate::cli::table::section;
 use crate::id::MAX_NODES;
+use crate::plan::k_out_of_n;
 
 const VOTES: [Vote; 3] = [Vote::OR, Vote::MAJORITY, Vote::AND];
 /// The paper's range: its ends and its middle for a table, and enough for a curve.
@@ -62,9 +63,7 @@ pub struct Arguments {
 
 fn vote(text: &str) -> Result<Vote, String> {
     let text = text.trim().to_lowercase();
-    let number = |digits: &str| digits.trim().parse::<u32>().ok();
-    let counts = text.split_once("oo").and_then(|(needed, of)| number(needed).zip(number(of)));
-    match (text.as_str(), counts) {
+    match (text.as_str(), k_out_of_n::<u32>(&text)) {
         ("or", _) => Ok(Vote::OR),
         ("majority", _) => Ok(Vote::MAJORITY),
         ("and", _) => Ok(Vote::AND),

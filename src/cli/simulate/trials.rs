@@ -7,7 +7,7 @@ use crate::cli::failure::Failure;
 use crate::forecast::{
     Aims, Conditions, MOST_BEATS, NEGLIGIBLE, Policy, Question, Rhythm, Subject,
 };
-use crate::plan::{LONGEST_TIME, OnLost, SHORTEST_DEADLINE, Vote};
+use crate::plan::{LONGEST_TIME, OnLost, SHORTEST_DEADLINE, Vote, k_out_of_n};
 use crate::report::words;
 
 /// Times a power of ten, in microseconds.
@@ -118,10 +118,7 @@ fn deadline(text: &str) -> Result<Duration, String> {
 }
 
 fn vote(text: &str) -> Result<(u8, u8), &'static str> {
-    let folded = text.trim().to_lowercase();
-    let counts =
-        folded.split_once("oo").and_then(|(needed, of)| needed.parse().ok().zip(of.parse().ok()));
-    let counts = counts.filter(|&(needed, of)| (1..=of).contains(&needed));
+    let counts = k_out_of_n(text).filter(|&(needed, of)| (1..=of).contains(&needed));
     counts.ok_or("write K out of N with two letters o, and K from 1 to N, such as 2oo3")
 }
 
