@@ -9,7 +9,7 @@ SECTIONS {
   .text.shared : {
     /* The compiler merges equal ones of these, under any of their names. */
     *(.text.*drop_in_place* .text.*4Drop4drop* .text.*9drop_slow* .text.*7raw_vec* .text.*4mpmc*)
-    *(.text.*8as_deref* .text.*7reserve* .text.*9write_str* .text.*10borrow_mut*)
+    *(.text.*8as_deref* .text.*7reserve* .text.*9write_str* .text.*10write_char* .text.*10borrow_mut*)
     *(.text.*11PlainWriter* .text.*10dying_next* .text.*13new_uninit_in*)
     *(.text.*12slice_insert* .text.*13move_to_slice* .text.*7NodeRef*21deallocate_and_ascend*)
     *(.text.*7NodeRef*12new_internal* .text.*7NodeRef*17from_new_internal* .text.*6Handle*10insert_fit*)
