@@ -70,6 +70,7 @@ fn local(effort: Effort) -> Vec<Figure> {
     let mut store = || black_box(&mut pages)[1 << 15] = now();
     let [ours, theirs, least] = paced(effort.count(2000), [&mut beat, &mut notify, &mut store]);
     let bursts = [back_to_back(1_000_000, beat), back_to_back(100_000, notify)];
+    let least_burst = back_to_back(1_000_000, store);
     socket.send(b"").unwrap();
     manager.join().unwrap();
     let figure = |how, [ours, theirs]: [f64; 2]| {
@@ -79,6 +80,8 @@ fn local(effort: Effort) -> Vec<Figure> {
         figure("paced", [ours, theirs]).target(Target::TimesLess(100.0)),
         Figure::new("A local beat, paced", ours, "ns").beside("storing the time", least),
         figure("back to back", bursts).target(Target::TimesLess(100.0)),
+        Figure::new("A local beat, back to back", bursts[0], "ns")
+            .beside("storing the time", least_burst),
         Figure::new("System calls in 1,000 local beats", system_calls(&node), "")
             .target(Target::AtMost(0.0)),
     ]
