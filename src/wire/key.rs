@@ -6,7 +6,6 @@ use arrayvec::ArrayVec;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use super::frame::Frame;
 use crate::id::Name;
 
 /// HMAC-SHA-256 cut to half, which is as short as RFC 2104 advises.
@@ -77,8 +76,8 @@ impl Ring {
         &self.0[0].1
     }
 
-    pub fn sealer_of(&self, frame: &Frame) -> Option<&(KeyId, Key)> {
-        self.0.iter().find(|(_, key)| frame.is_sealed_by(key))
+    pub fn find(&self, fits: impl Fn(&Key) -> bool) -> Option<&(KeyId, Key)> {
+        self.0.iter().find(|(_, key)| fits(key))
     }
 }
 

@@ -161,7 +161,7 @@ impl Endpoint {
             return Some(());
         };
         let task = &mut self.tasks[place];
-        let Some((key_id, key)) = task.keys.sealer_of(&frame) else {
+        let Some((key_id, key)) = task.keys.find(|key| frame.is_sealed_by(key)) else {
             self.health.wrong_key = Some(heard);
             return None;
         };
@@ -214,7 +214,7 @@ impl Endpoint {
             // The group hands a node its own datagrams.
             return Some(());
         }
-        let Some(&(key, _)) = self.keys.sealer_of(&frame) else {
+        let Some(&(key, _)) = self.keys.find(|key| frame.is_sealed_by(key)) else {
             self.health.wrong_key = Some(heard);
             return None;
         };
