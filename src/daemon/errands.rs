@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::hooks::{LaneId, News};
-use super::narration::Line;
 use super::notice::{Notice, Notices};
 use super::reload::Setup;
 use crate::crew::Crew;
@@ -14,6 +13,7 @@ use crate::engine::Verb;
 use crate::id::Name;
 use crate::plan::{Command, Hook, Occasion, Plan, WatchdogDevice};
 use crate::report::Severity;
+use crate::report::narration::Line;
 use crate::runner::{Job, Outcome, Runner, commands};
 
 /// Orders for one task that wait for its command in hand. More mean rules that are running wild.

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::caller::Caller;
-use super::narration::{Line, narrate};
 use super::past;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Event, Memory, Past};
 use crate::parting::Parting;
 use crate::plan::Plan;
+use crate::report::narration::{Line, narrate};
 use crate::report::{Ending, EndingKind, Entry, History, Proof, Record, Selftest, Severity, words};
 use crate::store::{self, Contents, EVENT_LIMIT, Found, Store, StoreError};
 use crate::sys::clock;

@@ -10,10 +10,9 @@ use std::sync::Arc;
 
 use nix::sys::eventfd::EventFd;
 
-use super::arrival::{Arrival, Arrivals};
 use super::error::StartError;
 use crate::id::NodeId;
-use crate::net::{GroupLink, Listener, Outlet, group_links};
+use crate::net::{Arrival, Arrivals, GroupLink, Listener, Outlet, group_links};
 use crate::plan::Network;
 use crate::sys::datagram::Datagram;
 use crate::time::Time;

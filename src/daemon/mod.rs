@@ -4,7 +4,6 @@
 //! are taken, at their safe level, and the chip is armed after that. Last comes the sandbox. On the
 //! way out the outputs go safe, the end is recorded, and the chip is disarmed last.
 
-mod arrival;
 mod caller;
 mod closer;
 mod errands;
@@ -20,7 +19,6 @@ mod lease;
 mod links;
 mod logger;
 mod moderation;
-mod narration;
 mod notice;
 mod office;
 mod past;
@@ -60,17 +58,14 @@ use recorder::Recorder;
 use upgrade::Handover;
 use watch::Watch;
 
-pub use arrival::Arrivals;
 pub use error::{StartError, StopError};
 #[cfg(any(test, fuzzing))]
 pub use journal::Journal;
 pub use journal::record_without_daemon;
 pub use logger::Priorities;
-pub use narration::narrate;
 #[cfg(test)]
 pub use past::judge as judge_past;
 pub use reload::{Setup, SetupError};
-pub use requests::explain;
 pub use task_socket::find_user;
 pub use upgrade::{Predecessor, UPGRADE_FAILED, UPGRADE_WITHIN, UPGRADED};
 

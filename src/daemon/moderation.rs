@@ -31,8 +31,10 @@ impl Moderation {
     }
 
     /// Until when the loop is not to listen, after the turn that began at `now`.
-    pub fn rest(&self, now: Time, due: Time) -> Option<Time> {
-        (now < self.busy_until).then(|| due.min(now + REST))
+    pub fn rest(&self, now: Time, due: Time, stall_limit: Duration) -> Option<Time> {
+        // The guardian goes unanswered meanwhile.
+        let longest = REST.min(stall_limit / 100);
+        (now < self.busy_until).then(|| due.min(now + longest))
     }
 }
 
@@ -41,6 +43,7 @@ mod tests {
     use super::*;
 
     const MILLISECOND: Duration = Duration::from_millis(1);
+    const STALL_LIMIT: Duration = Duration::from_millis(100);
 
     /// Gives the time of the last turn.
     fn hear(moderation: &mut Moderation, from: Time, each_millisecond: usize) -> Time {
@@ -54,7 +57,7 @@ mod tests {
         let (mut moderation, mut now) = (Moderation::default(), Time::ZERO);
         for (each_millisecond, rests) in [(4, false), (20, true), (4, false)] {
             now = hear(&mut moderation, now, each_millisecond);
-            assert_eq!(moderation.rest(now, Time::NEVER), rests.then(|| now + REST));
+            assert_eq!(moderation.rest(now, Time::NEVER, STALL_LIMIT), rests.then(|| now + REST));
         }
     }
 
@@ -63,6 +66,13 @@ mod tests {
     fn no_rest_lasts_past_a_deadline() {
         let mut moderation = Moderation::default();
         let now = hear(&mut moderation, Time::ZERO, 20);
-        assert_eq!(moderation.rest(now, now + REST / 5), Some(now + REST / 5));
+        assert_eq!(moderation.rest(now, now + REST / 5, STALL_LIMIT), Some(now + REST / 5));
+    }
+
+    #[test]
+    fn no_rest_looks_like_a_stall() {
+        let mut moderation = Moderation::default();
+        let now = hear(&mut moderation, Time::ZERO, 20);
+        assert_eq!(moderation.rest(now, Time::NEVER, MILLISECOND), Some(now + MILLISECOND / 100));
     }
 }

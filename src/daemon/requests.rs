@@ -14,7 +14,6 @@ use crate::control::{Request, Response};
 use crate::crew::Role;
 use crate::engine::{Fault, Refusal};
 use crate::id::{Name, TaskId};
-use crate::plan::Plan;
 use crate::report::{Processes, Severity, Status, words};
 use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
@@ -41,8 +40,9 @@ impl Office {
         let name = LazyCell::new(|| caller.name(|user| accounts.user_name(user)));
         let order = match request {
             Request::Status => {
-                let status =
-                    self.status().ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))?;
+                let status = self
+                    .status()
+                    .ok_or_else(|| words::refusal(&self.setup.plan, Refusal::Stopping))?;
                 return Ok(Response::Status(Box::new(status)));
             }
             Request::Selftest { kind } => {
@@ -79,12 +79,12 @@ impl Office {
                 Order::Pause { task: self.watched(&task)?, duration, by: *name }
             }
         };
-        match self.ask(order).ok_or_else(|| explain(&self.setup.plan, Refusal::Stopping))? {
+        match self.ask(order).ok_or_else(|| words::refusal(&self.setup.plan, Refusal::Stopping))? {
             Answer::Reset(released) => {
                 Ok(Response::Reset { plant: released.plant, nodes: released.nodes.to_vec() })
             }
             Answer::Refused(refusal) => {
-                let why = explain(&self.setup.plan, refusal);
+                let why = words::refusal(&self.setup.plan, refusal);
                 self.journal.note(
                     Severity::Warning,
                     "refused",
@@ -201,7 +201,7 @@ impl Office {
             .build(&self.setup.plan, &setup)
             .map_err(|error| plain(error.to_string()))?;
         self.ask(Order::Reload(replacement))
-            .ok_or_else(|| plain(explain(&setup.plan, Refusal::Stopping)))?;
+            .ok_or_else(|| plain(words::refusal(&setup.plan, Refusal::Stopping)))?;
         self.errands.runner.load();
         self.inspection.adopt(&setup.plan);
         self.setup = setup;
@@ -221,7 +221,7 @@ impl Office {
         let (Some(old), Some(new), plan) = (old.clone(), &new.key, plan.clone()) else {
             return Ok(());
         };
-        let seen = self.observe().ok_or_else(|| explain(&plan, Refusal::Stopping))?;
+        let seen = self.observe().ok_or_else(|| words::refusal(&plan, Refusal::Stopping))?;
         rotation::refusal(&old, new, &plan, &seen.key_uses).map_or(Ok(()), Err)
     }
 
@@ -244,38 +244,5 @@ impl Office {
             self.read_mail();
         }
         reader.join().map_err(|_| "reading the configuration failed".into())
-    }
-}
-
-pub fn explain(plan: &Plan, refusal: Refusal) -> String {
-    let stands = "the cause still stands";
-    match refusal {
-        Refusal::VoteStands(Some(task)) => {
-            format!(
-                "{stands}: the vote on task {} is to trip; get it beating and its replicas heard first",
-                plan[task].name
-            )
-        }
-        Refusal::VoteStands(None) => format!("{stands}: a rule chooses to exclude"),
-        Refusal::Unheard(task) => format!(
-            "{stands}: task {} has not been heard since; get it beating first",
-            plan[task].name
-        ),
-        Refusal::Fault(fault) => {
-            format!("{stands}: {}; `plantwd status` says more", words::fault(fault))
-        }
-        Refusal::Input(node) => format!("{stands}: a trip input at node {node} is active"),
-        Refusal::Testing => "a self-test is under way already".into(),
-        Refusal::NothingLatches => {
-            "this machine has no outputs and no peers, so there is nothing to trip".into()
-        }
-        Refusal::Stopping => "the daemon is stopping".into(),
-        Refusal::Rebooting => {
-            "the node is rebooting; with a simulated chip, restart the daemon in its place".into()
-        }
-        Refusal::PauseTooLong => format!(
-            "a pause may last at most {}, as node.max_pause says",
-            Pretty(plan.node.max_pause)
-        ),
     }
 }

@@ -10,7 +10,6 @@ use std::time::Duration;
 use mio::Registry;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::arrival::{Arrival, Arrivals};
 use super::closer::Closer;
 use super::error::StartError;
 use super::lease::Lease;
@@ -20,6 +19,7 @@ use super::task_socket::{Directory, TaskSocket};
 use crate::client::Credentials;
 use crate::engine::{Beat, Effects, Engine, Run};
 use crate::id::TaskId;
+use crate::net::{Arrival, Arrivals};
 use crate::notify::{MESSAGE_LIMIT, Notification};
 use crate::time::{Time, nanos};
 use crate::timers::Timers;

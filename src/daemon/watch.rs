@@ -10,7 +10,6 @@ use mio::{Events, Interest, Poll, Token};
 use nix::sys::signalfd::SignalFd;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
-use super::arrival::Arrivals;
 use super::closer::Closer;
 use super::feeder::Feeders;
 use super::hands::Hands;
@@ -22,6 +21,7 @@ use super::task_sockets::{Hearing, TaskSockets};
 use super::upgrade::Cession;
 use crate::device::watchdog::Chip;
 use crate::engine::Engine;
+use crate::net::Arrivals;
 use crate::sys::{clock, heap};
 use crate::time::Time;
 use crate::wire::Endpoint;
@@ -187,7 +187,8 @@ impl Watch {
             self.sources.set_alarm(due);
             wait =
                 due > now && !self.sources.links.has_backlog() && !self.sources.tasks.has_backlog();
-            if let Some(until) = self.sources.moderation.rest(now, due).filter(|_| wait) {
+            let stall_limit = self.engine.plan().node.stall_limit;
+            if wait && let Some(until) = self.sources.moderation.rest(now, due, stall_limit) {
                 std::thread::sleep(until - clock::now());
             }
             debug_assert_eq!(heap::uses(), before, "the loop has allocated or freed memory");

@@ -3,6 +3,8 @@
 //! A socket is opened once and needs no interface for that. What ties it to an interface is set
 //! afterwards, and set anew whenever the interface appears, is recreated or changes its address.
 
+#[cfg(feature = "daemon")]
+mod arrival;
 mod interface;
 mod listener;
 mod outlet;
@@ -12,6 +14,8 @@ use std::net::SocketAddrV4;
 
 use socket2::{Domain, Socket, Type};
 
+#[cfg(feature = "daemon")]
+pub use arrival::{Arrival, Arrivals};
 pub use interface::{Interface, is_interface_name};
 pub use listener::Listener;
 pub use outlet::Outlet;

@@ -2,6 +2,7 @@
 //! over the control socket and printed as JSON.
 
 mod history;
+pub mod narration;
 #[cfg(test)]
 pub mod sample;
 mod status;

@@ -4,8 +4,10 @@ use std::fmt::Display;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::EndingKind;
-use crate::engine::{Ballot, Cause, Failing, Fault, Phase, Scope, Trip};
+use crate::engine::{Ballot, Cause, Failing, Fault, Phase, Refusal, Scope, Trip};
 use crate::id::NodeId;
+use crate::plan::Plan;
+use crate::time::Pretty;
 
 /// UTC in RFC 3339, to the millisecond.
 pub fn timestamp(since_1970: Duration) -> String {
@@ -117,4 +119,37 @@ pub fn reboots_given_up(reboots: u32) -> String {
         "{} in a row cured nothing, so the node stays up: mend the cause, then run `plantwd reset`",
         count(reboots.into(), "reboot")
     )
+}
+
+pub fn refusal(plan: &Plan, refusal: Refusal) -> String {
+    let stands = "the cause still stands";
+    match refusal {
+        Refusal::VoteStands(Some(task)) => {
+            format!(
+                "{stands}: the vote on task {} is to trip; get it beating and its replicas heard first",
+                plan[task].name
+            )
+        }
+        Refusal::VoteStands(None) => format!("{stands}: a rule chooses to exclude"),
+        Refusal::Unheard(task) => format!(
+            "{stands}: task {} has not been heard since; get it beating first",
+            plan[task].name
+        ),
+        Refusal::Fault(found) => {
+            format!("{stands}: {}; `plantwd status` says more", fault(found))
+        }
+        Refusal::Input(node) => format!("{stands}: a trip input at node {node} is active"),
+        Refusal::Testing => "a self-test is under way already".into(),
+        Refusal::NothingLatches => {
+            "this machine has no outputs and no peers, so there is nothing to trip".into()
+        }
+        Refusal::Stopping => "the daemon is stopping".into(),
+        Refusal::Rebooting => {
+            "the node is rebooting; with a simulated chip, restart the daemon in its place".into()
+        }
+        Refusal::PauseTooLong => format!(
+            "a pause may last at most {}, as node.max_pause says",
+            Pretty(plan.node.max_pause)
+        ),
+    }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use super::timeline::Timeline;
 use super::{Command, Conduct, Fate, Outcome, Request, Scenario, Stimulus};
-use crate::daemon::explain;
 use crate::engine::{Deed, Effects, Engine, Sign, Verb};
 use crate::id::{NodeId, Remark, TaskId};
 use crate::plan::{Control, Plan};
 use crate::pulse::Pulse;
+use crate::report::words;
 use crate::sim::{Effect, Network, Party, World};
 use crate::time::{Pretty, Time};
 
@@ -208,7 +208,7 @@ impl Stage {
                 Request::Trip => engine.trip(now, by, Remark::default(), effects),
                 Request::Pause(task, duration) => engine.pause(now, task, (duration, by), effects),
             };
-            answer.map_err(|refusal| explain(engine.plan(), refusal))
+            answer.map_err(|refusal| words::refusal(engine.plan(), refusal))
         };
         if let Err(why) = self.world.node(node).ask(ask).unwrap_or(Err("no daemon runs".into())) {
             self.remark(node, &format!("refused: {why}"));

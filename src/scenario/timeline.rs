@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::act::Act;
-use crate::daemon::narrate;
 use crate::engine::{Event, Scope, State};
 use crate::id::{NodeId, OutputId};
 use crate::plan::{OutputSet, Plan};
+use crate::report::narration::narrate;
 use crate::report::words;
 use crate::sim::Effect;
 use crate::time::Time;

@@ -10,8 +10,8 @@ use std::path::PathBuf;
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg, setsockopt, sockopt};
 
 use crate::chance;
-use crate::daemon::Arrivals;
 use crate::device::systemd::manager_address;
+use crate::net::Arrivals;
 use crate::notify::{MESSAGE_LIMIT, Notification};
 use crate::time::Time;
 

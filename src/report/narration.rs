@@ -1,9 +1,9 @@
 //! The engine's events in plain words.
 
+use super::Severity::{self, Error, Info, Warning};
+use super::words;
 use crate::engine::{Event, Loss, Miss, ResetBy, Service, Source};
 use crate::id::Name;
-use crate::report::Severity::{self, Error, Info, Warning};
-use crate::report::words;
 use crate::time::Pretty;
 
 pub struct Line {
