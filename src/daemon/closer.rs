@@ -7,7 +7,7 @@ use std::thread::Thread;
 
 use rtrb::{Producer, PushError, RingBuffer};
 
-use super::lanes::worker;
+use super::worker::worker;
 
 const QUEUED: usize = 4096;
 

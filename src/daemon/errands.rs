@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::hooks::{LaneId, News};
 use super::notice::{Notice, Notices};
-use super::reload::Setup;
+use super::setup::Setup;
 use crate::crew::Crew;
 use crate::engine::Verb;
 use crate::id::Name;

@@ -4,7 +4,8 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
-use super::upgrade::Breach;
+use nix::errno::Errno;
+
 use crate::device::gpio::GpioError;
 use crate::device::watchdog::ChipError;
 use crate::id::Name;
@@ -32,8 +33,8 @@ pub enum StartError {
     System(#[from] io::Error),
 }
 
-impl From<nix::errno::Errno> for StartError {
-    fn from(errno: nix::errno::Errno) -> StartError {
+impl From<Errno> for StartError {
+    fn from(errno: Errno) -> StartError {
         StartError::System(errno.into())
     }
 }
@@ -48,4 +49,26 @@ pub enum StopError {
     HeirFailed,
     #[error(transparent)]
     Chip(#[from] ChipError),
+}
+
+/// What the other daemon of an upgrade has done wrong.
+#[derive(Debug, thiserror::Error)]
+pub enum Breach {
+    #[error("it has ended, and may have said why in the daemon's log")]
+    Gone,
+    #[error("it did not answer in time")]
+    Late,
+    #[error("what it says cannot be understood: {0}")]
+    Garbled(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<Errno> for Breach {
+    fn from(errno: Errno) -> Breach {
+        match errno {
+            Errno::EPIPE | Errno::ECONNRESET => Breach::Gone,
+            _ => Breach::Refused(format!("the socket to it has failed: {}", errno.desc())),
+        }
+    }
 }

@@ -10,8 +10,8 @@ use nix::errno::Errno;
 use rtrb::{Consumer, RingBuffer};
 
 use super::error::StartError;
-use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
+use super::worker::worker;
 use crate::device::watchdog::{self, Chip, ChipError};
 use crate::plan::{Hardware, Plan};
 use crate::sys::clock;

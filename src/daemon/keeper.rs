@@ -14,9 +14,9 @@ use nix::sys::socket::{
     AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
 };
 
-use super::lanes::worker;
 use super::links::Membership;
 use super::notice::{Notice, Notices, Part};
+use super::worker::worker;
 use crate::net::Interface;
 use crate::sys::{clock, realtime};
 

@@ -1,7 +1,6 @@
 //! The queues between the loop and the office. All are bounded and free of locks, so the loop never
 //! waits for the office, whatever has become of it.
 
-use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -158,20 +157,4 @@ pub fn open(watch: Arc<Waker>, office: Arc<Waker>) -> (LoopEnd, OfficeEnd) {
             watch,
         },
     )
-}
-
-/// Starts a thread that may block. Its stack is locked with all else, so it is kept small.
-pub fn worker<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<std::thread::JoinHandle<T>> {
-    worker_on(crate::sys::residence::THREAD_STACK, name, work)
-}
-
-pub fn worker_on<T: Send + 'static>(
-    stack: usize,
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<std::thread::JoinHandle<T>> {
-    std::thread::Builder::new().name(name.into()).stack_size(stack).spawn(work)
 }

@@ -9,7 +9,7 @@ use env_logger::{Builder, Env, Target};
 use log::Level;
 use nix::sys::stat::fstat;
 
-use super::lanes::worker;
+use super::worker::worker;
 use crate::source::escape;
 
 const QUEUED_LINES: usize = 512;

@@ -31,12 +31,15 @@ mod rotation;
 mod run_dir;
 mod selftest;
 mod server;
+mod setup;
 mod survey;
 mod task_socket;
 mod task_sockets;
+mod tokens;
 mod upgrade;
 mod warden;
 mod watch;
+mod worker;
 
 use std::fs::File;
 use std::io;
@@ -65,7 +68,7 @@ pub use journal::record_without_daemon;
 pub use logger::Priorities;
 #[cfg(test)]
 pub use past::judge as judge_past;
-pub use reload::{Setup, SetupError};
+pub use setup::{Setup, SetupError};
 pub use task_socket::find_user;
 pub use upgrade::{Predecessor, UPGRADE_FAILED, UPGRADE_WITHIN, UPGRADED};
 

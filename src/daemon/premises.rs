@@ -28,9 +28,11 @@ use super::run_dir::Bound;
 use super::server::Server;
 use super::task_socket::Directory;
 use super::task_sockets::TaskSockets;
+use super::tokens::WAKE;
 use super::upgrade::{Arrival, Estate};
 use super::warden::Warden;
-use super::watch::{Sources, WAKE};
+use super::watch::Sources;
+use super::worker::worker_on;
 use super::{Setup, Staff, StartError, keeper};
 use crate::chance;
 use crate::crew::Crew;
@@ -187,7 +189,7 @@ impl Rooms {
             findings: Findings::default(),
         };
         // A reload builds a whole engine, and how many copies of it are stacked is up to the optimiser.
-        let office = lanes::worker_on(crate::sys::residence::DEEP_STACK, "office", move || {
+        let office = worker_on(crate::sys::residence::DEEP_STACK, "office", move || {
             if let Some(arrival) = awaited {
                 office.take_up(arrival.recv().map_err(io::Error::other)?, &mut server);
             }

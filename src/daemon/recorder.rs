@@ -6,8 +6,8 @@ use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
-use super::lanes::worker;
 use super::notice::{Notice, Notices, Part};
+use super::worker::worker;
 use crate::store::{Loan, Store};
 use crate::sys::clock;
 use crate::time::Time;

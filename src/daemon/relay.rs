@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rtrb::{Producer, RingBuffer};
 
-use super::lanes::worker;
+use super::worker::worker;
 use crate::client::{Credentials, Remote};
 use crate::pulse::Pulse;
 use crate::sys::{clock, realtime, residence};

@@ -4,11 +4,12 @@ use std::cell::LazyCell;
 use std::time::Duration;
 
 use super::caller::Caller;
-use super::lanes::{Answer, Order, worker};
+use super::lanes::{Answer, Order};
 use super::office::Office;
-use super::reload::{Setup, SetupError};
 use super::rotation;
+use super::setup::{Setup, SetupError};
 use super::survey::Survey;
+use super::worker::worker;
 use crate::config::Problem;
 use crate::control::{Request, Response};
 use crate::crew::Role;

@@ -19,7 +19,7 @@ use nix::unistd::{Pid, Uid, User, chown};
 use super::error::StartError;
 use super::lease::Lease;
 use super::run_dir::Bound;
-use super::watch::FIRST_TASK;
+use super::tokens::FIRST_TASK;
 use crate::id::Name;
 use crate::plan::{Plan, Task};
 use crate::sys::access::admit_writer;

@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mio::Registry;
+use mio::{Events, Registry};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::closer::Closer;
 use super::error::StartError;
 use super::lease::Lease;
 use super::relay::{Onward, Relay};
-use super::reload::Setup;
+use super::setup::Setup;
 use super::task_socket::{Directory, TaskSocket};
+use super::tokens::FIRST_TASK;
 use crate::client::Credentials;
 use crate::engine::{Beat, Effects, Engine, Run};
 use crate::id::TaskId;
@@ -102,8 +103,13 @@ impl TaskSockets {
     }
 
     /// No fewer than there are.
-    pub fn most(&self) -> usize {
+    fn most(&self) -> usize {
         self.by_descriptor.len()
+    }
+
+    /// With the loop's other sources and its waker, so that one poll tells of all that is ready.
+    pub fn room_for_events(&self) -> Events {
+        Events::with_capacity(1 + FIRST_TASK + self.most())
     }
 
     pub fn mark_readable(&mut self, descriptor: usize) {

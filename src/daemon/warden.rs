@@ -10,7 +10,7 @@ use mio::{Interest, Registry};
 use super::lanes::Order;
 use super::notice::Part;
 use super::office::Office;
-use super::watch::WAKE;
+use super::tokens::WAKE;
 use crate::crew::{Crew, Role};
 use crate::device::gpio::Lifeline;
 use crate::guardian::{Engagement, Link};

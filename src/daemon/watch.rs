@@ -18,6 +18,7 @@ use super::links::Links;
 use super::moderation::Moderation;
 use super::relay::Relay;
 use super::task_sockets::{Hearing, TaskSockets};
+use super::tokens::{FIRST_LINK, FIRST_TASK, SIGNALS, WAKE};
 use super::upgrade::Cession;
 use crate::device::watchdog::Chip;
 use crate::engine::Engine;
@@ -25,12 +26,6 @@ use crate::net::Arrivals;
 use crate::sys::{clock, heap};
 use crate::time::Time;
 use crate::wire::Endpoint;
-
-/// The timer and the workers need only wake the loop, which then looks at all that may be due.
-pub const WAKE: Token = Token(0);
-const SIGNALS: Token = Token(1);
-const FIRST_LINK: usize = 2;
-pub const FIRST_TASK: usize = FIRST_LINK + 2 * crate::plan::MAX_NETWORKS;
 
 /// No machine goes to sleep and wakes in less.
 const SHORTEST_SUSPEND: Duration = Duration::from_millis(100);
@@ -78,7 +73,7 @@ impl Sources {
                 Interest::READABLE,
             )?;
         }
-        let events = Sources::room_for(&tasks);
+        let events = tasks.room_for_events();
         Ok(Sources {
             poll,
             events,
@@ -94,11 +89,6 @@ impl Sources {
             links,
             tasks,
         })
-    }
-
-    /// With room for the waker too, one poll always tells of every source that is ready.
-    pub fn room_for(tasks: &TaskSockets) -> Events {
-        Events::with_capacity(1 + FIRST_TASK + tasks.most())
     }
 
     fn hear_tasks(

@@ -6,11 +6,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Engine;
 use super::effect::{Deed, Effects, Event, Step};
-use super::message::{Nodes, Vote};
+use super::message::{DrillWord, Nodes};
 use super::operator::Refusal;
 use super::phase::Phase;
 use super::replica::{Replica, Terms};
@@ -21,17 +19,6 @@ use crate::time::Time;
 const FUSE: Duration = Duration::from_millis(1);
 /// More failures than this are counted, but would only flood the history.
 const FAILURES_TOLD: u32 = 8;
-
-/// A node's part in the self-test, as it announces it. Each number names one probe.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DrillWord {
-    /// It wants this replica made to expire.
-    pub asks: Option<(u32, Tag)>,
-    /// Its replica's copy has.
-    pub vote: Option<(u32, Vote)>,
-    /// It has seen that vote.
-    pub saw: Option<u32>,
-}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Drill {

@@ -5,7 +5,6 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-use super::drill::DrillWord;
 use super::expiry::{Expiry, Stamp};
 use super::ledger::{Ledger, Mark};
 use super::note::{Claim, Pause, Treatment};
@@ -106,4 +105,15 @@ pub struct Announcement {
     pub hears: Nodes,
     /// The peers that it has outlasted: it has been running ever since it last heard them running.
     pub vouches: Nodes,
+}
+
+/// A node's part in the self-test, as it announces it. Each number names one probe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DrillWord {
+    /// It wants this replica made to expire.
+    pub asks: Option<(u32, Tag)>,
+    /// Its replica's copy has.
+    pub vote: Option<(u32, Vote)>,
+    /// It has seen that vote.
+    pub saw: Option<u32>,
 }

@@ -68,14 +68,15 @@ use crate::plan::Plan;
 use crate::rcode::Action;
 use crate::time::Time;
 
-pub use drill::DrillWord;
 pub use effect::{
     Counters, Deed, Effects, Event, Loss, Memory, Message, Miss, Past, ResetBy, Source, Verb,
 };
 pub use expiry::{Expiry, Stamp};
 pub use gaps::Gaps;
 pub use ledger::{Ledger, Mark, Tally};
-pub use message::{Announcement, Beat, Extent, Report, Run, Sign, Stance, Tidings, Vote};
+pub use message::{
+    Announcement, Beat, DrillWord, Extent, Report, Run, Sign, Stance, Tidings, Vote,
+};
 pub use note::{Claim, Pause, Service, Treatment};
 pub use operator::{Refusal, Released};
 pub use phase::{Phase, State};

@@ -3,9 +3,8 @@
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-use super::drill::DrillWord;
 use super::ledger::Mark;
-use super::message::{Announcement, Nodes, Stance};
+use super::message::{Announcement, DrillWord, Nodes, Stance};
 use super::phase::State;
 use crate::id::{NodeId, Tag};
 use crate::plan::{MAX_NODES, Plan};

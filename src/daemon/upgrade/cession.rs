@@ -3,7 +3,6 @@
 //! This is the one place where the loop's thread waits and allocates. Its guardian goes on watching,
 //! so the pause is a stall like any other if it lasts too long (S7).
 
-use std::fmt;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -12,16 +11,17 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::signalfd::SignalFd;
 
 use super::heir::Heir;
-use super::line::Breach;
+use super::hitch::Hitch;
 use super::words::{Testament, Word};
 use crate::daemon::StopError;
+use crate::daemon::error::Breach;
 use crate::daemon::lanes::Answer;
 use crate::daemon::watch::Watch;
 use crate::device::systemd::Notifier;
 use crate::engine::State;
 use crate::plan::Plan;
 use crate::sys::clock;
-use crate::time::{Pretty, Time};
+use crate::time::Time;
 
 /// A task that has just seen its lease has stored its beat by then, and the page is read once more.
 const LAST_STORES: Duration = Duration::from_millis(10);
@@ -35,18 +35,6 @@ pub struct Cession {
     /// How many the loop had sent when the office wrote its papers.
     letters: u64,
     from: Time,
-}
-
-/// Why the loop has gone on.
-#[derive(Debug)]
-pub enum Hitch {
-    /// Another try may do.
-    Busy,
-    Stopping,
-    Chip,
-    Output,
-    Slow(Duration),
-    Heir(Breach),
 }
 
 /// The heir has been told to go, and this is how it went.
@@ -142,23 +130,5 @@ impl Handover {
             let _ = kill(heir, Signal::SIGTERM);
         }
         Ok(())
-    }
-}
-
-impl fmt::Display for Hitch {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Hitch::Busy => write!(f, "something kept happening: see `plantwd events`"),
-            Hitch::Stopping => write!(f, "the daemon is stopping, or the machine rebooting"),
-            Hitch::Chip => write!(f, "a hardware watchdog is not being fed: see `plantwd status`"),
-            Hitch::Output => write!(f, "an output has failed: mend it, or restart the daemon"),
-            Hitch::Slow(limit) => write!(
-                f,
-                "the new daemon did not take the state within {}, the longest that the loop may \
-                 pause: try again with less load",
-                Pretty(*limit)
-            ),
-            Hitch::Heir(breach) => write!(f, "the new daemon did not take the state: {breach}"),
-        }
     }
 }

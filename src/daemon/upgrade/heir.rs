@@ -7,10 +7,11 @@ use nix::unistd::Pid;
 use serde::Serialize;
 
 use super::READY_WITHIN;
-use super::line::{Breach, Line};
+use super::line::Line;
 use super::offer::{Loans, Offer};
 use super::words::{FORMAT, Hello, Reply};
 use crate::crew::Crew;
+use crate::daemon::error::Breach;
 use crate::sys::clock;
 use crate::time::Time;
 

@@ -13,6 +13,7 @@ use nix::sys::socket::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::daemon::error::Breach;
 use crate::sys::datagram::MOST_DESCRIPTORS;
 use crate::sys::{clock, rights};
 use crate::time::Time;
@@ -21,28 +22,6 @@ use crate::time::Time;
 const PACKET: usize = 32 << 10;
 
 pub struct Line(pub OwnedFd);
-
-/// What the other daemon has done wrong.
-#[derive(Debug, thiserror::Error)]
-pub enum Breach {
-    #[error("it has ended, and may have said why in the daemon's log")]
-    Gone,
-    #[error("it did not answer in time")]
-    Late,
-    #[error("what it says cannot be understood: {0}")]
-    Garbled(String),
-    #[error("{0}")]
-    Refused(String),
-}
-
-impl From<Errno> for Breach {
-    fn from(errno: Errno) -> Breach {
-        match errno {
-            Errno::EPIPE | Errno::ECONNRESET => Breach::Gone,
-            _ => Breach::Refused(format!("the socket to it has failed: {}", errno.desc())),
-        }
-    }
-}
 
 impl Line {
     /// The second is for the other daemon.

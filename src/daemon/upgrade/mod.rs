@@ -6,6 +6,7 @@
 
 mod cession;
 mod heir;
+mod hitch;
 mod line;
 mod offer;
 mod steward;
@@ -14,9 +15,9 @@ mod words;
 
 use std::time::Duration;
 
-pub use cession::{Cession, Handover, Hitch};
+pub use cession::{Cession, Handover};
 pub use heir::Heir;
-pub use line::Breach;
+pub use hitch::Hitch;
 pub use offer::Estate;
 pub use steward::Upgrade;
 pub use succession::{Arrival, Predecessor};

@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use mio::Registry;
 use serde::{Deserialize, Serialize};
 
-use super::cession::Hitch;
-use super::line::Breach;
-use super::words::FORMAT;
+use super::hitch::Hitch;
+use super::words::{FORMAT, Slip};
 use crate::daemon::StartError;
+use crate::daemon::error::Breach;
 use crate::daemon::lanes::{Answer, Order};
 use crate::daemon::office::Office;
 use crate::daemon::server::Server;
@@ -24,9 +24,6 @@ use crate::id::Name;
 use crate::plan::{Plan, WatchdogDevice};
 
 pub const OOM_SCORE: &str = "/proc/self/oom_score_adj";
-
-/// A descriptor's place among those that come with its message.
-pub type Slip = usize;
 
 #[derive(Serialize, Deserialize)]
 pub struct Offer {

@@ -13,9 +13,10 @@ use nix::sys::socket::{SockType, getsockopt, sockopt};
 use nix::unistd::{Pid, setpgid};
 
 use super::UPGRADED;
-use super::line::{Breach, Line};
+use super::line::Line;
 use super::offer::{Enclosures, Inheritance, OOM_SCORE, Offer};
 use super::words::{FORMAT, Hello, Papers, RELEASE, Reply, Testament, Word};
+use crate::daemon::error::Breach;
 use crate::daemon::feeder::Feeders;
 use crate::daemon::hooks::Hooks;
 use crate::daemon::journal::Journal;

@@ -5,7 +5,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::offer::Slip;
 use crate::daemon::hands::Grip;
 use crate::daemon::inspection::Schedule;
 use crate::engine::Will;
@@ -18,6 +17,9 @@ use crate::wire::Proofs;
 /// Grows with any change that a daemon of the last format would misread.
 pub const FORMAT: u32 = 1;
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// A descriptor's place among those that come with its message.
+pub type Slip = usize;
 
 /// It is the same in every format.
 #[derive(Serialize, Deserialize)]

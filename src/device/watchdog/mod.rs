@@ -4,6 +4,7 @@
 //! watchdog is never opened. Only [`Chip::disarm`] stops the timer: a daemon that ends in any
 //! other way leaves it running.
 
+mod arming;
 mod driver;
 mod error;
 mod machine;
@@ -125,7 +126,7 @@ impl Chip {
     /// Stops the timer, or says why it runs on.
     pub fn disarm(self) -> Result<(), ChipError> {
         let stopped = match self.port {
-            Port::Device(mut file, entry) => driver::stop(&mut file).and_then(|()| {
+            Port::Device(mut file, entry) => arming::stop(&mut file).and_then(|()| {
                 drop(file);
                 let armed = entry.and_then(|entry| entry.is_armed()) == Some(true);
                 if armed { Err("its driver did not stop it") } else { Ok(()) }
@@ -152,7 +153,7 @@ impl Chip {
             }
             Err(errno) => return Err(ChipError::Unopened { path, errno }),
         };
-        let facts = driver::start(&mut file, &found, wanted)?;
+        let facts = arming::start(&mut file, &found, wanted)?;
         Ok(Chip { port: Port::Device(file, found.entry), facts })
     }
 
@@ -229,7 +230,7 @@ fn describe(machine: &Machine, hardware: &Hardware) -> Result<String, ChipError>
     let entry = found.entry.as_ref();
     let identity = entry.and_then(Entry::identity).unwrap_or("identity unknown".into());
     let (_, cap) = timeout::capped(&identity, hardware.timeout);
-    let cautions = driver::cautions(&identity, None, entry.is_some_and(Entry::nowayout));
+    let cautions = arming::cautions(&identity, None, entry.is_some_and(Entry::nowayout));
     let summary = format!("{} ({identity}){held}", found.path.display());
     Ok(with_remarks(summary, cap.into_iter().chain(cautions)))
 }

@@ -69,7 +69,7 @@ impl Driver for Model {
 
 fn start(model: &mut Model, seconds: u64) -> Result<ChipFacts, ChipError> {
     let found = Tree::new().machine.by_path(Path::new(LEGACY)).unwrap();
-    driver::start(model, &found, Duration::from_secs(seconds))
+    arming::start(model, &found, Duration::from_secs(seconds))
 }
 
 fn facts(mut model: Model, seconds: u64) -> ChipFacts {
@@ -152,5 +152,5 @@ fn a_start_that_fails_after_arming_disarms_or_says_that_it_cannot() {
 
 #[test]
 fn nowayout_is_not_taken_for_a_successful_stop() {
-    assert_says(driver::stop(&mut Model { nowayout: true, ..PLAIN }).unwrap_err(), &["nowayout"]);
+    assert_says(arming::stop(&mut Model { nowayout: true, ..PLAIN }).unwrap_err(), &["nowayout"]);
 }

@@ -1,0 +1,104 @@
+//! A configuration with all that it refers to.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::unistd::Gid;
+
+use super::links;
+use crate::client::PlantKey;
+use crate::client::key_file::KeyError;
+use crate::config::{self, ConfigError, Loaded};
+use crate::plan::{Plan, Task};
+use crate::wire::Endpoint;
+
+pub struct Setup {
+    pub path: PathBuf,
+    pub rule_files: Vec<PathBuf>,
+    pub plan: Arc<Plan>,
+    pub warnings: Vec<String>,
+    /// Present exactly if the plan has a cluster.
+    pub key: Option<PlantKey>,
+    pub operators: Option<Gid>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("there is no group {0:?}: create it, or correct node.operators")]
+    NoGroup(String),
+    #[error("cannot look up the group {0:?} of node.operators: {1}")]
+    GroupUnknown(String, String),
+    #[error(
+        "node {0} is not in cluster.nodes, so it runs tasks and no daemon: correct node.id or cluster.nodes"
+    )]
+    NoDaemon(crate::id::NodeId),
+}
+
+impl Setup {
+    /// `find_group` fails if it cannot tell whether there is such a group.
+    pub fn read(
+        path: &Path,
+        find_group: impl Fn(&str) -> Result<Option<Gid>, String>,
+    ) -> Result<Setup, SetupError> {
+        let Loaded { plan, warnings, rule_files } = config::load(path)?;
+        if !plan.nodes().contains(&plan.node.id) {
+            return Err(SetupError::NoDaemon(plan.node.id));
+        }
+        let group = |name: &String| {
+            let found =
+                find_group(name).map_err(|why| SetupError::GroupUnknown(name.clone(), why))?;
+            found.ok_or_else(|| SetupError::NoGroup(name.clone()))
+        };
+        Ok(Setup {
+            path: std::path::absolute(path).unwrap_or(path.into()),
+            key: plan
+                .cluster
+                .as_ref()
+                .map(|cluster| PlantKey::read(&cluster.key_file))
+                .transpose()?,
+            operators: plan.node.operators.as_ref().map(group).transpose()?,
+            plan: Arc::new(plan),
+            rule_files,
+            warnings,
+        })
+    }
+
+    pub fn endpoint(&self, incarnation: u64) -> Option<Endpoint> {
+        let (cluster, key) = self.plan.cluster.as_ref().zip(self.key.as_ref())?;
+        Some(Endpoint::new(&self.plan, cluster, &key.keys(), incarnation))
+    }
+
+    /// What differs in `new` and cannot, because it is held or armed for the daemon's whole run.
+    pub fn fixed_differences(&self, new: &Setup) -> Vec<&'static str> {
+        let (old_plan, plan) = (&*self.plan, &*new.plan);
+        let links = |plan: &Plan| {
+            plan.cluster.as_ref().map(|cluster| links::names(&cluster.network, plan.node.id))
+        };
+        let users: HashMap<_, _> =
+            old_plan.tasks.iter().map(|task| (task.name, &task.user)).collect();
+        let has_new_user = |task: &Task| {
+            task.node == plan.node.id && task.user != **users.get(&task.name).unwrap_or(&&None)
+        };
+        let differences = [
+            (old_plan.node.id != plan.node.id, "node.id"),
+            (old_plan.node.run_dir != plan.node.run_dir, "node.run_dir"),
+            (old_plan.node.state != plan.node.state, "node.state"),
+            (old_plan.node.priority != plan.node.priority, "node.priority"),
+            (old_plan.node.stall_limit != plan.node.stall_limit, "node.stall_limit"),
+            (old_plan.chips().ne(plan.chips()), "[hardware]"),
+            // The sandbox gives nobody access to a file.
+            (plan.tasks.iter().any(has_new_user), "who may beat for a task"),
+            (
+                old_plan.wiring() != plan.wiring(),
+                "the outputs, inputs or lamps, beyond their names",
+            ),
+            (links(old_plan) != links(plan), "this node's group, interfaces or addresses"),
+        ];
+        differences.into_iter().filter_map(|(differs, what)| differs.then_some(what)).collect()
+    }
+}

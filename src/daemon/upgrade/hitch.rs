@@ -1,0 +1,36 @@
+//! Why the loop has gone on, and has not handed the plant over.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::daemon::error::Breach;
+use crate::time::Pretty;
+
+#[derive(Debug)]
+pub enum Hitch {
+    /// Another try may do.
+    Busy,
+    Stopping,
+    Chip,
+    Output,
+    Slow(Duration),
+    Heir(Breach),
+}
+
+impl fmt::Display for Hitch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Hitch::Busy => write!(f, "something kept happening: see `plantwd events`"),
+            Hitch::Stopping => write!(f, "the daemon is stopping, or the machine rebooting"),
+            Hitch::Chip => write!(f, "a hardware watchdog is not being fed: see `plantwd status`"),
+            Hitch::Output => write!(f, "an output has failed: mend it, or restart the daemon"),
+            Hitch::Slow(limit) => write!(
+                f,
+                "the new daemon did not take the state within {}, the longest that the loop may \
+                 pause: try again with less load",
+                Pretty(*limit)
+            ),
+            Hitch::Heir(breach) => write!(f, "the new daemon did not take the state: {breach}"),
+        }
+    }
+}
