@@ -159,19 +159,25 @@ impl Recovery {
             }
             Stage::Idle | Stage::Trying => {}
         }
-        self.enter_trying(case);
         if plan[case.task].node != plan.node.id {
-            return;
+            return self.enter_trying(case);
         }
         // A task that came back by itself while the command ran falls silent again when that kills
         // it. That is the same try, not a new failure.
         let last_beat = now - plan[case.task].deadline;
         let is_new =
             |last: Try| last.came_back && last.ended.is_some_and(|ended| ended <= last_beat);
-        match (self.last_try.is_none_or(is_new), self.tries < case.restart.tries) {
-            (true, true) => self.try_restart(case),
-            (true, false) => self.fail(case, true),
-            (false, has_tries) => self.wants_try = has_tries,
+        let is_new_failure = self.last_try.is_none_or(is_new);
+        let has_tries = self.tries < case.restart.tries;
+        if is_new_failure && !has_tries {
+            self.running_since = None;
+            return self.fail(case, true);
+        }
+        self.enter_trying(case);
+        if is_new_failure {
+            self.try_restart(case);
+        } else {
+            self.wants_try = has_tries;
         }
     }
 

@@ -125,6 +125,8 @@ fn the_budget_survives_a_restart_of_the_daemon() {
     }
     plant.stall(DEADLINE + 1);
     assert_eq!((plant.states(), plant.tries(1).len()), (vec![Excluded], 2));
+    // The last failure is not told as a restart.
+    assert_eq!(plant.count(1, |event| matches!(event, Event::Recovering { .. })), 2);
 }
 
 #[test]
