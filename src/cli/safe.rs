@@ -1,5 +1,6 @@
 //! `plantwd safe`
 
+use std::path::Path;
 use std::process::ExitCode;
 
 use serde_json::json;
@@ -15,14 +16,24 @@ use crate::plan::Plan;
 use crate::report::words;
 
 pub fn run(context: &Context) -> Outcome {
-    let plan = context.plan()?;
-    let names: Vec<_> = plan.outputs.iter().map(|output| output.name).collect();
+    let (names, plan): (Vec<_>, _) = match context.plan() {
+        Ok(plan) => (plan.outputs.iter().map(|output| output.name).collect(), Ok(plan)),
+        // A daemon knows its outputs, whatever has become of the file.
+        Err(broken) => match context.status() {
+            Ok(status) => (status.outputs.iter().map(|output| output.name).collect(), Err(broken)),
+            Err(_) => return Err(broken),
+        },
+    };
+    let socket = match &plan {
+        Ok(plan) => plan.node.control_socket(),
+        Err(_) => context.control_socket()?,
+    };
     let (tripped, told) = if names.is_empty() {
         (false, "this node has no outputs".into())
-    } else if trip_daemon(&plan)? {
+    } else if trip_daemon(&socket)? {
         (true, "a daemon is running, and has tripped the plant".into())
     } else {
-        drive_safe(&plan)?;
+        drive_safe(&plan?)?;
         (false, format!("put {} in the safe position", words::list(&names)))
     };
     context.report(&json!({ "outputs": names, "tripped": tripped }), || vec![told])?;
@@ -31,12 +42,11 @@ pub fn run(context: &Context) -> Outcome {
 
 /// A running daemon holds the lines, and only a trip keeps it from driving them. Tells whether one
 /// answered.
-fn trip_daemon(plan: &Plan) -> Result<bool, Failure> {
-    let socket = plan.node.control_socket();
+fn trip_daemon(socket: &Path) -> Result<bool, Failure> {
     let request = Request::Trip { reason: Remark::new("plantwd safe").unwrap_or_default() };
-    match control::call(&socket, &request) {
+    match control::call(socket, &request) {
         Ok(Response::Done) => {
-            await_storing(&socket);
+            await_storing(socket);
             Ok(true)
         }
         Ok(other) => Err(refusal(other)),

@@ -39,7 +39,7 @@ pub struct Arguments {
 
 pub fn run(context: &Context, Arguments { target, command }: Arguments) -> Outcome {
     let mut way = Way::find(context, &target)?;
-    let Some(deadline) = way.deadline else {
+    let Some(deadline) = way.deadline.or_else(|| deadline_in_force(context, &target.task)) else {
         // The configuration was broken a moment ago. Reading it again tells how.
         context.plan()?;
         return Err(Failure::failed("the configuration has just changed"));
@@ -72,6 +72,13 @@ pub fn run(context: &Context, Arguments { target, command }: Arguments) -> Outco
     }
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     Ok(ExitCode::from(code.unwrap_or(1) as u8))
+}
+
+/// A service that is restarted while someone edits the file must come back.
+fn deadline_in_force(context: &Context, task: &str) -> Option<Duration> {
+    let status = context.status().ok()?;
+    let task = status.tasks.iter().find(|it| it.name.as_str() == task)?;
+    Duration::try_from_secs_f64(task.deadline_seconds).ok()
 }
 
 fn catch_signals() -> io::Result<SignalFd> {
