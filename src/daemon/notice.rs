@@ -35,6 +35,8 @@ pub enum Part {
     Store,
     Network,
     Realtime,
+    /// The memory that the last reload gave the loop.
+    Reloaded,
     Memory,
     Guardian,
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::caller::Caller;
 use super::lanes::{Answer, Order};
+use super::notice::Part;
 use super::office::Office;
 use super::rotation;
 use super::setup::{Setup, SetupError};
@@ -18,7 +19,7 @@ use crate::id::{Name, TaskId};
 use crate::report::{Processes, Severity, Status, words};
 use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
-use crate::sys::clock;
+use crate::sys::{clock, residence};
 use crate::time::Pretty;
 
 /// For reading the configuration. A client waits longer, so that it hears why nothing happened.
@@ -201,8 +202,12 @@ impl Office {
             .workshop
             .build(&self.setup.plan, &setup)
             .map_err(|error| plain(error.to_string()))?;
+        let unlocked = residence::lock_allocations().err().map(|_| {
+            "the reloaded plan's memory is not locked, so paging can delay a trip: grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)".to_owned()
+        });
         self.ask(Order::Reload(replacement))
             .ok_or_else(|| plain(words::refusal(&setup.plan, Refusal::Stopping)))?;
+        self.set_faults(Part::Reloaded, unlocked.into_iter().collect());
         self.errands.runner.load();
         self.inspection.adopt(&setup.plan);
         self.setup = setup;

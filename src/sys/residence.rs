@@ -6,6 +6,8 @@
 
 use std::ffi::c_void;
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, io};
 
 use nix::errno::Errno;
@@ -33,31 +35,53 @@ unsafe extern "C" {
 #[unsafe(link_section = "plantwd_cold")]
 fn anchor() {}
 
+static IS_LOCKED: AtomicBool = AtomicBool::new(false);
+
 /// Call this on the main thread, once all that it will need has been allocated. Later allocations
-/// are not locked, or the limit on locked memory would make them fail.
+/// are not locked by themselves, or the limit on locked memory would make them fail.
 pub fn lock() -> io::Result<()> {
     shed_uncalled_libraries();
-    // Another thread may unmap what has just been listed.
-    lock_once().or_else(|_| lock_once()).or_else(|_| lock_once())?;
+    with_regions(lock_all)?;
     unlock(&cold_code());
+    IS_LOCKED.store(true, Relaxed);
     Ok(())
 }
 
-fn lock_once() -> io::Result<()> {
-    let maps = fs::read_to_string(MAPS)?;
-    let regions: Vec<_> = maps.lines().filter_map(Region::parse).collect();
+/// Before a real-time thread is given what has been allocated since [`lock`], if that succeeded.
+/// Nothing is unlocked for it, even for a moment, so the heap's gaps are locked too.
+pub fn lock_allocations() -> io::Result<()> {
+    if !IS_LOCKED.load(Relaxed) {
+        return Ok(());
+    }
+    super::realtime::release_free_heap();
+    with_regions(|regions| wanted(regions).filter(|it| it.is_allocated()).try_for_each(bring_in))
+}
+
+/// Tries again if `work` fails, since another thread may unmap what has just been listed.
+fn with_regions(work: impl Fn(&[Region]) -> io::Result<()>) -> io::Result<()> {
+    let attempt = || {
+        let maps = fs::read_to_string(MAPS)?;
+        work(&maps.lines().filter_map(Region::parse).collect::<Vec<_>>())
+    };
+    attempt().or_else(|_| attempt()).or_else(|_| attempt())
+}
+
+fn lock_all(regions: &[Region]) -> io::Result<()> {
     let named = |name| regions.iter().filter(move |it| it.name == name).map(|it| &it.addresses);
     named("[stack]").for_each(shed_stack);
     touch_stack::<MAIN_STACK>();
     lock_what_is_touched()?;
-    for part in wanted(&regions) {
-        // SAFETY: this changes no byte, and fails for an address that is not mapped.
-        Errno::result(unsafe { libc::mlock(part.start as *const c_void, part.len()) })?;
-    }
+    wanted(regions).try_for_each(bring_in)?;
     // That has also brought in the gaps between allocations, which a locked heap cannot give back.
     named("[heap]").for_each(unlock);
     super::realtime::release_free_heap();
     lock_what_is_touched()
+}
+
+fn bring_in(Region { addresses, .. }: &Region) -> io::Result<()> {
+    // SAFETY: this changes no byte, and fails for an address that is not mapped.
+    Errno::result(unsafe { libc::mlock(addresses.start as *const c_void, addresses.len()) })?;
+    Ok(())
 }
 
 /// Now or later, in the mappings that there are now.
@@ -150,6 +174,10 @@ impl Region<'_> {
         Some(Region { addresses: number(start)?..number(end)?, rights, name })
     }
 
+    fn is_allocated(&self) -> bool {
+        ["", "[heap]"].contains(&self.name)
+    }
+
     fn is_uncalled(&self) -> bool {
         UNCALLED.iter().any(|library| self.name.contains(library))
     }
@@ -162,7 +190,7 @@ fn is_size_of_stack(size: usize) -> bool {
 }
 
 /// What is to be brought in. Shared mappings are the store's, and the tasks' pages, which lock themselves.
-fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = Range<usize>> + 'a {
+fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = &'a Region<'a>> {
     let is_wanted = |&(place, region): &(usize, &Region)| {
         let is_guard =
             |it: &Region| it.rights == "---p" && it.addresses.end == region.addresses.start;
@@ -173,7 +201,7 @@ fn wanted<'a>(regions: &'a [Region]) -> impl Iterator<Item = Range<usize>> + 'a 
         let is_private = region.rights.starts_with('r') && region.rights.ends_with('p');
         is_private && !is_stack && !is_kernels && !region.is_uncalled()
     };
-    regions.iter().enumerate().filter(is_wanted).map(|(_, region)| region.addresses.clone())
+    regions.iter().enumerate().filter(is_wanted).map(|(_, region)| region)
 }
 
 #[cfg(test)]
@@ -198,7 +226,7 @@ mod tests {
 800000-900000 rw-p 00000000 00:00 0          [stack]
 900000-901000 r--p 00000000 00:00 0          [vvar]";
         let regions: Vec<_> = maps.lines().filter_map(Region::parse).collect();
-        let starts: Vec<_> = wanted(&regions).map(|it| it.start).collect();
+        let starts: Vec<_> = wanted(&regions).map(|it| it.addresses.start).collect();
         assert_eq!(starts, [0x100000, 0x200000, 0x321000, 0x342000, 0x700000]);
     }
 }

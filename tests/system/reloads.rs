@@ -3,9 +3,10 @@
 use std::fs;
 
 use nix::sys::signal::Signal;
+use serde_json::json;
 
 use crate::harness::{
-    CONFIG, Config, Node, PERMIT, PROGRAM, Plant, eventually, outlast_the_deadline,
+    CONFIG, Config, Node, PERMIT, PROGRAM, Plant, eventually, outlast_the_deadline, skip,
 };
 
 const RULES: &str = r#"IF [ FAULTY TASK "control" ] THEN LOG "silent" FI"#;
@@ -80,7 +81,43 @@ fn the_operator_keeps_control_while_a_file_is_broken() {
         assert_eq!(node.await_trip()["kind"], "operator");
         node.run("reset").succeeds();
         node.await_running();
+        assert_eq!(node.report("safe"), json!({ "outputs": ["permit"], "tripped": true }));
+        node.run("reset").succeeds();
+        node.await_running();
     }
+}
+
+/// A service that its manager restarts at such a time must come back.
+#[test]
+fn exec_has_the_deadline_from_the_daemon_while_the_file_is_broken() {
+    let (node, _task) = Node::running(&Config::single().set("task.control.optional", true));
+    let run = || node.run("exec control -- printenv WATCHDOG_USEC").succeeds();
+    let interval = run();
+    append(&node, CONFIG, "[[task\n");
+    assert_eq!(run(), interval);
+}
+
+/// S1: the loop must not wait for a page.
+#[test]
+fn what_a_reload_allocates_is_locked_into_memory() {
+    let (node, _task) = Node::running(&Config::single());
+    if node.status().mentions("faults", "memory is not locked") {
+        return skip("locking memory needs CAP_IPC_LOCK");
+    }
+    let add = |config: Config, number| {
+        let name = format!("t{number}");
+        config.task(&name).set(&format!("task.{name}.optional"), true)
+    };
+    node.reload(&(0..600).fold(Config::single(), add));
+    let maps = fs::read_to_string(format!("/proc/{}/smaps", node.daemon().id())).unwrap();
+    let size = |heap: &str, field: &str| -> u64 {
+        let mut words = heap.split_whitespace().skip_while(|&word| word != field);
+        words.nth(1).unwrap().parse().unwrap()
+    };
+    let heap = |field| maps.split("[heap]").skip(1).map(|it| size(it, field)).sum::<u64>();
+    // The office may have taken a little more since.
+    let (locked, resident) = (heap("Locked:"), heap("Rss:"));
+    assert!(locked >= resident * 9 / 10, "{locked} kB of {resident}");
 }
 
 /// S4
