@@ -3,7 +3,7 @@
 use std::thread;
 
 use crate::figure::{Figure, Target};
-use crate::machine::Usage;
+use crate::machine::{LOOP_PRIORITY, Usage};
 use crate::network::{Lan, key_of};
 use crate::{Effort, crowd, node};
 
@@ -18,7 +18,8 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let lan = Lan::new(size);
     let nodes = lan.plant(size, &crowd::tables(tasks));
     crowd::names(tasks).for_each(|task| drop(key_of(&nodes[0], &task)));
-    let _crowd = lan.on(1, || crowd::start(&nodes[0].directory, tasks));
+    // In a plant, the other nodes' daemons could not keep the tasks from the processor.
+    let _crowd = lan.on(1, || crowd::start(&nodes[0].directory, tasks, LOOP_PRIORITY + 2));
     let stopped = || nodes.iter().filter(|node| !node.runs()).count() as f64;
     if !node::get_running(&nodes) {
         let what = format!("{words}: not measured; nodes not running after a minute");
@@ -29,7 +30,9 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let counters = |name| nodes.iter().map(|node| node.counter(name)).sum::<f64>();
     let (processes, trips, misses) = (watched.processes(), counters("trips"), counters("misses"));
     let (usage, traffic) = (Usage::of(&processes), lan.received(2));
+    let silences = crowd::silences(&nodes[0].directory);
     thread::sleep(time);
+    let silences = crowd::silences(&nodes[0].directory) - silences;
     let (cost, received) = (Usage::of(&processes).percent_of_a_core_since(usage), lan.received(2));
     let rate = |kind: usize| (received[kind] - traffic[kind]) / time.as_secs_f64();
     let minutes = time.as_secs_f64() / 60.0;
@@ -40,6 +43,7 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
         Figure::new(format!("{words}: nodes not running at the end"), stopped(), "")
             .target(Target::AtMost(0.0)),
         Figure::new(format!("{words}: misses of any replica"), counters("misses") - misses, ""),
+        Figure::new(format!("{words}: real silences of the tasks"), silences, ""),
         Figure::new(format!("{words}: CPU of a node"), cost, "% of a core"),
         Figure::new(format!("{words}: packets to a node"), rate(0), "/s"),
         Figure::new(format!("{words}: traffic to a node"), rate(1) * 8e-6, "Mbit/s"),

@@ -1,18 +1,22 @@
 //! Many tasks that beat twice in a deadline, spread evenly over that time.
 
 use std::env;
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 use plantwd::Task;
 
-use crate::machine::{self, MILLISECOND, Process, TASK_PRIORITY, Timer, now};
+use crate::machine::{self, MILLISECOND, Process, Timer, now};
 use crate::node;
 
 pub const ROLE: &str = "crowd";
 const DEADLINE: Duration = Duration::from_millis(100);
 const STEPS: usize = 50;
+/// It gets a byte each time that some tasks have really been silent for a deadline.
+const SILENCES: &str = "silences";
 /// Each has two descriptors.
 const TASKS_IN_A_PROCESS: usize = 5000;
 
@@ -25,29 +29,45 @@ pub fn tables(count: usize) -> String {
 }
 
 /// `directory` is a node's. Tasks that have their key files there are replicated.
-pub fn start(directory: &Path, count: usize) -> Vec<Process> {
+pub fn start(directory: &Path, count: usize, priority: u8) -> Vec<Process> {
     let start = |first: usize| {
         let mut command = Command::new(env::current_exe().unwrap());
         let range = [first, count.min(first + TASKS_IN_A_PROCESS)].map(|it| it.to_string());
-        Process::start(command.arg(ROLE).arg(directory).args(range))
+        Process::start(command.arg(ROLE).arg(directory).args(range).arg(priority.to_string()))
     };
     (0..count).step_by(TASKS_IN_A_PROCESS).map(start).collect()
 }
 
+pub fn silences(directory: &Path) -> f64 {
+    fs::metadata(directory.join(SILENCES)).unwrap().len() as f64
+}
+
 pub fn main(arguments: &[&str]) {
-    let [directory, first, end] = arguments else { panic!("a directory and a range") };
+    let [directory, first, end, priority] = arguments else {
+        panic!("a directory, a range and a priority")
+    };
     let open = |name: String| match Path::new(directory).join(format!("{name}.key")) {
         key if key.exists() => Task::with_key(&name, key).unwrap(),
         _ => Task::in_run_dir(&name, Path::new(directory).join("run")).unwrap(),
     };
     let names = names(end.parse().unwrap()).skip(first.parse().unwrap());
     let mut tasks: Vec<Task> = names.map(open).collect();
-    machine::set_priority(TASK_PRIORITY);
+    let mut silences = File::options()
+        .append(true)
+        .create(true)
+        .open(Path::new(directory).join(SILENCES))
+        .unwrap();
+    let mut last_beats = [now(); STEPS];
+    machine::set_priority(priority.parse().unwrap());
     let (timer, mut next, size) = (Timer::new(), now(), tasks.len().div_ceil(STEPS));
     for step in (0..STEPS).cycle() {
         next = next.max(now() - MILLISECOND * STEPS as u32) + DEADLINE / 2 / STEPS as u32;
         timer.wait_until(next);
+        let last_beat = std::mem::replace(&mut last_beats[step], now());
         // A beat that is lost shows as a miss.
         tasks.iter_mut().skip(step * size).take(size).for_each(|task| drop(task.beat()));
+        if step * size < tasks.len() && now() - last_beat > DEADLINE {
+            silences.write_all(b".").unwrap();
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::thread;
 
 use crate::figure::{Figure, Target};
-use crate::machine::Usage;
+use crate::machine::{TASK_PRIORITY, Usage};
 use crate::node::{self, Node};
 use crate::{Effort, crowd, reaction};
 
@@ -18,7 +18,7 @@ pub fn measure(effort: Effort) -> Vec<Figure> {
         // The plant runs without it, until it has been heard.
         let control = node::task("control", reaction::DEADLINE) + "optional = true\n";
         let node = Node::single(&(crowd::tables(count) + &control));
-        let _crowd = crowd::start(&node.directory, count);
+        let _crowd = crowd::start(&node.directory, count, TASK_PRIORITY);
         assert!(node::get_running(std::slice::from_ref(&node)), "{}", node.log());
         let (processes, misses) = (node.processes(), node.counter("misses"));
         let before = Usage::of(&processes);
