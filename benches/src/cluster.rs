@@ -34,6 +34,12 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     thread::sleep(time);
     let silences = crowd::silences(&nodes[0].directory) - silences;
     let (cost, received) = (Usage::of(&processes).percent_of_a_core_since(usage), lan.received(2));
+    // The logs end with the namespaces.
+    for node in nodes.iter().filter(|node| !node.runs()) {
+        let log = node.log();
+        let last_trip = log.lines().rfind(|line| line.contains("trip of"));
+        eprintln!("{words}: {}", last_trip.unwrap_or("stopped with no trip"));
+    }
     let rate = |kind: usize| (received[kind] - traffic[kind]) / time.as_secs_f64();
     let minutes = time.as_secs_f64() / 60.0;
     vec![
