@@ -12,7 +12,7 @@ use super::directory::Directory;
 use super::error::{DemoError, expect, trying};
 use super::interruption::Interruption;
 use super::pin::Pin;
-use super::process::Process;
+use super::process::{Orphans, Process};
 use super::{NODES, PERIOD};
 use crate::id::NodeId;
 use crate::report::Status;
@@ -48,6 +48,7 @@ pub struct Log {
 /// a signal end the demonstration itself.
 pub struct Plant {
     processes: BTreeMap<Member, Process>,
+    _orphans: Orphans,
     directory: Directory,
     interruption: Interruption,
 }
@@ -56,8 +57,12 @@ impl Plant {
     /// Writes the plant's files, and starts nothing.
     pub fn build(network: &str) -> Result<Plant, DemoError> {
         let interruption = Interruption::hold().map_err(trying("block signals"))?;
-        let plant =
-            Plant { processes: BTreeMap::new(), directory: Directory::create()?, interruption };
+        let plant = Plant {
+            processes: BTreeMap::new(),
+            _orphans: Orphans::adopt(),
+            directory: Directory::create()?,
+            interruption,
+        };
         plant.directory.configure(network)?;
         plant.command(NODES[0], &["keygen", "key"])?;
         Ok(plant)

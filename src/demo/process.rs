@@ -4,12 +4,16 @@
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
+use nix::sys::prctl::set_child_subreaper;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
 use super::error::{DemoError, trying};
 use crate::sys::child::tie_to_parent;
+use crate::sys::clock;
 
 /// These would lead a child to a real plant's files or its service manager, or silence its log.
 const WITHHELD: [&str; 4] = ["PLANTWD_CONFIG", "PLANTWD_KEY", "PLANTWD_LOG", "NOTIFY_SOCKET"];
@@ -22,6 +26,30 @@ pub fn plantwd() -> io::Result<Command> {
     // In a group of its own it is spared the terminal's Ctrl-C, which would look like a failed step.
     tie_to_parent(&mut command).process_group(0).stdin(Stdio::null());
     Ok(command)
+}
+
+/// The guardians and runners of killed daemons, which end by themselves a moment later. Dropping
+/// this waits for every child that is left.
+pub struct Orphans(());
+
+impl Orphans {
+    /// One that has been stopped from outside is not waited for without end.
+    const END_WITHIN: Duration = Duration::from_secs(5);
+
+    pub fn adopt() -> Orphans {
+        // Where this is refused, as in an emulator, they only end unseen.
+        let _ = set_child_subreaper(true);
+        Orphans(())
+    }
+}
+
+impl Drop for Orphans {
+    fn drop(&mut self) {
+        let until = clock::now() + Orphans::END_WITHIN;
+        while clock::now() < until && waitpid(None, Some(WaitPidFlag::WNOHANG)).is_ok() {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
 }
 
 pub struct Process {
