@@ -5,6 +5,7 @@ use std::thread;
 use crate::figure::{Figure, Target};
 use crate::machine::{LOOP_PRIORITY, Usage};
 use crate::network::{Lan, key_of};
+use crate::pauses::Lookouts;
 use crate::{Effort, crowd, node};
 
 pub fn measure(effort: Effort) -> Vec<Figure> {
@@ -31,7 +32,12 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let (processes, trips, misses) = (watched.processes(), counters("trips"), counters("misses"));
     let (usage, traffic) = (Usage::of(&processes), lan.received(2));
     let silences = crowd::silences(&nodes[0].directory);
+    let dropped =
+        || (1..=size).map(|id| lan.dropped(id)).sum::<f64>() + counters("refused_datagrams");
+    let dropped_before = dropped();
+    let lookouts = Lookouts::post();
     thread::sleep(time);
+    let pause = lookouts.longest_pause().as_secs_f64() * 1e3;
     let silences = crowd::silences(&nodes[0].directory) - silences;
     let (cost, received) = (Usage::of(&processes).percent_of_a_core_since(usage), lan.received(2));
     // The logs end with the namespaces.
@@ -50,6 +56,12 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
             .target(Target::AtMost(0.0)),
         Figure::new(format!("{words}: misses of any replica"), counters("misses") - misses, ""),
         Figure::new(format!("{words}: real silences of the tasks"), silences, ""),
+        Figure::new(
+            format!("{words}: datagrams dropped or refused"),
+            dropped() - dropped_before,
+            "",
+        ),
+        Figure::new(format!("{words}: longest pause of a core"), pause, "ms"),
         Figure::new(format!("{words}: CPU of a node"), cost, "% of a core"),
         Figure::new(format!("{words}: packets to a node"), rate(0), "/s"),
         Figure::new(format!("{words}: traffic to a node"), rate(1) * 8e-6, "Mbit/s"),

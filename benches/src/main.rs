@@ -11,6 +11,7 @@ mod footprint;
 mod machine;
 mod network;
 mod node;
+mod pauses;
 mod peers;
 mod reaction;
 mod scale;

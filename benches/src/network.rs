@@ -65,6 +65,14 @@ impl Lan {
         [counts[1], counts[0]]
     }
 
+    /// The UDP datagrams that have reached the machine and found no room in their socket.
+    pub fn dropped(&self, id: u8) -> f64 {
+        let table = self.on(id, || fs::read_to_string("/proc/thread-self/net/snmp")).unwrap();
+        let rows: Vec<_> = table.lines().filter(|line| line.starts_with("Udp:")).collect();
+        let mut columns = rows[0].split(' ').zip(rows[1].split(' '));
+        columns.find(|&(name, _)| name == "InErrors").unwrap().1.parse().unwrap()
+    }
+
     /// Starts a daemon on each of the first `size` machines.
     pub fn plant(&self, size: u8, tasks: &str) -> Vec<Node> {
         let ids: Vec<u8> = (1..=size).collect();

@@ -1,0 +1,53 @@
+//! How long the machine's cores stand still, as a thread above all others on each of them sees it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::machine::{self, Timer, now};
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+/// A pause may have been this much longer than it seems.
+const LOOK_EVERY: Duration = Duration::from_millis(5);
+
+pub struct Lookouts {
+    threads: Vec<JoinHandle<Duration>>,
+    are_done: Arc<AtomicBool>,
+}
+
+impl Lookouts {
+    pub fn post() -> Lookouts {
+        let are_done = Arc::new(AtomicBool::new(false));
+        let allowed = sched_getaffinity(THIS_THREAD).unwrap();
+        let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
+        let post = |core| {
+            let are_done = are_done.clone();
+            thread::spawn(move || look_out(core, &are_done))
+        };
+        Lookouts { threads: cores.map(post).collect(), are_done }
+    }
+
+    pub fn longest_pause(self) -> Duration {
+        self.are_done.store(true, Relaxed);
+        self.threads.into_iter().map(|thread| thread.join().unwrap()).max().unwrap()
+    }
+}
+
+fn look_out(core: usize, is_done: &AtomicBool) -> Duration {
+    let mut only = CpuSet::new();
+    only.set(core).unwrap();
+    sched_setaffinity(THIS_THREAD, &only).unwrap();
+    machine::set_priority(99);
+    let (timer, mut longest) = (Timer::new(), Duration::ZERO);
+    while !is_done.load(Relaxed) {
+        let due = now() + LOOK_EVERY;
+        timer.wait_until(due);
+        longest = longest.max(now() - due);
+    }
+    longest
+}
