@@ -1,48 +1,79 @@
-//! The shape of the source: no module depends on itself through others, and only the client is public.
+//! The shape of the source: no module depends on itself through its siblings, and only the client is
+//! public.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
 
-/// All the code in a file or beneath a directory, without tests and comments.
-fn code(path: &Path) -> String {
-    if path.file_stem().is_some_and(|name| name == "tests" || name == "chaos") {
-        return String::new();
-    }
-    if let Ok(entries) = fs::read_dir(path) {
-        return entries.map(|entry| code(&entry.unwrap().path())).collect();
-    }
-    let text = fs::read_to_string(path).unwrap();
+/// Its path from the crate's root.
+type Module = Vec<String>;
+
+/// Without tests and comments.
+fn code(file: &Path) -> String {
+    let text = fs::read_to_string(file).unwrap();
     let lines = text.lines().take_while(|&line| line != "mod tests {");
     lines.filter(|line| !line.trim().starts_with("//")).flat_map(|line| [line, "\n"]).collect()
 }
 
-/// The modules that are named after `crate::`, alone or in braces.
-fn used_by(code: &str) -> BTreeSet<String> {
-    let word = |text: &str| text.trim().chars().take_while(char::is_ascii_lowercase).collect();
-    let paths = code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
-        Some(list) => list.split('}').next().unwrap().split(',').collect(),
-        None => vec![rest],
-    });
-    paths.map(word).collect()
+/// The files at or beneath `path`, but for tests.
+fn files(path: PathBuf, module: Module) -> Vec<(Module, PathBuf)> {
+    let Ok(entries) = fs::read_dir(&path) else { return vec![(module, path)] };
+    let beneath = |path: PathBuf| match path.file_stem().unwrap().to_str().unwrap() {
+        "tests" => vec![],
+        _ if path.is_file() && path.extension().unwrap() != "rs" => vec![],
+        "mod" | "lib" => files(path, module.clone()),
+        name => files(path.clone(), [&module[..], &[name.into()]].concat()),
+    };
+    entries.flat_map(|entry| beneath(entry.unwrap().path())).collect()
+}
+
+/// Where a path leads from `module`, or each of those in its braces.
+fn follow(mut module: Module, path: &str) -> Vec<Module> {
+    if let Some(list) = path.strip_prefix('{') {
+        let paths = list.split('}').next().unwrap().split(',');
+        return paths.flat_map(|path| follow(module.clone(), path.trim())).collect();
+    }
+    let word = path.split(|it: char| !it.is_alphanumeric() && it != '_').next().unwrap();
+    match word {
+        "crate" => module.clear(),
+        "super" => drop(module.pop()),
+        _ => module.push(word.into()),
+    }
+    match path[word.len()..].strip_prefix("::") {
+        Some(rest) => follow(module, rest),
+        None => vec![module],
+    }
+}
+
+/// Each module, with the siblings that it or anything within it uses.
+fn uses() -> BTreeMap<Module, BTreeSet<Module>> {
+    let mut uses: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for (user, file) in files(SOURCE.into(), vec![]) {
+        let code = code(&file);
+        let starts = code.match_indices("crate::").chain(code.match_indices("super::"));
+        let starts = starts.filter(|&(at, _)| !code[..at].ends_with("::"));
+        for used in starts.flat_map(|(at, _)| follow(user.clone(), &code[at..])) {
+            if let Some(fork) = user.iter().zip(&used).position(|(ours, theirs)| ours != theirs) {
+                uses.entry(user[..=fork].to_vec()).or_default().insert(used[..=fork].to_vec());
+            }
+        }
+    }
+    uses
 }
 
 #[test]
 fn no_module_is_part_of_a_cycle() {
-    let module = |path: &Path| {
-        let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
-        (name.clone(), &used_by(&code(path)) - &[name].into())
-    };
-    let entries = fs::read_dir(SOURCE).unwrap();
-    let mut left: BTreeMap<_, _> = entries.map(|entry| module(&entry.unwrap().path())).collect();
-    assert!(left["daemon"].contains("engine"));
+    let (mut left, module) = (uses(), |path| follow(vec![], path).remove(0));
+    assert!(left[&module("daemon")].contains(&module("engine")));
+    assert!(left[&module("daemon::office")].contains(&module("daemon::upgrade")));
     while let Some((leaf, _)) =
         left.iter().find(|(_, used)| !used.iter().any(|it| left.contains_key(it)))
     {
         left.remove(&leaf.clone());
     }
+    let left: Vec<_> = left.keys().map(|module| module.join("::")).collect();
     assert!(left.is_empty(), "these are in a cycle, or use one: {left:#?}");
 }
 

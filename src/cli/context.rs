@@ -52,7 +52,8 @@ impl Context {
         self.live_socket(|node| node.task_socket(task))
     }
 
-    fn live_socket(&self, path: impl FnOnce(&Node) -> PathBuf) -> Option<PathBuf> {
+    /// As far as a file with mistakes tells where it is.
+    pub fn live_socket(&self, path: impl FnOnce(&Node) -> PathBuf) -> Option<PathBuf> {
         let socket = path(&config::node(&self.config)?);
         // Another file that names no directory is no reason to command the system's daemon.
         let is_meant = self.config == Path::new(DEFAULT_CONFIG)

@@ -1,6 +1,6 @@
 //! `plantwd safe`
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use serde_json::json;
@@ -11,22 +11,19 @@ use super::trip::await_storing;
 use crate::control::{self, Request, Response};
 use crate::daemon::record_without_daemon;
 use crate::device::gpio;
-use crate::id::Remark;
-use crate::plan::Plan;
+use crate::id::{Name, Remark};
+use crate::plan::{Node, Plan};
 use crate::report::words;
 
 pub fn run(context: &Context) -> Outcome {
-    let (names, plan): (Vec<_>, _) = match context.plan() {
-        Ok(plan) => (plan.outputs.iter().map(|output| output.name).collect(), Ok(plan)),
-        // A daemon knows its outputs, whatever has become of the file.
-        Err(broken) => match context.status() {
-            Ok(status) => (status.outputs.iter().map(|output| output.name).collect(), Err(broken)),
-            Err(_) => return Err(broken),
+    let (names, socket, plan) = match context.plan() {
+        Ok(plan) => {
+            (plan.outputs.iter().map(|it| it.name).collect(), plan.node.control_socket(), Ok(plan))
+        }
+        Err(broken) => match ask_daemon(context) {
+            Some((names, socket)) => (names, socket, Err(broken)),
+            None => return Err(broken),
         },
-    };
-    let socket = match &plan {
-        Ok(plan) => plan.node.control_socket(),
-        Err(_) => context.control_socket()?,
     };
     let (tripped, told) = if names.is_empty() {
         (false, "this node has no outputs".into())
@@ -38,6 +35,15 @@ pub fn run(context: &Context) -> Outcome {
     };
     context.report(&json!({ "outputs": names, "tripped": tripped }), || vec![told])?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// A daemon knows its outputs, whatever has become of the file. Gives them, and its socket.
+fn ask_daemon(context: &Context) -> Option<(Vec<Name>, PathBuf)> {
+    let socket = context.live_socket(Node::control_socket)?;
+    let Ok(Response::Status(status)) = control::call(&socket, &Request::Status) else {
+        return None;
+    };
+    Some((status.outputs.iter().map(|it| it.name).collect(), socket))
 }
 
 /// A running daemon holds the lines, and only a trip keeps it from driving them. Tells whether one

@@ -146,9 +146,22 @@ pub const EXPORT: Section = Section {
     keys: &["metrics", "modbus", "user", "tasks", "outputs"],
 };
 
-pub const SECTIONS: [&Section; 14] = [
-    &NODE, &HARDWARE, &CLUSTER, &TASK, &RESTART, &CHECK, &OUTPUT, &FEEDBACK, &INPUT, &LAMP, &RULES,
-    &CALL, &HOOK, &EXPORT,
+pub const SECTIONS: [&Section; 15] = [
+    &NODE,
+    &HARDWARE,
+    &CLUSTER,
+    &TASK,
+    &RESTART,
+    &CHECK,
+    &CHECK_RESTART,
+    &OUTPUT,
+    &FEEDBACK,
+    &INPUT,
+    &LAMP,
+    &RULES,
+    &CALL,
+    &HOOK,
+    &EXPORT,
 ];
 
 impl Section {

@@ -7,7 +7,7 @@
 use toml::de::{DeTable, Error};
 
 use super::habits::{self, Cause};
-use super::schema::{CHECK_RESTART, SECTIONS, TOP};
+use super::schema::{SECTIONS, TOP};
 use super::statement::{Line, Statement, statements};
 use crate::source::{Diagnostic, Source, Span};
 
@@ -63,8 +63,7 @@ fn survey(source: &Source, repeats: &[usize]) -> Flaws {
             flaws.damaged.push(span.clone());
         }
         if let Some((span, message, remedy)) = cause {
-            let mut sections = SECTIONS.into_iter().chain([&CHECK_RESTART]);
-            let section = sections.find(|section| Some(section.name) == table);
+            let section = SECTIONS.into_iter().find(|section| Some(section.name) == table);
             let key = first.key().map(|(key, _)| section.unwrap_or(&TOP).path(key));
             flaws.diagnostics.push(Diagnostic { span, key, message, remedy });
             table = table.filter(|_| !first.is_header());

@@ -3,7 +3,7 @@
 use super::context::Checked;
 use super::document::Table;
 use super::value::Value;
-use crate::plan::{OnLost, Vote, k_out_of_n};
+use crate::plan::{OnLost, Vote, k_out_of_n, needed_by_name};
 use crate::source::{Quoted, closest};
 
 pub fn read(table: &Table, voters: Checked<u8>) -> Checked<Vote> {
@@ -27,22 +27,22 @@ fn majority(voters: u8) -> u8 {
 fn needed(value: Value, voters: Checked<u8>) -> Checked<u8> {
     let choices = "write \"or\", \"and\", \"majority\", or K out of N with two letters o: \"2oo3\"";
     let text = value.text_or(choices)?;
-    let folded = text.to_lowercase();
-    let (message, remedy) = match (folded.as_str(), k_out_of_n::<u8>(text)) {
-        ("or", _) => return Ok(1),
-        ("and", _) => return voters,
-        ("majority", _) => return voters.map(majority),
-        (_, None) => {
+    // With no count of voters the task is refused anyway.
+    if let Some(needed) = needed_by_name(text, voters.unwrap_or(1)) {
+        return Ok(needed);
+    }
+    let (message, remedy) = match k_out_of_n::<u8>(text) {
+        None => {
             let slip_for = closest(text, ["or", "and", "majority"]);
             let remedy =
                 slip_for.map_or(choices.into(), |word| format!("did you mean \"{word}\"?"));
             (format!("unknown vote {}", Quoted(text)), remedy)
         }
-        (_, Some((needed, of))) if needed == 0 || needed > of => {
+        Some((needed, of)) if needed == 0 || needed > of => {
             (format!("no vote can need {needed} out of {of}"), "in KooN, make K from 1 to N".into())
         }
-        (_, Some((needed, of))) if of == voters? => return Ok(needed),
-        (_, Some((_, of))) => {
+        Some((needed, of)) if of == voters? => return Ok(needed),
+        Some((_, of)) => {
             let voters = voters?;
             let message =
                 format!("the vote is out of {of}, but the number of watchers is {voters}");

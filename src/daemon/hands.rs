@@ -7,10 +7,10 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use arrayvec::ArrayString;
-use serde::{Deserialize, Serialize};
 
 use super::lanes::{LoopEnd, Vitals};
-use crate::device::gpio::{Panel, Posture};
+use super::upgrade::Grip;
+use crate::device::gpio::Panel;
 use crate::engine::{Deed, Effects, Engine, Event, Fault, Memory, State};
 use crate::guardian::{Link, Verdict};
 use crate::id::{InputId, Remark};
@@ -41,15 +41,6 @@ pub struct Hands {
     /// Something is queued of which the office has not been told.
     pub has_mail: bool,
     pub reboot_ordered: bool,
-}
-
-/// What another daemon's hands need to go on with no edge.
-#[derive(Serialize, Deserialize)]
-pub struct Grip {
-    wanted: OutputSet,
-    driven: OutputSet,
-    degraded: bool,
-    panel: Posture,
 }
 
 impl Hands {

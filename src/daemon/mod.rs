@@ -6,19 +6,15 @@
 
 mod caller;
 mod closer;
-mod errands;
 mod error;
 mod feeder;
 mod hands;
-mod hooks;
-mod inspection;
 mod journal;
 mod keeper;
 mod lanes;
 mod lease;
 mod links;
 mod logger;
-mod moderation;
 mod notice;
 mod office;
 mod past;
@@ -26,18 +22,14 @@ mod premises;
 mod recorder;
 mod relay;
 mod reload;
-mod requests;
-mod rotation;
 mod run_dir;
-mod selftest;
 mod server;
 mod setup;
-mod survey;
+mod succession;
 mod task_socket;
 mod task_sockets;
 mod tokens;
 mod upgrade;
-mod warden;
 mod watch;
 mod worker;
 
@@ -51,15 +43,15 @@ use crate::device::systemd::Notifier;
 use crate::engine::Engine;
 use crate::guardian::Link;
 use crate::parting::Parting;
+use crate::report::Record;
 use crate::store::Store;
-use crate::sys::{clock, realtime, residence};
+use crate::sys::{clock, punctuality, residence};
 use feeder::Feeders;
 use logger::Logger;
 use notice::{Notice, Notices, Part};
 use premises::{Books, Premises};
 use recorder::Recorder;
-use upgrade::Handover;
-use watch::Watch;
+use watch::{Handover, Watch};
 
 pub use error::{StartError, StopError};
 #[cfg(any(test, fuzzing))]
@@ -69,8 +61,9 @@ pub use logger::Priorities;
 #[cfg(test)]
 pub use past::judge as judge_past;
 pub use setup::{Setup, SetupError};
+pub use succession::Predecessor;
 pub use task_socket::find_user;
-pub use upgrade::{Predecessor, UPGRADE_FAILED, UPGRADE_WITHIN, UPGRADED};
+pub use upgrade::{UPGRADE_FAILED, UPGRADE_WITHIN, UPGRADED};
 
 /// How long a stop waits for the disk.
 const LAST_COMMIT: Duration = Duration::from_secs(10);
@@ -89,12 +82,20 @@ struct Staff {
     _logger: Logger,
 }
 
+impl Staff {
+    /// The calling thread does, and the office is told what was refused.
+    fn become_realtime(&self, priority: u8) {
+        let refused = punctuality::become_realtime("the daemon's", priority);
+        self.notices.post(Notice::Faults(Part::Realtime, refused));
+    }
+}
+
 impl Daemon {
     /// Call this before any thread exists.
     pub fn start(setup: Setup) -> Result<Daemon, StartError> {
         let priority = setup.plan.node.priority;
         let daemon = Daemon::assemble(setup)?;
-        daemon.staff.notices.post(Notice::Faults(Part::Realtime, become_realtime(priority)));
+        daemon.staff.become_realtime(priority);
         tell_manager(b"READY=1");
         Ok(daemon)
     }
@@ -103,7 +104,13 @@ impl Daemon {
     fn assemble(setup: Setup) -> Result<Daemon, StartError> {
         let (plan, boot) = (setup.plan.clone(), clock::boot_id()?);
         let run_dir = run_dir::claim(&plan.node.run_dir)?;
-        let (mut store, contents) = Store::open(&plan.node.state, &plan.node.run_dir)?;
+        let (mut store, mut contents) = Store::open(&plan.node.state, &plan.node.run_dir)?;
+        if Record::is_illegible(&contents) {
+            contents
+                .remarks
+                .push("the stored state is whole, but not in words that this version knows".into());
+            contents.remarks.extend(store.keep_copies());
+        }
         let Premises { sources, endpoint, mut hands, rooms } =
             Premises::open(setup, run_dir, None)?;
         let (mut journal, past, reset_due) = journal::Journal::open(&plan, &contents, boot);
@@ -181,15 +188,4 @@ impl Daemon {
 /// A manager that cannot be reached acts on the silence by itself.
 fn tell_manager(message: &[u8]) {
     Notifier::from_environment().iter().for_each(|manager| _ = manager.send(message));
-}
-
-/// Gives what was refused. The daemon goes on without it, since some protection beats none.
-fn become_realtime(priority: u8) -> Vec<String> {
-    let locked = residence::lock().err().map(|_| {
-        "memory is not locked, so paging can delay a trip: grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)".to_owned()
-    });
-    let scheduled = realtime::set_fifo(priority).err().map(|_| {
-        "real-time priority was refused, so load can delay a trip: grant CAP_SYS_NICE, or raise the limit (ulimit -r, LimitRTPRIO)".to_owned()
-    });
-    locked.into_iter().chain(scheduled).collect()
 }

@@ -125,7 +125,7 @@ impl Engine {
         if sign(after) == Some(Sign::Off) && sign(&before) != Some(Sign::Off) {
             step.effects.record(Event::SignedOff { task });
         } else if missed {
-            let how = match after.failing_sign().and(after.last) {
+            let how = match after.failing().and(after.last) {
                 None if before.phase == Phase::Waiting => Miss::Unheard,
                 None => Miss::Late(plan[id].deadline),
                 Some((_, beat)) if beat.sign == Sign::Error => Miss::Raised,

@@ -10,6 +10,8 @@ use super::peers::Peers;
 use super::phase::{Phase, State};
 use super::reboot::Reboot;
 use super::recovery::Stage;
+use super::replica::Replica;
+use super::trip::Failing;
 use crate::id::Name;
 use crate::plan::Plan;
 use crate::time::Time;
@@ -41,6 +43,8 @@ pub struct TaskPicture {
     pub worst_gap: Option<Duration>,
     pub near_misses: u32,
     pub gaps: Gaps,
+    /// What made that replica expire, unless silence did.
+    pub failing: Option<Failing>,
     pub service: Service,
     pub own_phase: i32,
     pub paused_for: Option<Duration>,
@@ -87,6 +91,7 @@ impl Engine {
                     .map(|own| own.due - now),
                 worst_gap: own.map(|own| own.worst_gap),
                 near_misses: own.map_or(0, |own| own.near_misses),
+                failing: own.and_then(Replica::failing),
                 gaps: self.gaps[task.index()],
                 priority: self
                     .plan

@@ -8,6 +8,7 @@ use super::alpha::Score;
 use super::expiry::{Expiry, Stamp};
 use super::message::{Beat, Run, Sign, Vote};
 use super::phase::Phase;
+use super::trip::Failing;
 use crate::id::Tag;
 use crate::plan::AlphaCount;
 use crate::pulse::is_near_miss;
@@ -179,10 +180,14 @@ impl Replica {
         }
     }
 
-    /// The beat that opened its expiry, if a beat did and not the lack of one.
-    pub fn failing_sign(&self) -> Option<Sign> {
+    /// What a beat did to open its expiry, if a beat did and not the lack of one.
+    pub fn failing(&self) -> Option<Failing> {
         let ((heard, beat), expiry) = self.last.zip(self.expiry)?;
-        (expiry.is_open() && heard == expiry.start).then_some(beat.sign)
+        (expiry.is_open() && heard == expiry.start).then_some(match beat.sign {
+            Sign::Off => Failing::SignedOff,
+            Sign::Error => Failing::RaisedError,
+            Sign::Alive => Failing::BeatEarly,
+        })
     }
 
     /// Since the last sign of life. The task's own clock is asked first, so that beats which the

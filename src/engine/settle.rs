@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::directory::Unit;
 use super::effect::{Effects, ResetBy, Step};
 use super::excuse::Starting;
-use super::message::Sign;
 use super::note::Treatment;
 use super::recovery::{Health, Stage};
 use super::rule::Order;
@@ -208,13 +207,10 @@ fn cause_of(order: &Order) -> Cause {
     let Some(task) = order.task else { return Cause::Rule };
     let ballot = |&id: &ReplicaId| Ballot { node: plan[id].node, phase: view.phase(id) };
     let votes = plan[task].replicas.iter().map(ballot).collect();
-    let how = match plan.own_replicas(task).find_map(|id| view.backbone[id].failing_sign()) {
+    let how = match plan.own_replicas(task).find_map(|id| view.backbone[id].failing()) {
         _ if view.recoveries.has_failed(task) => Failing::Unrecovered,
         _ if plan.check_of(task).is_some() => Failing::Probe,
-        None => Failing::Silent,
-        Some(Sign::Off) => Failing::SignedOff,
-        Some(Sign::Error) => Failing::RaisedError,
-        Some(Sign::Alive) => Failing::BeatEarly,
+        how => how.unwrap_or(Failing::Silent),
     };
     Cause::Vote { task: plan[task].name, votes, how }
 }

@@ -1,6 +1,6 @@
 //! As much of HTTP as a scrape takes: one `GET /metrics` on each connection.
 
-use super::port::Verdict;
+use super::verdict::Verdict;
 
 /// Room for a browser's cookies, or a proxy's token.
 const REQUEST_LIMIT: usize = 8192;

@@ -13,6 +13,7 @@ mod rights;
 mod source;
 #[cfg(test)]
 mod tests;
+mod verdict;
 
 use std::convert::Infallible;
 use std::io;

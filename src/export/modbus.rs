@@ -1,7 +1,7 @@
 //! Modbus TCP with the two functions that read registers. Any other, and so every write, gets an
 //! exception. Every unit number is answered, since the address alone names the node.
 
-use super::port::Verdict;
+use super::verdict::Verdict;
 
 /// Transaction, protocol and length. The length counts what follows.
 const HEADER: usize = 6;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags};
 
 use super::source::Source;
+use super::verdict::Verdict;
 use super::{ExportError, http, modbus};
 use crate::sys::clock;
 use crate::time::Time;
@@ -34,21 +35,6 @@ impl Protocol {
             Protocol::Modbus => "modbus",
         }
     }
-}
-
-/// What a protocol makes of the bytes that a client has sent.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Verdict {
-    /// A protocol says this only of a bounded number of bytes.
-    Incomplete,
-    AwaitsReading,
-    /// To the request in the first `used` bytes.
-    Reply {
-        bytes: Vec<u8>,
-        used: usize,
-    },
-    /// Send this, and hang up.
-    Last(Vec<u8>),
 }
 
 pub struct Port {

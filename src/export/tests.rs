@@ -3,8 +3,8 @@ use std::os::unix::net::{UnixListener, UnixStream};
 
 use proptest::prelude::*;
 
-use super::port::Verdict;
 use super::source::{KEPT, PATIENCE};
+use super::verdict::Verdict;
 use super::*;
 use crate::control::Response;
 use crate::engine::Phase;

@@ -9,7 +9,7 @@ use nix::sys::socket::{SockType, getsockopt, sockopt};
 
 use super::vigil::{End, Vigil};
 use crate::crew::{self, Role};
-use crate::sys::{realtime, residence};
+use crate::sys::{punctuality, realtime};
 
 /// Serves the socket on stdin.
 pub fn main() -> io::Result<()> {
@@ -34,20 +34,9 @@ pub fn main() -> io::Result<()> {
     }
 }
 
-/// Gives what was refused. The guardian goes on without it, since some protection beats none.
+/// Gives what was refused.
 fn harden(priority: u8) -> Vec<String> {
     // Its death is safe, so nothing but the plant's uptime hangs on this.
     let _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
-    let locked = residence::lock().err().map(|_| {
-        "the guardian's memory is not locked, so paging can delay it: \
-         grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)"
-            .to_owned()
-    });
-    let scheduled = realtime::set_fifo(priority).err().map(|_| {
-        format!(
-            "the guardian was refused real-time priority {priority}, so load can delay it: \
-             grant CAP_SYS_NICE, or raise the limit (ulimit -r, LimitRTPRIO)"
-        )
-    });
-    locked.into_iter().chain(scheduled).collect()
+    punctuality::become_realtime("the guardian's", priority)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Hardware, Logical, Memo, Needs, Node, OnLost, Plan, Replica, Task, Vote, Watchdog};
+use super::{Hardware, Logical, Memo, Needs, Node, Plan, Replica, Task, Vote, Watchdog};
 use crate::id::{LogicalId, Name, NodeId, ReplicaId, Tag, TaskId, WatchdogId};
 use crate::rcode::{Action, Entity, Program, Rule};
 
@@ -136,11 +136,5 @@ impl Task {
             then: None,
             restart: None,
         }
-    }
-}
-
-impl Vote {
-    pub fn majority(voters: u8) -> Vote {
-        Vote { needed: voters.min(voters / 2 + 1), voters, on_lost: OnLost::Degrade }
     }
 }

@@ -35,7 +35,7 @@ pub use site::{AfterCrash, Cluster, Hardware, Node, Rejoin, StatePlace, Watchdog
 pub use task::{
     AlphaCount, Call, Command, Control, Logical, Needs, Replica, Restart, Task, Watchdog,
 };
-pub use vote::{OnLost, Then, Vote, k_out_of_n};
+pub use vote::{OnLost, Then, Vote, k_out_of_n, needed_by_name};
 
 pub const MAX_TASKS: usize = 10_000;
 pub const MAX_REPLICATED_TASKS: usize = 1_000;

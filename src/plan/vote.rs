@@ -21,6 +21,16 @@ pub fn k_out_of_n<T: std::str::FromStr>(text: &str) -> Option<(T, T)> {
     Some((needed.trim().parse().ok()?, of.trim().parse().ok()?))
 }
 
+/// The K of a vote that is written as a word.
+pub fn needed_by_name(text: &str, voters: u8) -> Option<u8> {
+    match text.to_lowercase().as_str() {
+        "or" => Some(1),
+        "majority" => Some(Vote::majority(voters).needed),
+        "and" => Some(voters),
+        _ => None,
+    }
+}
+
 /// What a replica counts as while its node is silent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnLost {
@@ -73,6 +83,10 @@ impl Task {
 }
 
 impl Vote {
+    pub fn majority(voters: u8) -> Vote {
+        Vote { needed: voters.min(voters / 2 + 1), voters, on_lost: OnLost::Degrade }
+    }
+
     /// Pushes whether the members of `voters` carry it.
     fn guard(self, voters: LogicalId) -> Vec<Instruction> {
         let count = |standing, comparison, value: u8| {

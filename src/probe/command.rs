@@ -5,7 +5,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 use super::finding::{Code, Finding, Probed, Verdict};
-use super::worker::Leash;
+use super::leash::Leash;
 use crate::step::Step;
 use crate::sys::clock;
 use crate::time::Pretty;

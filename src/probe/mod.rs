@@ -7,6 +7,7 @@
 mod command;
 mod files;
 mod finding;
+mod leash;
 mod machine;
 mod network;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use tempfile::{TempDir, tempdir};
 
 use super::finding::Verdict::{Blind, Failed, Fatal, Passed, Undecided};
 use super::finding::{Code, Finding, Probed, Verdict};
-use super::worker::Leash;
+use super::leash::Leash;
 use super::*;
 use crate::time::Time;
 

@@ -5,7 +5,7 @@
 use std::convert::Infallible;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::finding::{Code, Finding, Verdict};
+use super::leash::Leash;
 use super::{command, files, machine, network};
 use crate::plan::{Check, Plan, Probe};
 use crate::source::escape;
@@ -61,16 +62,6 @@ pub struct Worker {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
     _leash: Sender<Infallible>,
-}
-
-/// The thread's end of what ties it to its [`Worker`].
-pub struct Leash(pub(super) Receiver<Infallible>);
-
-impl Leash {
-    /// Sleeps, and tells whether the check is still wanted. If it is not, this returns at once.
-    pub fn holds_for(&self, time: Duration) -> bool {
-        self.0.recv_timeout(time) == Err(RecvTimeoutError::Timeout)
-    }
 }
 
 struct Shared {

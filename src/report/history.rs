@@ -36,6 +36,20 @@ pub struct Record {
     pub testing_reset: bool,
 }
 
+impl Record {
+    fn from_store(contents: &Contents) -> Option<Record> {
+        match &contents.state {
+            Found::State(bytes) => serde_json::from_slice(bytes).ok(),
+            Found::New | Found::Blank | Found::Damaged { .. } => None,
+        }
+    }
+
+    /// Whether the store holds a state that passes its checksum and is no record.
+    pub fn is_illegible(contents: &Contents) -> bool {
+        matches!(contents.state, Found::State(_)) && Record::from_store(contents).is_none()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Crashes {
     pub count: u32,
@@ -118,11 +132,7 @@ pub struct History {
 
 impl History {
     pub fn from_store(contents: &Contents) -> History {
-        let record = match &contents.state {
-            Found::State(bytes) => serde_json::from_slice(bytes).ok(),
-            Found::New | Found::Blank | Found::Damaged { .. } => None,
-        };
         let events = contents.events.iter().filter_map(|bytes| serde_json::from_slice(bytes).ok());
-        History { record, events: events.collect() }
+        History { record: Record::from_store(contents), events: events.collect() }
     }
 }

@@ -49,6 +49,17 @@ pub fn scope(scope: Scope) -> &'static str {
     }
 }
 
+/// What a task did, unless it merely gave no beat.
+pub fn deed(how: Failing) -> Option<&'static str> {
+    match how {
+        Failing::Silent | Failing::Probe => None,
+        Failing::SignedOff => Some("signed off"),
+        Failing::RaisedError => Some("raised an error"),
+        Failing::BeatEarly => Some("beat too early"),
+        Failing::Unrecovered => Some("failed, and restarting it did not help"),
+    }
+}
+
 pub fn cause(trip: &Trip) -> String {
     match &trip.cause {
         Cause::Vote { task, votes, how } => {
@@ -57,12 +68,11 @@ pub fn cause(trip: &Trip) -> String {
                 nodes.map(|vote| vote.node).collect::<Vec<_>>()
             };
             let (expired, lost) = (having(Phase::Expired), having(Phase::Lost));
-            let did = match (how, expired.is_empty(), lost.is_empty()) {
-                (Failing::SignedOff, ..) => "signed off".into(),
-                (Failing::RaisedError, ..) => "raised an error".into(),
-                (Failing::BeatEarly, ..) => "beat too early".into(),
-                (Failing::Unrecovered, ..) => "failed, and restarting it did not help".into(),
-                (Failing::Probe, false, _) => return format!("check {task} failed"),
+            if *how == Failing::Probe && !expired.is_empty() {
+                return format!("check {task} failed");
+            }
+            let did = match (deed(*how), expired.is_empty(), lost.is_empty()) {
+                (Some(deed), ..) => deed.into(),
                 (_, false, true) if votes.len() == 1 => "fell silent".into(),
                 (_, false, true) => format!("fell silent for {}", nodes(expired)),
                 (_, false, false) => {

@@ -5,6 +5,7 @@
 
 #[cfg(test)]
 mod chaos;
+mod daemon;
 mod dice;
 mod network;
 mod node;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{SECRET, clock_of};
+use super::clock_of;
+use super::daemon::Daemon;
 use crate::engine::{Beat, Deed, Effects, Engine, Event, Memory, Past};
 use crate::id::Name;
 use crate::plan::{OutputSet, Plan};
 use crate::pulse::Pulse;
 use crate::time::Time;
-use crate::wire::{Endpoint, Keys};
 
 pub struct Node {
     pub plan: Arc<Plan>,
@@ -16,32 +16,6 @@ pub struct Node {
     pub stored: (Memory, Past),
     pub trace: Trace,
     daemon: Option<Daemon>,
-}
-
-struct Daemon {
-    engine: Engine,
-    endpoint: Option<Endpoint>,
-}
-
-pub(super) fn endpoint_for(plan: &Plan, incarnation: u64) -> Option<Endpoint> {
-    let keys = Keys { sealing: SECRET, other: None };
-    plan.cluster.as_ref().map(|cluster| Endpoint::new(plan, cluster, &keys, incarnation))
-}
-
-/// Through the bytes of a handover, as two daemons do it.
-#[cfg(test)]
-pub(super) fn upgrade(
-    plan: &Arc<Plan>,
-    (engine, endpoint): (&mut Engine, &mut Option<Endpoint>),
-    now: Time,
-    effects: &mut dyn Effects,
-) {
-    let sent = (engine.will(now), endpoint.as_ref().map(Endpoint::proofs));
-    let (will, proofs): (_, Option<_>) =
-        serde_json::from_slice(&serde_json::to_vec(&sent).unwrap()).unwrap();
-    *engine = crate::engine::Revival::new(plan.clone()).read(will).unwrap().finish(effects);
-    *endpoint = endpoint_for(plan, engine.announcement().incarnation);
-    endpoint.iter_mut().zip(proofs).for_each(|(endpoint, proofs)| endpoint.inherit(proofs));
 }
 
 /// The effects so far, by the world's time.
@@ -93,31 +67,21 @@ impl Node {
 
     pub(super) fn start(&mut self, incarnation: u64) {
         self.kill();
-        let (plan, now) = (&self.plan, self.clock());
-        let engine =
-            Engine::new(plan.clone(), self.stored.clone(), incarnation, now, &mut self.trace);
-        self.daemon = Some(Daemon { engine, endpoint: endpoint_for(plan, incarnation) });
+        let (found, now) = (self.stored.clone(), self.clock());
+        self.daemon = Some(Daemon::start(&self.plan, found, incarnation, now, &mut self.trace));
     }
 
     #[cfg(test)]
     pub fn reload(&mut self, plan: Plan) {
         let (plan, now) = (Arc::new(plan), self.clock());
-        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
-            let mut successor = crate::engine::Successor::new(plan.clone(), &self.plan);
-            successor.take_over(engine, now, &mut self.trace);
-            let incarnation = engine.announcement().incarnation;
-            let earlier = std::mem::replace(endpoint, endpoint_for(&plan, incarnation));
-            endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
-        }
+        self.daemon.iter_mut().for_each(|daemon| daemon.reload(&plan, now, &mut self.trace));
         self.plan = plan;
     }
 
     #[cfg(test)]
     pub fn upgrade(&mut self) {
         let now = self.clock();
-        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
-            upgrade(&self.plan, (engine, endpoint), now, &mut self.trace);
-        }
+        self.daemon.iter_mut().for_each(|daemon| daemon.upgrade(&self.plan, now, &mut self.trace));
     }
 
     pub fn kill(&mut self) {
@@ -174,8 +138,7 @@ impl Node {
 
     /// By the world's time.
     pub(super) fn next_due(&self) -> Time {
-        let Some(Daemon { engine, endpoint }) = &self.daemon else { return Time::NEVER };
-        let due = endpoint.iter().map(Endpoint::next_due).fold(engine.next_due(), Time::min);
+        let due = self.daemon.as_ref().map_or(Time::NEVER, Daemon::next_due);
         if due == Time::NEVER { due } else { self.trace.now + (due - self.clock()) }
     }
 }

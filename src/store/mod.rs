@@ -24,7 +24,6 @@ use crate::chance;
 use crate::plan::StatePlace;
 use backing::Claim;
 use place::Place;
-use region::{REGION_SIZE, Region};
 use ring::Ring;
 use slot::{Commit, Slot};
 use survey::{Sight, Survey};
@@ -146,17 +145,21 @@ impl Store {
     pub fn audit(&mut self) -> Vec<String> {
         let mut damaged = Vec::new();
         for place in &mut self.places {
-            let mut image = vec![0; REGION_SIZE];
-            // With nothing to write, a sync still finds out that a file has been removed.
-            place.write(|region| region.sync().and_then(|()| region.read(0, &mut image)));
             let is_last = |slot: &Slot| {
                 slot.commit().is_some_and(|commit| commit.generation == self.generation)
             };
-            if place.fault().is_some() || !Slot::pair(&image).iter().all(is_last) {
+            if !place.image().is_some_and(|image| Slot::pair(&image).iter().all(is_last)) {
                 damaged.push(place.name());
             }
         }
         damaged
+    }
+
+    /// For a state that is whole and yet of no use to the caller, before a commit overwrites it.
+    /// Tells how each copy went.
+    pub fn keep_copies(&mut self) -> Vec<String> {
+        let keep = |place: &mut Place| place.image().map(|it| place.keep(&it, &self.spare_dir).1);
+        self.places.iter_mut().filter_map(keep).collect()
     }
 
     fn keep_unusable(&self, sights: &[Sight], parted: bool, contents: &mut Contents) {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Weak;
 
 use super::backing::{Backing, Claim};
-use super::region::{RING_OFFSET, Region};
+use super::region::{REGION_SIZE, RING_OFFSET, Region};
 use super::ring::Ring;
 use super::slot::Commit;
 use super::survey::Sight;
@@ -107,6 +107,14 @@ impl Place {
         {
             self.fail(Problem::Io { action: "write it", error });
         }
+    }
+
+    /// All that it holds, unless it has failed.
+    pub fn image(&mut self) -> Option<Vec<u8>> {
+        let mut image = vec![0; REGION_SIZE];
+        // With nothing to write, a sync still finds out that a file has been removed.
+        self.write(|region| region.sync().and_then(|()| region.read(0, &mut image)));
+        self.fault.is_none().then_some(image)
     }
 
     /// Copies bytes that are about to be overwritten: beside a file, or else into `spare_dir`.

@@ -23,6 +23,8 @@ pub mod privilege;
 #[cfg(feature = "daemon")]
 pub mod process;
 #[cfg(feature = "daemon")]
+pub mod punctuality;
+#[cfg(feature = "daemon")]
 pub mod residence;
 #[cfg(feature = "daemon")]
 pub mod rights;

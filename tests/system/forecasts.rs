@@ -29,6 +29,16 @@ fn the_table_the_json_the_csv_and_the_plot_tell_the_same() {
 }
 
 #[test]
+fn a_vote_may_be_named_as_in_the_configuration() {
+    let node = Node::new(&Config::cluster());
+    let report = node.report(&format!("{QUICK} --vote AND,majority"));
+    let mut votes: Vec<_> =
+        report["rows"].as_array().unwrap().iter().map(|row| &row["vote"]).collect();
+    votes.dedup();
+    assert_eq!(votes, ["2oo3", "3oo3"]);
+}
+
+#[test]
 fn bad_input_is_refused_with_its_cause() {
     let node = Node::new(&Config::single().set("task.control.earliest", "10ms"));
     node.write("empty.json", "{}");

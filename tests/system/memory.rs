@@ -74,6 +74,28 @@ fn state_damaged_beyond_reading_is_kept_and_starts_excluded() {
 }
 
 #[test]
+fn a_whole_state_that_makes_no_sense_is_kept_and_starts_excluded() {
+    const NONSENSE: &[u8] = br#"{"memory":"of something else"}"#;
+    let (node, _task) = Node::running(&Config::single());
+    node.stop();
+    let mut state = node.read("state");
+    // By docs/state-format.md.
+    for offset in [0, 49152] {
+        let slot = &mut state[offset..][..40 + NONSENSE.len()];
+        slot[20..24].copy_from_slice(&(NONSENSE.len() as u32).to_le_bytes());
+        slot[40..].copy_from_slice(NONSENSE);
+        let checksum = crc32fast::hash(&slot[20..]);
+        slot[16..20].copy_from_slice(&checksum.to_le_bytes());
+    }
+    node.write("state", state);
+
+    node.start();
+    assert_eq!(node.await_trip()["kind"], "state_lost");
+    assert!(node.messages("store")[0].contains("is whole, but"));
+    assert!(node.read("state.damaged-1")[40..].starts_with(NONSENSE));
+}
+
+#[test]
 fn a_damaged_byte_in_either_slot_loses_neither_latch_nor_counters() {
     /// Within each slot's state, by docs/state-format.md.
     const OFFSETS: [usize; 2] = [50, 49152 + 50];

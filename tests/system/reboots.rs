@@ -27,6 +27,8 @@ fn a_reboot_comes_after_the_last_output_is_safe_and_leaves_the_chip_armed() {
     await_reboot(&node, 1);
     node.await_fault("the node is rebooting");
     node.run("reset").fails(1, "rebooting");
+    let advises_a_reset = || node.run("why").succeeds().contains("run `plantwd reset`");
+    assert!(!advises_a_reset());
     node.stop();
     let devices = node.devices();
     assert!(devices.steps().ends_with(&["18 1", "17 0", "18 0", "reboot"]), "{devices:?}");
@@ -36,6 +38,7 @@ fn a_reboot_comes_after_the_last_output_is_safe_and_leaves_the_chip_armed() {
     let status = node.await_phases(&["ok"]);
     assert_eq!(status["last_ending"]["kind"], "rebooted");
     assert_eq!(status["latches"][0]["task"], "control");
+    assert!(advises_a_reset());
     node.assert_is("excluded", &[0, 1, 0, 0]);
 }
 

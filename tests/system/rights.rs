@@ -114,7 +114,9 @@ fn an_ordinary_users_daemon_runs_and_shows_what_it_was_refused() {
     node.adopt(Process::spawn(&mut run));
     let _task = node.keep_beating("control");
     node.await_running();
-    node.await_fault("real-time priority was refused");
-    node.await_fault("memory is not locked");
+    for whose in ["the daemon's", "the guardian's"] {
+        node.await_fault(&format!("{whose} real-time priority"));
+        node.await_fault(&format!("{whose} memory is not locked"));
+    }
     assert_eq!(node.run("status").code, Some(1));
 }

@@ -30,6 +30,7 @@ fn an_error_trips_at_once_and_stands_until_the_next_beat() {
     node.await_running();
     node.run("beat control --error").succeeds();
     assert_eq!(node.await_trip()["cause"], "task control raised an error");
+    assert!(!node.await_fault("task control raised an error").mentions("faults", "silent"));
     node.run("reset").fails(1, "the cause still stands");
     node.run("beat control").succeeds();
     node.run("reset").succeeds();

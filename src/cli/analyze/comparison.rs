@@ -9,7 +9,7 @@ use crate::cli::context::Context;
 use crate::cli::failure::Failure;
 use crate::cli::table::section;
 use crate::id::MAX_NODES;
-use crate::plan::k_out_of_n;
+use crate::plan::{k_out_of_n, needed_by_name};
 
 const VOTES: [Vote; 3] = [Vote::OR, Vote::MAJORITY, Vote::AND];
 /// The paper's range: its ends and its middle for a table, and enough for a curve.
@@ -36,7 +36,7 @@ const COLUMNS: [&str; 10] = [
 #[command(allow_negative_numbers = true)]
 pub struct Arguments {
     /// The votes to compare, each K out of N [default: 1oo3,2oo3,3oo3]
-    #[arg(long, value_name = "KooN", value_delimiter = ',', value_parser = vote)]
+    #[arg(long, alias = "votes", value_name = "KooN", value_delimiter = ',', value_parser = vote)]
     vote: Vec<Vote>,
     /// The rates at which a replica expires, to compare [default: 0.5,1,2]
     #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = timeout_rate)]
@@ -62,16 +62,11 @@ pub struct Arguments {
 }
 
 fn vote(text: &str) -> Result<Vote, String> {
-    let text = text.trim().to_lowercase();
-    match (text.as_str(), k_out_of_n::<u32>(&text)) {
-        ("or", _) => Ok(Vote::OR),
-        ("majority", _) => Ok(Vote::MAJORITY),
-        ("and", _) => Ok(Vote::AND),
-        (_, None) => Err("write K out of N with two letters o, such as 2oo3".into()),
-        (_, Some((_, of))) if of as usize > MAX_NODES => Err(format!("N is at most {MAX_NODES}")),
-        (_, Some((needed, voters))) if (1..=voters).contains(&needed) => {
-            Ok(Vote { needed, voters })
-        }
+    let named = needed_by_name(text.trim(), 3).map(|needed| (needed.into(), 3));
+    match named.or(k_out_of_n::<u32>(text)) {
+        None => Err("write K out of N with two letters o, such as 2oo3".into()),
+        Some((_, of)) if of as usize > MAX_NODES => Err(format!("N is at most {MAX_NODES}")),
+        Some((needed, voters)) if (1..=voters).contains(&needed) => Ok(Vote { needed, voters }),
         _ => Err("in KooN, make K from 1 to N".into()),
     }
 }

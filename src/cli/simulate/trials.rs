@@ -7,8 +7,10 @@ use crate::cli::failure::Failure;
 use crate::forecast::{
     Aims, Conditions, MOST_BEATS, NEGLIGIBLE, Policy, Question, Rhythm, Subject,
 };
-use crate::plan::{LONGEST_TIME, OnLost, SHORTEST_DEADLINE, Vote, k_out_of_n};
+use crate::id::Name;
+use crate::plan::{LONGEST_TIME, OnLost, SHORTEST_DEADLINE, Vote, k_out_of_n, needed_by_name};
 use crate::report::words;
+use crate::source::Quoted;
 
 /// Times a power of ten, in microseconds.
 const ROUND: [u64; 10] = [10, 12, 15, 20, 25, 30, 40, 50, 60, 80];
@@ -21,9 +23,9 @@ pub struct Arguments {
     /// Such as 50ms,100ms [default: round ones from 1.5 periods up, and the configured one]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = deadline)]
     deadlines: Vec<Duration>,
-    /// Such as 1oo3,2oo3 [default: all]
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = vote)]
-    votes: Vec<(u8, u8)>,
+    /// Such as 1oo3,2oo3 or majority,and [default: all]
+    #[arg(long, alias = "vote", value_name = "LIST", value_delimiter = ',')]
+    votes: Vec<String>,
     /// Any of degrade,trip,ignore [default: as configured]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = on_lost)]
     on_lost: Vec<OnLost>,
@@ -72,14 +74,9 @@ impl Arguments {
                 )),
             };
         };
-        if let Some((needed, of)) = self.votes.iter().find(|&&(_, of)| of != voters) {
-            return Err(format!(
-                "{needed}oo{of} is out of {of}, but task {task} has {}",
-                words::count(voters.into(), "watcher")
-            ));
-        }
-        let is_asked =
-            |&needed: &u8| self.votes.is_empty() || self.votes.contains(&(needed, voters));
+        let needs = self.votes.iter().map(|text| needed(text.trim(), task, voters));
+        let needs = needs.collect::<Result<Vec<_>, _>>()?;
+        let is_asked = |needed: &u8| needs.is_empty() || needs.contains(needed);
         let asked = if self.on_lost.is_empty() { &[on_lost] } else { &self.on_lost[..] };
         let ways = ON_LOST.into_iter().filter(|way| asked.contains(way));
         let policies = |needed| ways.clone().map(move |on_lost| Vote { needed, voters, on_lost });
@@ -117,9 +114,22 @@ fn deadline(text: &str) -> Result<Duration, String> {
     between(text, SHORTEST_DEADLINE)
 }
 
-fn vote(text: &str) -> Result<(u8, u8), &'static str> {
-    let counts = k_out_of_n(text).filter(|&(needed, of)| (1..=of).contains(&needed));
-    counts.ok_or("write K out of N with two letters o, and K from 1 to N, such as 2oo3")
+fn needed(vote: &str, task: Name, voters: u8) -> Result<u8, String> {
+    let counts = k_out_of_n::<u8>(vote).filter(|&(needed, of)| (1..=of).contains(&needed));
+    match counts {
+        Some((needed, of)) if of == voters => Ok(needed),
+        Some((needed, of)) => Err(format!(
+            "{needed}oo{of} is out of {of}, but task {task} has {}",
+            words::count(voters.into(), "watcher")
+        )),
+        None => needed_by_name(vote, voters).ok_or_else(|| {
+            format!(
+                "unknown vote {}: write or, majority, and, or K out of N with two letters o and \
+                 K from 1 to N, such as 2oo3",
+                Quoted(vote)
+            )
+        }),
+    }
 }
 
 fn false_trips(text: &str) -> Result<f64, String> {

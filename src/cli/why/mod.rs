@@ -31,6 +31,8 @@ struct Story {
     /// As they are now, if a daemon can tell.
     outputs: Vec<OutputStatus>,
     last_ending: Option<Ending>,
+    /// A rule has ordered a reboot, and no daemon has started since.
+    rebooting: bool,
     /// Ordered by rules, with no healthy time since.
     reboots: u32,
     /// The event that says that further reboots were given up.
@@ -73,6 +75,7 @@ pub fn run(context: &Context) -> Outcome {
             .map(|(scope, trip)| TripStatus::new(*scope, trip, record.tripped_at.clone())),
         timeline: Timeline::of(&events),
         outputs: status.map(|status| status.outputs).unwrap_or_default(),
+        rebooting: record.memory.rebooting,
         reboots: record.memory.reboots,
         gave_up: events
             .iter()
@@ -149,6 +152,9 @@ impl Story {
             ));
         }
         lines.push(match &self.timeline.reset {
+            _ if !self.latches.is_empty() && self.rebooting => {
+                "It is still latched, and a rule has ordered a reboot. No reset is taken before that.".into()
+            }
             _ if !self.latches.is_empty() => {
                 "It is still latched: once the cause has gone, run `plantwd reset`.".into()
             }

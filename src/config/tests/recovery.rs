@@ -70,7 +70,7 @@ fn a_bad_restart_is_refused_with_its_cause() {
         ("restart = { command = ['go', 1] }", "expected text"),
         ("restart = { command = ['go', \"\\u0000\"] }", "a control character"),
         ("restart = { command = [] }", "the list is empty"),
-        ("tries = 2", "it belongs under [task.restart]"),
+        ("tries = 2", "it belongs under [task.restart] or [check.restart]"),
         ("earliest = '1s'", "below the deadline, 1s"),
     ] {
         assert_refused(&format!("{CLUSTER}{TASK}{line}"), line, words);

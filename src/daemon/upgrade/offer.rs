@@ -1,7 +1,7 @@
 //! All that a daemon holds open, as the old one lends it and the new one unpacks it.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,13 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use mio::Registry;
 use serde::{Deserialize, Serialize};
 
-use super::hitch::Hitch;
-use super::words::{FORMAT, Slip};
+use super::words::Slip;
 use crate::daemon::StartError;
 use crate::daemon::error::Breach;
-use crate::daemon::lanes::{Answer, Order};
-use crate::daemon::office::Office;
-use crate::daemon::server::Server;
 use crate::daemon::task_socket::Directory;
 use crate::device::gpio::Chart;
 use crate::device::watchdog::{Chip, ChipFacts};
@@ -27,27 +23,27 @@ pub const OOM_SCORE: &str = "/proc/self/oom_score_adj";
 
 #[derive(Serialize, Deserialize)]
 pub struct Offer {
-    format: u32,
+    pub format: u32,
     pub roll: Roll,
-    incarnation: u64,
+    pub incarnation: u64,
     /// What the heir would have had, had it been started in the old daemon's place.
     pub process_group: i32,
     pub oom_score: String,
-    run_dir: Slip,
-    control: Slip,
-    tasks: Vec<Mailbox<Slip>>,
-    listeners: Vec<Slip>,
-    ports: Vec<(Chart, Slip)>,
-    chips: Vec<(ChipFacts, Option<Slip>)>,
+    pub run_dir: Slip,
+    pub control: Slip,
+    pub tasks: Vec<Mailbox<Slip>>,
+    pub listeners: Vec<Slip>,
+    pub ports: Vec<(Chart, Slip)>,
+    pub chips: Vec<(ChipFacts, Option<Slip>)>,
 }
 
 /// A task's socket, and what has been seen on it.
 #[derive(Serialize, Deserialize)]
-struct Mailbox<Socket> {
-    task: Name,
-    socket: Socket,
-    process: i32,
-    text: Option<String>,
+pub struct Mailbox<Socket> {
+    pub task: Name,
+    pub socket: Socket,
+    pub process: i32,
+    pub text: Option<String>,
 }
 
 /// Keeps them open until they have been sent.
@@ -80,43 +76,6 @@ impl Enclosures {
 
     pub fn take(&mut self, slip: Slip) -> Option<OwnedFd> {
         self.0.get_mut(slip)?.take()
-    }
-}
-
-impl Office {
-    pub(super) fn offer(&mut self, server: &Server) -> Result<(Offer, Loans), String> {
-        let room = Vec::with_capacity(self.setup.plan.chips().count());
-        let chips = match self.ask(Order::LendChips(room)) {
-            Some(Answer::Lent(chips, true)) => chips,
-            Some(_) => return Err(Hitch::Chip.to_string()),
-            None => return Err(Hitch::Stopping.to_string()),
-        };
-        let mut loans = Loans::default();
-        let mailboxes = self.workshop.sockets.0.iter().map(|(&task, socket)| Mailbox {
-            task,
-            process: socket.process.load(Relaxed),
-            text: socket.text(),
-            socket: loans.add(socket.clone()),
-        });
-        let tasks = mailboxes.collect();
-        let ports = self.warden.lifeline.all_ports();
-        let ports = ports.map(|(chart, port)| Ok((chart.clone(), loans.copy(port)?)));
-        let ports = ports.collect::<Result<_, String>>()?;
-        let chips = chips.into_iter().map(|chip| chip.map(|it| loans.add(Arc::new(it))));
-        let offer = Offer {
-            format: FORMAT,
-            chips: self.findings.chips.values().cloned().zip(chips).collect(),
-            roll: Roll::of(&self.setup.plan),
-            incarnation: self.workshop.incarnation,
-            process_group: self.warden.crew.process_group,
-            oom_score: fs::read_to_string(OOM_SCORE).unwrap_or_default(),
-            run_dir: loans.add(self.run_dir.clone()),
-            control: loans.copy(server.socket.as_fd())?,
-            listeners: self.workshop.listeners.iter().map(|it| loans.add(it.clone())).collect(),
-            tasks,
-            ports,
-        };
-        Ok((offer, loans))
     }
 }
 

@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::hands::Grip;
-use crate::daemon::inspection::Schedule;
+use crate::device::gpio::Posture;
 use crate::engine::Will;
 use crate::id::{Name, Remark};
+use crate::plan::OutputSet;
 use crate::report::{Entry, Record};
 use crate::store::Loan;
 use crate::time::Time;
@@ -66,6 +66,24 @@ pub struct Testament {
     pub hands: Grip,
     /// When each chip is to be fed.
     pub feeds: Vec<Time>,
+}
+
+/// What an upgrade neither puts off nor starts again.
+#[derive(Serialize, Deserialize)]
+pub struct Schedule {
+    pub next_selftest: Time,
+    pub degraded: bool,
+    pub degraded_since: Option<Time>,
+    pub resets: u64,
+}
+
+/// What another daemon's hands need to go on with no edge.
+#[derive(Serialize, Deserialize)]
+pub struct Grip {
+    pub wanted: OutputSet,
+    pub driven: OutputSet,
+    pub degraded: bool,
+    pub panel: Posture,
 }
 
 #[cfg(test)]

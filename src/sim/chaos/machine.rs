@@ -6,12 +6,11 @@ use std::time::Duration;
 use super::dice::Dice;
 use super::disk::Disk;
 use crate::daemon::judge_past;
-use crate::engine::{Effects, Engine, Memory, Past, Successor};
+use crate::engine::{Effects, Memory, Past};
 use crate::plan::Plan;
 use crate::report::Record;
-use crate::sim::node::{endpoint_for, upgrade};
+use crate::sim::daemon::Daemon;
 use crate::time::{Time, nanos};
-use crate::wire::Endpoint;
 
 const MILLION: u64 = 1_000_000;
 /// Parts in a million, either way. Cheap crystals keep within half of this.
@@ -39,11 +38,6 @@ impl Clock {
         let scaled = reading.0.saturating_sub(self.offset).checked_mul(MILLION);
         scaled.map_or(Time::NEVER, |scaled| Time(scaled.div_ceil(self.rate)))
     }
-}
-
-pub struct Daemon {
-    pub engine: Engine,
-    pub endpoint: Option<Endpoint>,
 }
 
 pub struct Machine {
@@ -88,32 +82,24 @@ impl Machine {
         let (past, _) = judge_past(last.as_ref(), is_first_start, &boot);
         let last = last.unwrap_or_default();
         let (found, now) = ((last.memory.clone(), past), self.clock.read(now));
-        let engine = Engine::new(self.plan.clone(), found.clone(), incarnation, now, effects);
-        self.written = Record { running: true, boot, memory: engine.memory().clone(), ..last };
+        let daemon = Daemon::start(&self.plan, found.clone(), incarnation, now, effects);
+        self.written =
+            Record { running: true, boot, memory: daemon.engine.memory().clone(), ..last };
         self.disk.commit(&self.written);
-        self.daemon = Some(Daemon { engine, endpoint: endpoint_for(&self.plan, incarnation) });
+        self.daemon = Some(daemon);
         found
     }
 
     pub fn reload(&mut self, now: Time, effects: &mut dyn Effects) {
-        let Some(Daemon { engine, endpoint }) = &mut self.daemon else { return };
-        let mut successor = Successor::new(self.plan.clone(), &self.plan);
-        successor.take_over(engine, self.clock.read(now), effects);
-        let next = endpoint_for(&self.plan, engine.announcement().incarnation);
-        let earlier = std::mem::replace(endpoint, next);
-        endpoint.iter_mut().zip(&earlier).for_each(|(new, old)| new.take_over(old));
+        self.daemon.iter_mut().for_each(|it| it.reload(&self.plan, self.clock.read(now), effects));
     }
 
     pub fn upgrade(&mut self, now: Time, effects: &mut dyn Effects) {
-        if let Some(Daemon { engine, endpoint }) = &mut self.daemon {
-            upgrade(&self.plan, (engine, endpoint), self.clock.read(now), effects);
-        }
+        self.daemon.iter_mut().for_each(|it| it.upgrade(&self.plan, self.clock.read(now), effects));
     }
 
     pub fn set_alarm(&mut self) {
-        let Some(Daemon { engine, endpoint }) = &self.daemon else { return };
-        let due = endpoint.iter().map(Endpoint::next_due).fold(engine.next_due(), Time::min);
-        self.due = self.clock.reaches(due);
+        self.due = self.clock.reaches(self.daemon.as_ref().map_or(Time::NEVER, Daemon::next_due));
     }
 
     /// Whether more than the count of misses has changed since the disk was last written to.

@@ -6,6 +6,7 @@ mod design;
 mod dice;
 mod disk;
 mod history;
+mod label;
 mod machine;
 mod network;
 mod oracle;

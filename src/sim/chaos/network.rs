@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::design::TASK;
 use super::dice::Dice;
-use super::oracle::Label;
+use super::label::Label;
 use crate::time::Time;
 
 const LEAST_HOP: Duration = Duration::from_micros(100);

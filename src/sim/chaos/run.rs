@@ -7,13 +7,15 @@ use std::time::Duration;
 use super::design::{Design, Plans, TASK};
 use super::dice::Dice;
 use super::history::{Act, Agenda};
-use super::machine::{Daemon, Machine};
+use super::label::Label;
+use super::machine::Machine;
 use super::network::{Delivery, Network};
-use super::oracle::{Check, Label, Oracle, Verdict};
+use super::oracle::{Check, Oracle, Verdict};
 use super::task::Task;
 use crate::engine::{Beat, Deed, Effects, Engine, Extent, Sign};
 use crate::id::{Remark, TaskId};
 use crate::sim::Effect;
+use crate::sim::daemon::Daemon;
 use crate::sim::node::Trace;
 use crate::time::Time;
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::design::{Design, TASK};
 use super::dice::Dice;
+use super::label::Label;
 use super::machine::Clock;
 use super::network::Network;
-use super::oracle::Label;
 use crate::engine::Sign;
 use crate::id::Name;
 use crate::pulse::Pulse;

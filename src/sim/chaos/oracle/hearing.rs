@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::{DRIFT, Label, Oracle, PROMPT};
+use super::{DRIFT, Oracle, PROMPT};
 use crate::engine::Sign;
+use crate::sim::chaos::label::Label;
 use crate::sim::chaos::network::Delivery;
 use crate::time::Time;
 

@@ -6,27 +6,8 @@
 use super::{Check, DRIFT, Oracle, PROMPT};
 use crate::engine::{Cause, Scope, Trip};
 use crate::id::Remark;
+use crate::sim::chaos::label::{Knowledge, Set};
 use crate::time::Time;
-
-type Set = u128;
-
-/// All that may have reached a node.
-#[derive(Clone, Copy, Default)]
-pub struct Knowledge {
-    trips: Set,
-    /// Those that were offered to it as trips of the plant.
-    offered: Set,
-    /// A bit for each of [`Trips::resets`].
-    resets: u64,
-}
-
-impl Knowledge {
-    pub fn learn(&mut self, other: Knowledge) {
-        self.trips |= other.trips;
-        self.offered |= other.offered;
-        self.resets |= other.resets;
-    }
-}
 
 #[derive(Default)]
 pub struct Holder {

@@ -16,14 +16,15 @@ use std::time::Duration;
 
 use contact::Path;
 use hearing::Hearing;
-use latches::{Holder, Knowledge, Trips};
+use latches::{Holder, Trips};
 use outputs::Outputs;
 use storage::Storage;
 use votes::Quorum;
 
 use super::design::{Design, MOST_NODES, Plans};
+use super::label::Label;
 use super::network::Delivery;
-use crate::engine::{Event, Memory, Past, ResetBy, Sign};
+use crate::engine::{Event, Memory, Past, ResetBy};
 use crate::time::Time;
 
 /// What takes no longer than this has come by a healthy network, with a challenge and its answer.
@@ -78,23 +79,6 @@ impl Verdict {
     pub fn is_broken(&self) -> bool {
         self.broken.is_some()
     }
-}
-
-/// The truth that travels beside a datagram.
-#[derive(Clone, Copy)]
-pub enum Label {
-    Beat {
-        made: Time,
-        sign: Sign,
-        answers: bool,
-    },
-    Challenge,
-    /// With when its sender may last have heard the task, and whether it may be party to a motion.
-    Announcement {
-        heard: Time,
-        knows: Knowledge,
-        holds_vote: bool,
-    },
 }
 
 #[derive(Default)]

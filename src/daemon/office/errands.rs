@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::hooks::{LaneId, News};
-use super::notice::{Notice, Notices};
-use super::setup::Setup;
 use crate::crew::Crew;
+use crate::daemon::notice::{Notice, Notices};
+use crate::daemon::setup::Setup;
 use crate::engine::Verb;
 use crate::id::Name;
 use crate::plan::{Command, Hook, Occasion, Plan, WatchdogDevice};

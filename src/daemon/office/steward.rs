@@ -1,21 +1,14 @@
-//! The old office's part: it has an heir started, and waits for a quiet moment. It goes on with all
-//! its other work meanwhile.
+//! The old office's part in an upgrade: it has an heir started, and waits for a quiet moment. It goes
+//! on with all its other work meanwhile.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::cession::Cession;
-use super::heir::Heir;
-use super::hitch::Hitch;
-use super::offer::Loans;
-use super::words::{Papers, RELEASE, Word};
-use super::{QUIET_WITHIN, UPGRADE_FAILED};
-use crate::crew::Role;
+use super::Office;
 use crate::daemon::lanes::{Answer, Order};
 use crate::daemon::notice::Notice;
-use crate::daemon::office::Office;
 use crate::daemon::server::Server;
+use crate::daemon::upgrade::{Cession, Heir, Hitch, QUIET_WITHIN, RELEASE, UPGRADE_FAILED, Word};
 use crate::daemon::worker::worker;
 use crate::id::Remark;
 use crate::report::Severity;
@@ -147,24 +140,6 @@ impl Office {
             Some(Answer::Kept(_, hitch)) => Err(hitch.to_string()),
             _ => Err(Hitch::Stopping.to_string()),
         }
-    }
-
-    fn papers(&self, by: Remark, server: &Server) -> Result<(Papers, Loans), String> {
-        let mut loans = Loans::default();
-        let clients = server.clients().map(|(task, client)| Ok((task, loans.copy(client)?)));
-        let clients = clients.collect::<Result<_, String>>()?;
-        let state = self.recorder.lend().into_iter();
-        let papers = Papers {
-            by,
-            release: RELEASE.into(),
-            record: self.journal.record().clone(),
-            events: self.journal.history(0).events,
-            schedule: self.inspection.schedule(),
-            clients,
-            state: state.map(|place| place.convert(|file| Some(loans.add(file)))).collect(),
-            runner: self.warden.crew.sign_of_life(Role::Runner).map(|it| loans.add(Arc::new(it))),
-        };
-        Ok((papers, loans))
     }
 
     /// What the heir could not carry on with.

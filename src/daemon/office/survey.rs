@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::lanes::Snapshot;
-use super::links;
-use super::task_socket::Sighting;
+use crate::daemon::lanes::Snapshot;
+use crate::daemon::links;
+use crate::daemon::task_socket::Sighting;
 use crate::device::kernel;
 use crate::device::watchdog::ChipFacts;
 use crate::engine::{Phase, Picture, Reboot, ReplicaPicture, Service, State, TaskPicture};
@@ -273,9 +273,12 @@ impl Survey<'_> {
         let (name, expired) = (task.name, self.nodes_in(task, Phase::Expired));
         let id = self.plan[task.replicas[0]].task;
         let probe = self.plan.check_of(id).map(|check| &check.probe);
-        faults.extend((!expired.is_empty()).then(|| match probe {
-            Some(_) => format!("check {name} is failing"),
-            None => format!("task {name} is silent for {}", words::nodes(expired)),
+        faults.extend((!expired.is_empty()).then(|| {
+            match (probe, seen.failing.and_then(words::deed)) {
+                (Some(_), _) => format!("check {name} is failing"),
+                (None, Some(deed)) => format!("task {name} {deed}"),
+                (None, None) => format!("task {name} is silent for {}", words::nodes(expired)),
+            }
         }));
         if let Some(Probe::Temperature { .. }) = probe {
             let text = self.sightings.get(&name).and_then(|sighting| sighting.text.as_ref());

@@ -1,6 +1,18 @@
 //! The thread behind the loop: it keeps the journal, sees deeds done and serves the control socket.
 //! It may allocate, but leaves the disk, the log's reader and commands to others.
 
+mod arrival;
+mod errands;
+mod hooks;
+mod inspection;
+mod lending;
+mod requests;
+mod rotation;
+mod selftest;
+mod steward;
+mod survey;
+mod warden;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::io;
@@ -11,19 +23,13 @@ use std::time::Duration;
 use mio::{Events, Poll};
 use nix::sys::signalfd::SignalFd;
 
-use super::errands::{Done, Errands};
-use super::hooks::Hooks;
-use super::inspection::Inspection;
 use super::journal::{Changes, Journal};
 use super::lanes::{Answer, OfficeEnd, Order, Snapshot};
 use super::notice::{Notice, Notices, Part};
 use super::recorder::Recorder;
 use super::reload::Workshop;
-use super::selftest::Trial;
 use super::server::Server;
 use super::setup::Setup;
-use super::upgrade::Upgrade;
-use super::warden::Warden;
 use crate::control::{Delivery, Response};
 use crate::device::watchdog::{self, ChipFacts};
 use crate::engine::{Deed, Message};
@@ -35,6 +41,15 @@ use crate::report::{Severity, words};
 use crate::sandbox::{Reach, Use};
 use crate::sys::clock;
 use crate::time::Time;
+use errands::Done;
+use selftest::Trial;
+use steward::Upgrade;
+
+pub use arrival::Arrival;
+pub use errands::Errands;
+pub use hooks::Hooks;
+pub use inspection::Inspection;
+pub use warden::Warden;
 
 /// A dead disk may be the very reason for a reboot, so the record is not waited for any longer.
 const RECORD_BEFORE_REBOOT: Duration = Duration::from_secs(5);

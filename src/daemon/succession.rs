@@ -1,52 +1,35 @@
-//! The new daemon's part. Until it is told to go, it may fail in any way and leave no trace: it
-//! writes to no line, chip or store, reads no socket, runs no check, and its guardian is not engaged.
+//! The new daemon's part in an upgrade. Until it is told to go, it may fail in any way and leave no
+//! trace: it writes to no line, chip or store, reads no socket, runs no check, and its guardian is not
+//! engaged.
 
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc;
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{SockType, getsockopt, sockopt};
 use nix::unistd::{Pid, setpgid};
 
-use super::UPGRADED;
-use super::line::Line;
-use super::offer::{Enclosures, Inheritance, OOM_SCORE, Offer};
-use super::words::{FORMAT, Hello, Papers, RELEASE, Reply, Testament, Word};
-use crate::daemon::error::Breach;
-use crate::daemon::feeder::Feeders;
-use crate::daemon::hooks::Hooks;
-use crate::daemon::journal::Journal;
-use crate::daemon::notice::{Notice, Part};
-use crate::daemon::office::Office;
-use crate::daemon::premises::{Books, Premises};
-use crate::daemon::server::Server;
-use crate::daemon::task_sockets::allow_many_descriptors;
-use crate::daemon::watch::Watch;
-use crate::daemon::{Daemon, Setup, StartError, become_realtime};
-use crate::device::watchdog::ChipFacts;
+use super::error::Breach;
+use super::feeder::Feeders;
+use super::office::Arrival;
+use super::premises::{Books, Premises};
+use super::task_sockets::allow_many_descriptors;
+use super::upgrade::{
+    Enclosures, FORMAT, Hello, Inheritance, Line, OOM_SCORE, Offer, Papers, RELEASE, Reply,
+    Testament, Word,
+};
+use super::watch::Watch;
+use super::{Daemon, Setup, StartError};
 use crate::engine::{Fault, Revival, Roll};
-use crate::report::Severity;
 use crate::store::Store;
 use crate::sys::{clock, process, realtime};
-use crate::time::{Pretty, Time};
-
-/// An operator's trip waits for as long.
-const CHECKS_END_WITHIN: Duration = Duration::from_millis(500);
+use crate::time::Time;
 
 /// The old daemon, as the new one knows it. It keeps the time for both, and kills an heir that is late.
 pub struct Predecessor(Line);
-
-/// What the new office opens with.
-pub struct Arrival {
-    papers: Box<Papers>,
-    enclosed: Enclosures,
-    chips: Vec<ChipFacts>,
-    pause: Duration,
-}
 
 impl Predecessor {
     /// It is on stdin. Call this before any thread exists.
@@ -86,7 +69,7 @@ impl Predecessor {
         let (mut feeder, revival) = (Feeders::inherit(chips), Revival::new(plan));
         let (books, arrival) = mpsc::channel();
         let staff = rooms.staff(store, Books::Awaited(arrival), false)?;
-        staff.notices.post(Notice::Faults(Part::Realtime, become_realtime(priority)));
+        staff.become_realtime(priority);
         // Reading the papers must not hold up the old loop.
         let _ = realtime::set_fifo((priority - 1).max(1));
 
@@ -166,34 +149,4 @@ type Delivered = (Box<Papers>, Enclosures);
 
 fn garbled(how: &str) -> Breach {
     Breach::Garbled(how.into())
-}
-
-impl Office {
-    pub fn take_up(&mut self, mut arrival: Arrival, server: &mut Server) {
-        let Papers { by, release, record, events, schedule, clients, state, runner } =
-            *arrival.papers;
-        server.socket.set_owned(true);
-        self.workshop.sockets.set_owned(true);
-        for (task, slip) in clients {
-            let Some(client) = arrival.enclosed.take(slip) else { continue };
-            server.inherit(task, client, self.poll.registry());
-        }
-        self.findings.chips = arrival.chips.into_iter().enumerate().collect();
-        self.inspection.keep_to(schedule);
-        self.hooks = Hooks::new(record.memory.counters);
-        self.journal = Journal::resume(record, events);
-        let mut take = |slip| arrival.enclosed.take(slip);
-        let loans = state.into_iter().map(|place| place.convert(|it| take(it).map(File::from)));
-        self.recorder.resume(loans.collect(), self.journal.state());
-        // Two probes at once could fail each other, as on a serial port.
-        if let Some(runner) = runner.and_then(take) {
-            Line(runner).closes_by(clock::now() + CHECKS_END_WITHIN);
-        }
-        self.errands.load(&self.setup.plan);
-        let (by, pause) = (by.as_str(), Pretty(arrival.pause));
-        let message = format!(
-            "upgraded by {by}: plantwd {RELEASE} took over from {release}, in a pause of {pause}"
-        );
-        self.journal.note(Severity::Info, UPGRADED, message);
-    }
 }

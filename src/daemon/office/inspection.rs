@@ -4,11 +4,10 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::lanes::Order;
-use super::notice::Part;
-use super::office::Office;
+use super::Office;
+use crate::daemon::lanes::Order;
+use crate::daemon::notice::Part;
+use crate::daemon::upgrade::Schedule;
 use crate::engine::Fault;
 use crate::plan::Plan;
 use crate::sys::{clock, residence};
@@ -30,15 +29,6 @@ pub struct Inspection {
     /// Since when it has been running so.
     pub degraded_since: Option<Time>,
     /// At the last look. A trip and its reset can both come between two looks.
-    resets: u64,
-}
-
-/// What an upgrade neither puts off nor starts again.
-#[derive(Serialize, Deserialize)]
-pub struct Schedule {
-    next_selftest: Time,
-    degraded: bool,
-    degraded_since: Option<Time>,
     resets: u64,
 }
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 
-use super::lanes::Order;
-use super::notice::Part;
-use super::office::Office;
-use super::tokens::WAKE;
+use super::Office;
 use crate::crew::{Crew, Role};
+use crate::daemon::lanes::Order;
+use crate::daemon::notice::Part;
+use crate::daemon::tokens::WAKE;
 use crate::device::gpio::Lifeline;
 use crate::guardian::{Engagement, Link};
 use crate::plan::Plan;

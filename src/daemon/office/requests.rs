@@ -3,23 +3,23 @@
 use std::cell::LazyCell;
 use std::time::Duration;
 
-use super::caller::Caller;
-use super::lanes::{Answer, Order};
-use super::notice::Part;
-use super::office::Office;
+use super::Office;
 use super::rotation;
-use super::setup::{Setup, SetupError};
 use super::survey::Survey;
-use super::worker::worker;
 use crate::config::Problem;
 use crate::control::{Request, Response};
 use crate::crew::Role;
+use crate::daemon::caller::Caller;
+use crate::daemon::lanes::{Answer, Order};
+use crate::daemon::notice::Part;
+use crate::daemon::setup::{Setup, SetupError};
+use crate::daemon::worker::worker;
 use crate::engine::{Fault, Refusal};
 use crate::id::{Name, TaskId};
 use crate::report::{Processes, Severity, Status, words};
 use crate::sandbox::Use;
 use crate::source::{Quoted, closest};
-use crate::sys::{clock, residence};
+use crate::sys::{clock, punctuality};
 use crate::time::Pretty;
 
 /// For reading the configuration. A client waits longer, so that it hears why nothing happened.
@@ -202,9 +202,7 @@ impl Office {
             .workshop
             .build(&self.setup.plan, &setup)
             .map_err(|error| plain(error.to_string()))?;
-        let unlocked = residence::lock_allocations().err().map(|_| {
-            "the reloaded plan's memory is not locked, so paging can delay a trip: grant CAP_IPC_LOCK, or raise the limit (ulimit -l, LimitMEMLOCK)".to_owned()
-        });
+        let unlocked = punctuality::lock_allocations("the reloaded plan's");
         self.ask(Order::Reload(replacement))
             .ok_or_else(|| plain(words::refusal(&setup.plan, Refusal::Stopping)))?;
         self.set_faults(Part::Reloaded, unlocked.into_iter().collect());

@@ -1,5 +1,8 @@
 //! The loop. It sleeps until a deadline or a datagram, and neither blocks nor allocates.
 
+mod handover;
+mod moderation;
+
 use std::io;
 use std::mem::swap;
 use std::os::fd::{AsFd, AsRawFd};
@@ -15,7 +18,6 @@ use super::feeder::Feeders;
 use super::hands::Hands;
 use super::lanes::{Answer, Order};
 use super::links::Links;
-use super::moderation::Moderation;
 use super::relay::Relay;
 use super::task_sockets::{Hearing, TaskSockets};
 use super::tokens::{FIRST_LINK, FIRST_TASK, SIGNALS, WAKE};
@@ -26,6 +28,9 @@ use crate::net::Arrivals;
 use crate::sys::{clock, heap};
 use crate::time::Time;
 use crate::wire::Endpoint;
+use moderation::Moderation;
+
+pub use handover::Handover;
 
 /// No machine goes to sleep and wakes in less.
 const SHORTEST_SUSPEND: Duration = Duration::from_millis(100);

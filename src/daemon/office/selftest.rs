@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::lanes::{Answer, Order, Snapshot};
-use super::office::Office;
-use super::past::time_to_reset;
+use super::Office;
+use crate::daemon::lanes::{Answer, Order, Snapshot};
+use crate::daemon::past::time_to_reset;
 use crate::engine::Fault;
 use crate::id::OutputId;
 use crate::plan::{OutputSet, Plan, WatchdogDevice};

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::office::Office;
+use super::Office;
 use crate::engine::{Counters, Scope, State};
 use crate::id::{Name, NodeId};
 use crate::plan::{Occasion, Plan};

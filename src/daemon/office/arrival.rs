@@ -1,0 +1,55 @@
+//! The new office's part in an upgrade: it takes up the old one's papers.
+
+use std::fs::File;
+use std::time::Duration;
+
+use super::Office;
+use super::hooks::Hooks;
+use crate::daemon::journal::Journal;
+use crate::daemon::server::Server;
+use crate::daemon::upgrade::{Enclosures, Line, Papers, RELEASE, UPGRADED};
+use crate::device::watchdog::ChipFacts;
+use crate::report::Severity;
+use crate::sys::clock;
+use crate::time::Pretty;
+
+/// An operator's trip waits for as long.
+const CHECKS_END_WITHIN: Duration = Duration::from_millis(500);
+
+/// What the new office opens with.
+pub struct Arrival {
+    pub papers: Box<Papers>,
+    pub enclosed: Enclosures,
+    pub chips: Vec<ChipFacts>,
+    pub pause: Duration,
+}
+
+impl Office {
+    pub fn take_up(&mut self, mut arrival: Arrival, server: &mut Server) {
+        let Papers { by, release, record, events, schedule, clients, state, runner } =
+            *arrival.papers;
+        server.socket.set_owned(true);
+        self.workshop.sockets.set_owned(true);
+        for (task, slip) in clients {
+            let Some(client) = arrival.enclosed.take(slip) else { continue };
+            server.inherit(task, client, self.poll.registry());
+        }
+        self.findings.chips = arrival.chips.into_iter().enumerate().collect();
+        self.inspection.keep_to(schedule);
+        self.hooks = Hooks::new(record.memory.counters);
+        self.journal = Journal::resume(record, events);
+        let mut take = |slip| arrival.enclosed.take(slip);
+        let loans = state.into_iter().map(|place| place.convert(|it| take(it).map(File::from)));
+        self.recorder.resume(loans.collect(), self.journal.state());
+        // Two probes at once could fail each other, as on a serial port.
+        if let Some(runner) = runner.and_then(take) {
+            Line(runner).closes_by(clock::now() + CHECKS_END_WITHIN);
+        }
+        self.errands.load(&self.setup.plan);
+        let (by, pause) = (by.as_str(), Pretty(arrival.pause));
+        let message = format!(
+            "upgraded by {by}: plantwd {RELEASE} took over from {release}, in a pause of {pause}"
+        );
+        self.journal.note(Severity::Info, UPGRADED, message);
+    }
+}
