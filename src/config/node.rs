@@ -35,6 +35,7 @@ pub fn default() -> Node {
         operators: None,
         max_pause: Duration::from_secs(60 * 60),
         max_reboots: 3,
+        reboot_wait: Duration::from_secs(2 * 60),
         reboot_within: Duration::from_secs(60),
         healthy_for: Duration::from_secs(10 * 60),
         max_degraded: None,
@@ -61,6 +62,8 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
     let operators = table.optional("operators", group_name);
     let max_pause = time("max_pause", default.max_pause);
     let max_reboots = table.or("max_reboots", default.max_reboots, |value| value.number(1..=100));
+    let reboot_wait =
+        table.or("reboot_wait", default.reboot_wait, |value| value.duration(Duration::ZERO));
     let reboot_within = time("reboot_within", default.reboot_within);
     let healthy_for = time("healthy_for", default.healthy_for);
     let max_degraded = table.or("max_degraded", default.max_degraded, Value::long_time_or_never);
@@ -78,6 +81,7 @@ pub fn read(table: &Table, id: Checked<NodeId>) -> Checked<Node> {
         operators: operators?,
         max_pause: max_pause?,
         max_reboots: max_reboots?,
+        reboot_wait: reboot_wait?,
         reboot_within: reboot_within?,
         healthy_for: healthy_for?,
         max_degraded: max_degraded?,

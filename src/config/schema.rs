@@ -32,6 +32,7 @@ pub const NODE: Section = Section {
         "operators",
         "max_pause",
         "max_reboots",
+        "reboot_wait",
         "reboot_within",
         "healthy_for",
         "max_degraded",

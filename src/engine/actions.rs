@@ -60,6 +60,15 @@ impl Engine {
         }
     }
 
+    /// Call this only when the rules have seen all that came before now.
+    pub(super) fn tend_reboot(&mut self, step: &mut Step) {
+        if self.reboot.has_waited(step.now) {
+            let is_chosen = self.rules.are_choosing(step.plan, Action::Reboot(step.plan.node.id));
+            let is_wanted = is_chosen && !self.is_hands_off();
+            self.reboot.end_wait(step, &mut self.exclusion.memory, is_wanted);
+        }
+    }
+
     pub(super) fn is_hands_off(&self) -> bool {
         self.exclusion.latch().trips().any(|(_, trip)| trip.is_hands_off())
     }

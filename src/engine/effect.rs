@@ -123,6 +123,12 @@ pub enum Event {
     Rebooting {
         reboots: u32,
     },
+    /// So many have cured nothing.
+    RebootPutOff {
+        reboots: u32,
+        wait: Duration,
+    },
+    RebootCalledOff,
     RebootGivenUp {
         reboots: u32,
     },

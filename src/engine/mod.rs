@@ -227,6 +227,7 @@ impl Engine {
         });
         self.step(now, effects, |engine, step| {
             engine.audit(step);
+            engine.tend_reboot(step);
             engine.tend_drill(step);
         });
         self.exclusion.start_clock(now);

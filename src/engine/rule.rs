@@ -14,7 +14,7 @@ use super::phase::Phase;
 use super::view::{Lens, View};
 use crate::id::{ReplicaId, TaskId};
 use crate::plan::Plan;
-use crate::rcode::{Action, Entity, Instruction, Rule};
+use crate::rcode::{Action, Entity, Rule};
 use crate::time::Time;
 
 #[derive(Debug)]
@@ -85,18 +85,19 @@ impl RuleState {
         }
     }
 
-    /// Whether it has ordered the task's restart, and still chooses that.
+    /// The actions that it has ordered, and still chooses.
+    pub fn held(&self, rule: &Rule) -> impl Iterator<Item = Action> {
+        let held = rule.code().iter().zip(&self.slots).filter(|(_, slot)| slot.held);
+        held.filter_map(|(instruction, _)| instruction.action())
+    }
+
     pub fn is_restarting(&self, plan: &Plan, rule: &Rule, task: TaskId) -> bool {
-        rule.code().iter().zip(&self.slots).any(|(instruction, slot)| match *instruction {
-            Instruction::Act(Action::Restart(target)) => {
-                slot.held && plan.members(target).any(|member| member == Entity::Task(task))
-            }
-            _ => false,
-        })
+        let is_of_task = |target| plan.members(target).any(|it| it == Entity::Task(task));
+        self.held(rule).any(|action| matches!(action, Action::Restart(it) if is_of_task(it)))
     }
 
     pub fn is_excluding(&self, plan: &Plan, rule: &Rule) -> bool {
-        exclusions(plan, rule).any(|at| self.slots[at].held)
+        self.held(rule).any(|action| plan.is_exclusion(action))
     }
 
     /// An exclusion that is still chosen will be ordered again.

@@ -93,6 +93,12 @@ impl Rules {
             .any(|&rule| self.states[rule.index()].is_restarting(plan, &plan.program[rule], task))
     }
 
+    /// Whether some rule has ordered the action, and still chooses it.
+    pub fn are_choosing(&self, plan: &Plan, action: Action) -> bool {
+        let mut rules = plan.program.rules().iter().zip(&self.states);
+        rules.any(|(rule, state)| state.held(rule).any(|held| held == action))
+    }
+
     /// Whether some rule that reads the task can exclude the plant.
     pub fn can_exclude_for(&self, plan: &Plan, task: TaskId) -> bool {
         self.readers[task.index()]

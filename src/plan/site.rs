@@ -26,6 +26,8 @@ pub struct Node {
     pub max_pause: Duration,
     /// So many reboots in a row that cure nothing, and the node stays up.
     pub max_reboots: u32,
+    /// How long the second reboot in a row is put off. Each further one waits twice as long.
+    pub reboot_wait: Duration,
     /// How long the chip is fed for an orderly reboot, before it is left to finish it.
     pub reboot_within: Duration,
     /// A node that runs this long, beyond its tasks' start, has been cured by its reboot.

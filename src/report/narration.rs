@@ -77,6 +77,14 @@ pub fn narrate(event: &Event) -> Line {
             "reboot",
             format!("rebooting on a rule's order: number {reboots} in a row"),
         ),
+        Event::RebootPutOff { reboots, wait } => {
+            Line::new(Warning, "reboot_put_off", words::reboot_put_off(reboots, wait))
+        }
+        Event::RebootCalledOff => Line::new(
+            Info,
+            "reboot_called_off",
+            "the reboot that was put off is no longer called for",
+        ),
         Event::RebootGivenUp { reboots } => {
             Line::new(Error, "reboot_given_up", words::reboots_given_up(reboots))
         }

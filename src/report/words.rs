@@ -124,6 +124,14 @@ pub fn ending(kind: EndingKind) -> &'static str {
     }
 }
 
+pub fn reboot_put_off(reboots: u32, wait: Duration) -> String {
+    format!(
+        "{} in a row cured nothing, so the next comes in {}, if a rule still calls for it",
+        count(reboots.into(), "reboot"),
+        Pretty(wait)
+    )
+}
+
 pub fn reboots_given_up(reboots: u32) -> String {
     format!(
         "{} in a row cured nothing, so the node stays up: mend the cause, then run `plantwd reset`",

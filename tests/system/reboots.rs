@@ -49,6 +49,7 @@ fn a_boot_loop_ends_with_the_node_up_safe_and_saying_why() {
     const WHY: &str = "2 reboots in a row cured nothing";
     let config =
         rebooting(Config::single()).set("node.max_reboots", 2).set("hardware.timeout", "1s");
+    let config = config.set("node.reboot_wait", "100ms");
     let node = Node::new(&config.set("task.control.start_grace", "200ms"));
     for boot in 1..=2 {
         node.start();
@@ -71,6 +72,23 @@ fn a_boot_loop_ends_with_the_node_up_safe_and_saying_why() {
     let status = node.await_running();
     assert!(status.counter("reboots") == 0 && !status.mentions("faults", WHY), "{status:?}");
     assert!(node.report("why")["gave_up"].is_null());
+}
+
+#[test]
+fn a_second_reboot_waits_and_shows_it_and_a_reset_calls_it_off() {
+    const WHY: &str = "1 reboot in a row cured nothing, so the next comes in";
+    let node = Node::new(&rebooting(Config::single()).set("task.control.start_grace", "200ms"));
+    node.start();
+    await_reboot(&node, 1);
+    node.restart();
+    node.await_fault(WHY);
+    assert!(node.await_event("reboot_put_off").starts_with(&format!("{WHY} 2min")));
+
+    let _task = node.keep_beating("control");
+    node.await_phases(&["ok"]);
+    node.run("reset").succeeds();
+    assert!(!node.await_running().mentions("faults", WHY));
+    assert_eq!(reboots(&node), 1);
 }
 
 #[test]

@@ -41,6 +41,7 @@ fn hardware_alone_is_a_whole_configuration() {
         operators: None,
         max_pause: seconds(3600),
         max_reboots: 3,
+        reboot_wait: seconds(120),
         reboot_within: seconds(60),
         healthy_for: seconds(600),
         max_degraded: None,
@@ -57,7 +58,8 @@ fn every_key_of_a_node_reaches_the_plan() {
     let text = "[node]\nid = 0\nrun_dir = 'run/'\nstate = ['MEM: 0x13000000 + 64k', './state']\n\
                 stall_limit = '2s'\nafter_crash = 'arm'\npriority = 99\noperators = 'shift'\n\
                 max_pause = '8h'\nmax_reboots = 1\nreboot_within = '5s'\nhealthy_for = '1min'\n\
-                max_degraded = '1500h'\nselftest_every = 'Never'\naudit_every = '1s'";
+                max_degraded = '1500h'\nselftest_every = 'Never'\naudit_every = '1s'\n\
+                reboot_wait = '0s'";
     let memory = StatePlace::Memory { address: 0x1300_0000, length: 65536 };
     let node = Node {
         id: NodeId(0),
@@ -69,6 +71,7 @@ fn every_key_of_a_node_reaches_the_plan() {
         operators: Some("shift".into()),
         max_pause: seconds(8 * 3600),
         max_reboots: 1,
+        reboot_wait: seconds(0),
         reboot_within: seconds(5),
         healthy_for: seconds(60),
         max_degraded: Some(seconds(1500 * 3600)),

@@ -175,7 +175,11 @@ impl Survey<'_> {
                 .map(|errno| format!("the hardware watchdog cannot be fed: {errno}")),
         );
         match self.seen.engine.reboot {
-            Reboot::Probation(_) => {}
+            Reboot::Probation(_) | Reboot::Reprieve(_) => {}
+            Reboot::Waiting(end) => {
+                let left = whole_seconds(end - self.seen.now);
+                faults.push(words::reboot_put_off(self.seen.engine.memory.reboots, left))
+            }
             Reboot::Ordered | Reboot::UnderWay => {
                 faults.push("the node is rebooting on a rule's order".into())
             }
@@ -285,12 +289,9 @@ impl Survey<'_> {
             let unmeasured = text.filter(|text| text.starts_with(UNMEASURED));
             faults.extend(unmeasured.map(|text| format!("check {name} passes, but {text}")));
         }
-        let whole_seconds = |left: Duration| Pretty(Duration::from_secs(left.as_secs() + 1));
-        faults.extend(
-            seen.paused_for.map(|left| {
-                format!("task {name} is PAUSED, for up to {} more", whole_seconds(left))
-            }),
-        );
+        faults.extend(seen.paused_for.map(|left| {
+            format!("task {name} is PAUSED, for up to {} more", Pretty(whole_seconds(left)))
+        }));
         faults.extend(
             seen.recovering_for
                 .map(|left| format!("task {name} is being restarted, with {} left", Pretty(left))),
@@ -394,4 +395,9 @@ fn chip(chip: &ChipFacts) -> ChipStatus {
         timeout_seconds: chip.timeout.as_secs_f64(),
         nowayout: chip.nowayout,
     }
+}
+
+/// Rounded up.
+fn whole_seconds(left: Duration) -> Duration {
+    Duration::from_secs(left.as_secs() + 1)
 }

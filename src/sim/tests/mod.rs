@@ -7,6 +7,7 @@ mod freshness;
 mod latch;
 mod partition;
 mod pause;
+mod reboots;
 mod recovery;
 mod reload;
 mod start;

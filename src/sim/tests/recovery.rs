@@ -1,4 +1,4 @@
-//! Restarts before exclusion, and reboots after it.
+//! Restarts before exclusion.
 
 use super::*;
 use crate::engine::State::Recovering;
@@ -18,10 +18,6 @@ impl Plant {
             .filter(|(_, deed)| matches!(deed, Deed::Control { verb: Verb::Restart { .. }, .. }))
             .map(|&(time, _)| time)
             .collect()
-    }
-
-    fn reboots(&mut self, id: u8) -> usize {
-        self.node(NodeId(id)).deeds().iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
     }
 
     /// The restart command ends, and the task beats again.
@@ -181,47 +177,6 @@ fn peers_that_have_yet_to_boot_get_no_task_restarted() {
         plant.run(10_000);
     }
     assert_eq!((plant.states(), plant.tries(1).len()), (vec![Running; 3], 0));
-}
-
-#[test]
-fn a_reboot_comes_once_on_the_tasks_node_after_its_last_output_is_safe() {
-    let slow =
-        "[[output]]\nname = 'brake'\nchip = 'sim:pins'\nline = 2\nsafe = 'low'\ndelay = '200ms'";
-    let mut plant = Plant::running(3, &format!("then = 'reboot'\n{slow}"));
-    plant.stall(5000);
-    let safe = plant.went_safe(1);
-    assert_eq!(plant.node(NodeId(1)).deeds(), [(safe, Deed::Reboot)]);
-    assert_eq!((plant.reboots(2), plant.reset(1)), (0, Err(Refusal::Rebooting)));
-}
-
-/// S10
-#[test]
-fn a_boot_loop_ends_with_the_node_up_and_safe() {
-    let mut plant = Plant::running(1, "then = 'reboot'");
-    plant.stall(1000);
-    for _ in 0..6 {
-        plant.boot(1);
-        plant.run(3_600_000);
-    }
-    assert_eq!((plant.reboots(1), plant.states()), (3, vec![Excluded]));
-    assert!(plant.count(1, |event| matches!(event, Event::RebootGivenUp { reboots: 3 })) > 0);
-    plant.resume();
-    plant.run(100);
-    plant.reset(1).unwrap();
-    plant.stall(1000);
-    assert_eq!(plant.reboots(1), 4);
-}
-
-#[test]
-fn a_reboot_that_cures_is_forgotten_after_a_healthy_time() {
-    let mut plant = Plant::running(1, "then = 'reboot'");
-    for _ in 0..5 {
-        plant.stall(1000);
-        plant.boot(1);
-        plant.beat_every(control(), ms(DEADLINE));
-        plant.run(661_000);
-    }
-    assert_eq!(plant.reboots(1), 5);
 }
 
 #[test]

@@ -1,0 +1,121 @@
+//! Reboots after exclusion, which wait longer and longer while they cure nothing.
+
+use super::*;
+
+const GRACE: u64 = 60_000;
+const WAIT: u64 = 120_000;
+
+impl Plant {
+    pub(super) fn reboots(&mut self, id: u8) -> usize {
+        self.node(NodeId(id)).deeds().iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
+    }
+
+    /// Its task has stayed silent through a reboot, and the second has just been put off.
+    fn waiting_to_reboot() -> Plant {
+        let mut plant = Plant::running(1, "then = 'reboot'");
+        plant.stall(1000);
+        plant.boot(1);
+        plant.run(GRACE + 1000);
+        assert_eq!(plant.count(1, |event| matches!(event, Event::RebootPutOff { .. })), 1);
+        assert_eq!((plant.reboots(1), plant.states()), (1, vec![Excluded]));
+        plant
+    }
+}
+
+#[test]
+fn a_reboot_comes_once_on_the_tasks_node_after_its_last_output_is_safe() {
+    let slow =
+        "[[output]]\nname = 'brake'\nchip = 'sim:pins'\nline = 2\nsafe = 'low'\ndelay = '200ms'";
+    let mut plant = Plant::running(3, &format!("then = 'reboot'\n{slow}"));
+    plant.stall(5000);
+    let safe = plant.went_safe(1);
+    assert_eq!(plant.node(NodeId(1)).deeds(), [(safe, Deed::Reboot)]);
+    assert_eq!((plant.reboots(2), plant.reset(1)), (0, Err(Refusal::Rebooting)));
+}
+
+/// S10
+#[test]
+fn a_boot_loop_ends_with_the_node_up_and_safe() {
+    let mut plant = Plant::running(1, "then = 'reboot'");
+    plant.stall(1000);
+    for _ in 0..6 {
+        plant.boot(1);
+        plant.run(3_600_000);
+    }
+    assert_eq!((plant.reboots(1), plant.states()), (3, vec![Excluded]));
+    assert!(plant.count(1, |event| matches!(event, Event::RebootGivenUp { reboots: 3 })) > 0);
+    plant.resume();
+    plant.run(100);
+    plant.reset(1).unwrap();
+    plant.stall(1000);
+    assert_eq!(plant.reboots(1), 4);
+}
+
+#[test]
+fn a_reboot_that_cures_is_forgotten_after_a_healthy_time() {
+    let mut plant = Plant::running(1, "then = 'reboot'");
+    for _ in 0..5 {
+        plant.stall(1000);
+        plant.boot(1);
+        plant.beat_every(control(), ms(DEADLINE));
+        plant.run(661_000);
+    }
+    assert_eq!(plant.reboots(1), 5);
+}
+
+#[test]
+fn each_fruitless_reboot_doubles_the_wait_for_the_next_up_to_a_day() {
+    const DAY: u64 = 24 * 3_600_000;
+    let mut plan = describe(1, 1, "", "then = 'reboot'");
+    plan.node.max_reboots = 40;
+    let mut plant = Plant::of([plan]);
+    let waits = (0..40).map(|_| {
+        plant.boot(1);
+        let expiry = plant.now() + ms(GRACE);
+        plant.run(2 * DAY);
+        plant.node(NodeId(1)).deeds().last().unwrap().0 - expiry
+    });
+    let waits: Vec<_> = waits.collect();
+    assert_eq!(waits[..4], [0, WAIT, 2 * WAIT, 4 * WAIT].map(ms));
+    assert_eq!(waits[11..], [ms(DAY); 29]);
+}
+
+/// S4: it stays excluded all the same.
+#[test]
+fn a_cause_that_passes_in_the_wait_calls_the_reboot_off_and_its_return_waits_no_more() {
+    let mut plant = Plant::waiting_to_reboot();
+    plant.resume();
+    plant.run(WAIT);
+    assert_eq!(plant.count(1, |event| matches!(event, Event::RebootCalledOff)), 1);
+    assert_eq!((plant.reboots(1), plant.states()), (1, vec![Excluded]));
+    plant.stall(1000);
+    assert_eq!(plant.reboots(1), 2);
+}
+
+#[test]
+fn an_operators_trip_or_reset_in_the_wait_calls_the_reboot_off() {
+    let mut plant = Plant::waiting_to_reboot();
+    plant.trip(1);
+    plant.run(10 * WAIT);
+    assert_eq!(plant.reboots(1), 1);
+
+    let mut plant = Plant::waiting_to_reboot();
+    assert!(plant.reset(1).is_err());
+    plant.resume();
+    plant.run(100);
+    plant.reset(1).unwrap();
+    plant.run(2 * WAIT);
+    assert_eq!((plant.reboots(1), plant.states()), (1, vec![Running]));
+}
+
+#[test]
+fn neither_a_reload_nor_an_upgrade_moves_a_reboot_that_is_put_off() {
+    let mut plant = Plant::waiting_to_reboot();
+    plant.run(WAIT / 2);
+    plant.node(NodeId(1)).reload(describe(1, 1, "", "then = 'reboot'"));
+    plant.node(NodeId(1)).upgrade();
+    plant.run(WAIT / 2 - 1001);
+    assert_eq!(plant.reboots(1), 1);
+    plant.run(2);
+    assert_eq!(plant.reboots(1), 2);
+}
