@@ -157,7 +157,8 @@ fn operand_of_defined<'a>(text: &mut &'a str) -> Option<&'a str> {
 
 fn literal(token: &str) -> Option<Piece<'static>> {
     let folded = token.to_ascii_lowercase();
-    let digits = folded.trim_end_matches(['u', 'l']);
+    let suffixes = ["ull", "llu", "ul", "lu", "ll", "u", "l"];
+    let digits = suffixes.iter().find_map(|it| folded.strip_suffix(it)).unwrap_or(&folded);
     let (digits, radix) = match digits.split_at_checked(2) {
         Some(("0x", digits)) => (digits, 16),
         Some(("0b", digits)) => (digits, 2),

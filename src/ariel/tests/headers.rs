@@ -46,6 +46,7 @@ fn a_macro_in_doubt_is_refused_in_its_header() {
     for (header, line, words) in [
         ("\n#define X \"text\"", 2, "cannot use X: it is not an integer expression"),
         ("#define X 1.5", 1, "not an integer"),
+        ("#define X 1uu", 1, "not an integer"),
         ("#define X", 1, "not an integer"),
         ("#define X (1", 1, "not an integer"),
         ("#define X(a) 1", 1, "it takes arguments"),
