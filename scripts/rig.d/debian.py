@@ -4,10 +4,9 @@ They come from the machine's own apt sources, through private lists, so that the
 foreign architecture. Names that carry a version are looked up, because they move.
 """
 
+import functools
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from host import RigError, run
@@ -18,14 +17,18 @@ def native_architecture() -> str:
 
 
 class Archive:
-    def __init__(self, directory: Path, architecture: str) -> None:
-        self.directory = directory
+    def __init__(self, architecture: str) -> None:
+        self.scratch = tempfile.TemporaryDirectory(prefix="plantwd-apt-")
+        self.directory = directory = Path(self.scratch.name)
         (directory / "lists" / "partial").mkdir(parents=True)
         (directory / "status").touch()
         self.options = [
             f"-oDir::State::lists={directory}/lists",
             f"-oDir::State::status={directory}/status",
             f"-oDir::Cache={directory}",
+            # Containers are set up to save space, and would parse the lists anew at each call.
+            "-oDir::Cache::pkgcache=pkgcache.bin",
+            "-oAcquire::GzipIndexes=false",
             f"-oAPT::Architecture={architecture}",
             f"-oAPT::Architectures={architecture}",
         ]
@@ -46,8 +49,7 @@ class Archive:
             file.unlink()
 
 
-@contextmanager
-def archive(architecture: str) -> Iterator[Archive]:
-    """Fresh lists each time: old ones name files that the mirror has dropped."""
-    with tempfile.TemporaryDirectory(prefix="plantwd-apt-") as directory:
-        yield Archive(Path(directory), architecture)
+@functools.cache
+def archive(architecture: str) -> Archive:
+    """Its lists last for this run only: old ones name files that the mirror has dropped."""
+    return Archive(architecture)

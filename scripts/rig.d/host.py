@@ -5,7 +5,8 @@ import os
 import shlex
 import shutil
 import subprocess
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 SOURCES = Path(__file__).resolve().parent
@@ -60,8 +61,19 @@ def install(packages: list[str]) -> None:
     print(f"installing {' '.join(missing)}")
     as_root = [] if os.geteuid() == 0 else ["sudo"]
     apt = [*as_root, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get"]
-    run(*apt, "update")
-    run(*apt, "install", "--yes", "--no-install-recommends", *missing)
+    # apt would fail, and not wait, if another run were installing.
+    with alone("apt"):
+        run(*apt, "update")
+        run(*apt, "install", "--yes", "--no-install-recommends", *missing)
+
+
+@contextmanager
+def alone(name: str) -> Iterator[None]:
+    """Among all the runs that share the cache."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 def emptied(directory: Path) -> Path:
@@ -72,9 +84,7 @@ def emptied(directory: Path) -> Path:
 
 def cached(name: str, fill: Callable[[Path], None]) -> Path:
     """A directory of the cache, filled once. An interrupted filling is never taken for done."""
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with (CACHE / f"{name}.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with alone(name):
         if not (CACHE / name).exists():
             print(f"fetching {name}")
             partial = emptied(CACHE / f"{name}.partial")

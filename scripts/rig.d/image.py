@@ -85,9 +85,9 @@ def blank_disk(path: Path) -> Path:
 
 
 def unpack_system(architecture: str, root: Path) -> None:
-    with debian.archive(architecture) as archive:
-        package = archive.dependency(f"linux-image-{architecture}", r"linux-image-\d\S+")
-        archive.unpack([package, "busybox-static"], root)
+    archive = debian.archive(architecture)
+    package = archive.dependency(f"linux-image-{architecture}", r"linux-image-\d\S+")
+    archive.unpack([package, "busybox-static"], root)
     run("depmod", "--basedir", root, kernel_version(root))
 
 
@@ -110,8 +110,7 @@ def copy_modules(system: Path, root: Path, modules: list[str]) -> None:
 
 def copy_libraries(architecture: str, root: Path) -> None:
     def unpack(directory: Path) -> None:
-        with debian.archive(architecture) as archive:
-            archive.unpack(["libc6", "libgcc-s1"], directory)
+        debian.archive(architecture).unpack(["libc6", "libgcc-s1"], directory)
 
     libraries = cached(f"libc-{architecture}", unpack)
     for library in [found for pattern in LIBRARIES for found in libraries.glob(pattern)]:

@@ -49,8 +49,7 @@ class Board:
 
 
 def unpack_dash(root: Path) -> None:
-    with debian.archive("arm64") as archive:
-        archive.unpack(["dash"], root)
+    debian.archive("arm64").unpack(["dash"], root)
 
 
 def device_tree(board: str, overlay: str, directory: Path) -> Path:

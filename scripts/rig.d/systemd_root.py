@@ -48,18 +48,18 @@ def unpack(architecture: str, root: Path) -> None:
         (root / name).symlink_to(f"usr/{name}")
     extract = 'dpkg-deb --fsys-tarfile "$1" | tar --extract --keep-directory-symlink -C "$2"'
     status = []
-    with debian.archive(architecture) as archive:
-        (archive.directory / "archives/partial").mkdir(parents=True, exist_ok=True)
-        fetch = ["install", "--yes", "--download-only", "--no-install-recommends"]
-        run("apt-get", *archive.options, *fetch, *PACKAGES)
-        for package in archive.directory.glob("archives/*.deb"):
-            run("sh", "-c", extract, "sh", package, root)
-            fields = run("dpkg-deb", "--field", package)
-            status.append(f"{fields}Status: install ok installed\n")
-            suffix = f":{architecture}" if "Multi-Arch: same" in fields else ""
-            # Without an owner, dpkg would remove these links together with plantwd.
-            listing = database / f"info/{package.name.partition('_')[0]}{suffix}.list"
-            listing.write_text("/.\n/lib\n")
+    archive = debian.archive(architecture)
+    (archive.directory / "archives/partial").mkdir(parents=True, exist_ok=True)
+    fetch = ["install", "--yes", "--download-only", "--no-install-recommends"]
+    run("apt-get", *archive.options, *fetch, *PACKAGES)
+    for package in archive.directory.glob("archives/*.deb"):
+        run("sh", "-c", extract, "sh", package, root)
+        fields = run("dpkg-deb", "--field", package)
+        status.append(f"{fields}Status: install ok installed\n")
+        suffix = f":{architecture}" if "Multi-Arch: same" in fields else ""
+        # Without an owner, dpkg would remove these links together with plantwd.
+        listing = database / f"info/{package.name.partition('_')[0]}{suffix}.list"
+        listing.write_text("/.\n/lib\n")
     (database / "info/format").write_text("1\n")
     (database / "status").write_text("\n".join(status))
 

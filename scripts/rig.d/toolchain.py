@@ -71,12 +71,12 @@ def environment(target: Target) -> dict[str, str]:
 
 
 def unpack_compiler(target: Target, root: Path) -> None:
-    with debian.archive(target.debian) as archive:
-        shared = archive.dependency(STANDARD_LIBRARY, r"libstd-rust-web-[\d.]+")
-        archive.unpack([STANDARD_LIBRARY, shared], root)
-    with debian.archive(debian.native_architecture()) as archive:
-        llvm = archive.dependency(shared, r"libllvm\d+")
-        archive.unpack(["rustc-web", STANDARD_LIBRARY, shared, llvm, "libz3-4"], root)
+    archive = debian.archive(target.debian)
+    shared = archive.dependency(STANDARD_LIBRARY, r"libstd-rust-web-[\d.]+")
+    archive.unpack([STANDARD_LIBRARY, shared], root)
+    archive = debian.archive(debian.native_architecture())
+    llvm = archive.dependency(shared, r"libllvm\d+")
+    archive.unpack(["rustc-web", STANDARD_LIBRARY, shared, llvm, "libz3-4"], root)
     multiarch = run("gcc", "-print-multiarch").strip()
     (root / "rustc").write_text(WRAPPER.format(multiarch=multiarch))
     (root / "rustc").chmod(0o755)
