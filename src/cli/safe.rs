@@ -22,7 +22,10 @@ pub fn run(context: &Context) -> Outcome {
         }
         Err(broken) => match ask_daemon(context) {
             Some((names, socket)) => (names, socket, Err(broken)),
-            None => return Err(broken),
+            None => {
+                warn("no daemon answers and the configuration is faulty, so no output was moved");
+                return Err(broken);
+            }
         },
     };
     let (tripped, told) = if names.is_empty() {

@@ -52,20 +52,11 @@ impl Engine {
             }
             Action::Reboot(node) if node == plan.node.id && !self.is_hands_off() => {
                 self.exclude_alone(step, node);
-                self.reboot.order(step, &mut self.exclusion.memory);
+                self.reboot.order(step, &mut self.exclusion.memory, about);
             }
             // Where nothing latches, an exclusion can only be recorded.
             Action::Exclude => step.effects.record(Event::Warned { task: about, about }),
             Action::Call(_) | Action::Reboot(_) => {}
-        }
-    }
-
-    /// Call this only when the rules have seen all that came before now.
-    pub(super) fn tend_reboot(&mut self, step: &mut Step) {
-        if self.reboot.has_waited(step.now) {
-            let is_chosen = self.rules.are_choosing(step.plan, Action::Reboot(step.plan.node.id));
-            let is_wanted = is_chosen && !self.is_hands_off();
-            self.reboot.end_wait(step, &mut self.exclusion.memory, is_wanted);
         }
     }
 

@@ -135,7 +135,7 @@ impl Engine {
     /// one is restarted.
     fn begin_afresh(&mut self, step: &mut Step) {
         let plan = step.plan;
-        self.reboot.forget(&mut self.exclusion.memory);
+        self.reboot.reset(step, &mut self.exclusion.memory);
         self.peers.forget_reboots();
         let was_excluded = self.settled == State::Starting;
         let blamed = match &self.exclusion.memory.last_trip {

@@ -98,8 +98,9 @@ impl Plan {
 
     /// Whether any rule puts any node's outputs safe.
     pub fn can_exclude(&self) -> bool {
-        self.actions()
-            .any(|action| matches!(action, Action::Exclude | Action::Isolate(Entity::Node(_))))
+        self.actions().any(|action| {
+            matches!(action, Action::Exclude | Action::Isolate(Entity::Node(_)) | Action::Reboot(_))
+        })
     }
 
     fn add_replica(&mut self, task: TaskId, node: NodeId, deadline: Duration) -> ReplicaId {

@@ -80,11 +80,9 @@ pub fn narrate(event: &Event) -> Line {
         Event::RebootPutOff { reboots, wait } => {
             Line::new(Warning, "reboot_put_off", words::reboot_put_off(reboots, wait))
         }
-        Event::RebootCalledOff => Line::new(
-            Info,
-            "reboot_called_off",
-            "the reboot that was put off is no longer called for",
-        ),
+        Event::RebootCalledOff => {
+            Line::new(Info, "reboot_called_off", "the reboot that was put off is called off")
+        }
         Event::RebootGivenUp { reboots } => {
             Line::new(Error, "reboot_given_up", words::reboots_given_up(reboots))
         }

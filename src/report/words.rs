@@ -126,7 +126,8 @@ pub fn ending(kind: EndingKind) -> &'static str {
 
 pub fn reboot_put_off(reboots: u32, wait: Duration) -> String {
     format!(
-        "{} in a row cured nothing, so the next comes in {}, if a rule still calls for it",
+        "{} in a row cured nothing, so the next comes in {} unless its cause has gone: \
+         `plantwd pause` on the task calls it off",
         count(reboots.into(), "reboot"),
         Pretty(wait)
     )

@@ -83,12 +83,27 @@ fn a_second_reboot_waits_and_shows_it_and_a_reset_calls_it_off() {
     node.restart();
     node.await_fault(WHY);
     assert!(node.await_event("reboot_put_off").starts_with(&format!("{WHY} 2min")));
+    assert_eq!(node.report("why")["put_off"]["kind"], "reboot_put_off");
 
     let _task = node.keep_beating("control");
     node.await_phases(&["ok"]);
     node.run("reset").succeeds();
     assert!(!node.await_running().mentions("faults", WHY));
+    assert!(node.report("why")["put_off"].is_null());
     assert_eq!(reboots(&node), 1);
+}
+
+#[test]
+fn a_rule_that_stops_its_task_still_reboots_after_the_wait() {
+    let rules = r#"IF [ FAULTY TASK "control" ] THEN STOP TASK "control" REBOOT NODE 1 FI"#;
+    let config = Config::single().rules(rules).set("node.reboot_wait", "300ms");
+    let node = Node::new(&config.set("task.control.start_grace", "200ms"));
+    for boot in 1..=2 {
+        node.start();
+        await_reboot(&node, boot);
+        node.kill();
+    }
+    assert_eq!(node.messages("reboot_put_off").len(), 1);
 }
 
 #[test]

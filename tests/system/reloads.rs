@@ -87,6 +87,13 @@ fn the_operator_keeps_control_while_a_file_is_broken() {
     }
 }
 
+#[test]
+fn safe_says_that_it_has_moved_nothing_with_a_broken_file_and_no_daemon() {
+    let node = Node::new(&Config::single());
+    append(&node, CONFIG, "[[task\n");
+    node.run("safe").fails(2, "no output was moved");
+}
+
 /// A service that its manager restarts at such a time must come back.
 #[test]
 fn exec_has_the_deadline_from_the_daemon_while_the_file_is_broken() {

@@ -37,7 +37,7 @@ fn what_has_no_effect_is_said_to_have_none() {
 #[test]
 fn a_program_that_can_never_exclude_is_told_so() {
     assert_warned("IF [ FAULTY T1 ] THEN WARN T2 FI", "no rule can ever exclude");
-    for action in ["EXCLUDE", "ISOLATE NODE 1", "RESTART T1"] {
+    for action in ["EXCLUDE", "ISOLATE NODE 1", "REBOOT NODE 1", "RESTART T1"] {
         assert_eq!(warnings(&format!("IF [ FAULTY T1 ] THEN {action} FI")), [""; 0]);
     }
 }

@@ -35,6 +35,8 @@ struct Story {
     rebooting: bool,
     /// Ordered by rules, with no healthy time since.
     reboots: u32,
+    /// The event that says that the next one waits, while it does.
+    put_off: Option<Entry>,
     /// The event that says that further reboots were given up.
     gave_up: Option<Entry>,
     kernel_crashes: Vec<Crash>,
@@ -77,6 +79,11 @@ pub fn run(context: &Context) -> Outcome {
         outputs: status.map(|status| status.outputs).unwrap_or_default(),
         rebooting: record.memory.rebooting,
         reboots: record.memory.reboots,
+        put_off: events
+            .iter()
+            .rfind(|entry| entry.kind.starts_with("reboot") || entry.kind == "start")
+            .filter(|entry| entry.kind == "reboot_put_off" && daemon)
+            .cloned(),
         gave_up: events
             .iter()
             .rfind(|entry| entry.kind.starts_with("reboot"))
@@ -124,7 +131,7 @@ impl Story {
                 words::count(self.reboots.into(), "reboot")
             ));
         }
-        if let Some(entry) = &self.gave_up {
+        if let Some(entry) = self.put_off.as_ref().or(self.gave_up.as_ref()) {
             lines.push(format!("At {}: {}.", entry.time, entry.message));
         }
         lines.extend(section(

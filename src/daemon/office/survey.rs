@@ -175,9 +175,9 @@ impl Survey<'_> {
                 .map(|errno| format!("the hardware watchdog cannot be fed: {errno}")),
         );
         match self.seen.engine.reboot {
-            Reboot::Probation(_) | Reboot::Reprieve(_) => {}
-            Reboot::Waiting(end) => {
-                let left = whole_seconds(end - self.seen.now);
+            Reboot::Probation(_) => {}
+            Reboot::Waiting { until, .. } => {
+                let left = whole_seconds(until - self.seen.now);
                 faults.push(words::reboot_put_off(self.seen.engine.memory.reboots, left))
             }
             Reboot::Ordered | Reboot::UnderWay => {

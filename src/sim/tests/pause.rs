@@ -4,7 +4,7 @@ use super::*;
 use crate::id::TaskId;
 
 impl Plant {
-    fn pause(&mut self, id: u8, milliseconds: u64) -> Result<(), Refusal> {
+    pub(super) fn pause(&mut self, id: u8, milliseconds: u64) -> Result<(), Refusal> {
         let order = (ms(milliseconds), Remark::default());
         self.node(NodeId(id))
             .ask(|engine, now, effects| engine.pause(now, TaskId(0), order, effects))

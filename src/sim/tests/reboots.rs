@@ -10,6 +10,10 @@ impl Plant {
         self.node(NodeId(id)).deeds().iter().filter(|(_, deed)| *deed == Deed::Reboot).count()
     }
 
+    fn called_off(&mut self) -> usize {
+        self.count(1, |event| matches!(event, Event::RebootCalledOff))
+    }
+
     /// Its task has stayed silent through a reboot, and the second has just been put off.
     fn waiting_to_reboot() -> Plant {
         let mut plant = Plant::running(1, "then = 'reboot'");
@@ -82,30 +86,64 @@ fn each_fruitless_reboot_doubles_the_wait_for_the_next_up_to_a_day() {
 
 /// S4: it stays excluded all the same.
 #[test]
-fn a_cause_that_passes_in_the_wait_calls_the_reboot_off_and_its_return_waits_no_more() {
+fn a_cause_that_passes_in_the_wait_calls_the_reboot_off_and_its_return_waits_anew() {
     let mut plant = Plant::waiting_to_reboot();
     plant.resume();
     plant.run(WAIT);
-    assert_eq!(plant.count(1, |event| matches!(event, Event::RebootCalledOff)), 1);
-    assert_eq!((plant.reboots(1), plant.states()), (1, vec![Excluded]));
-    plant.stall(1000);
+    assert_eq!((plant.called_off(), plant.reboots(1), plant.states()), (1, 1, vec![Excluded]));
+    plant.stall(WAIT);
+    assert_eq!(plant.reboots(1), 1);
+    plant.run(1000);
     assert_eq!(plant.reboots(1), 2);
 }
 
 #[test]
-fn an_operators_trip_or_reset_in_the_wait_calls_the_reboot_off() {
-    let mut plant = Plant::waiting_to_reboot();
-    plant.trip(1);
-    plant.run(10 * WAIT);
-    assert_eq!(plant.reboots(1), 1);
+fn an_operators_trip_pause_or_reset_calls_the_reboot_off_at_once() {
+    let reset = |plant: &mut Plant| {
+        assert!(plant.reset(1).is_err());
+        plant.resume();
+        plant.run(100);
+        plant.reset(1).unwrap();
+    };
+    let acts: [fn(&mut Plant); 3] =
+        [|plant| plant.trip(1), |plant| plant.pause(1, 10 * WAIT).unwrap(), reset];
+    for act in acts {
+        let mut plant = Plant::waiting_to_reboot();
+        act(&mut plant);
+        plant.run(1);
+        assert_eq!(plant.called_off(), 1);
+        plant.run(5 * WAIT);
+        assert_eq!(plant.reboots(1), 1);
+    }
+}
 
-    let mut plant = Plant::waiting_to_reboot();
-    assert!(plant.reset(1).is_err());
-    plant.resume();
-    plant.run(100);
+#[test]
+fn where_nothing_latches_a_reset_loses_no_reboot() {
+    let plan = Plan { outputs: Vec::new(), ..describe(1, 1, "", "then = 'reboot'") };
+    let mut plant = Plant::of([plan]);
+    for _ in 0..2 {
+        plant.boot(1);
+        plant.run(GRACE + 1000);
+    }
     plant.reset(1).unwrap();
-    plant.run(2 * WAIT);
-    assert_eq!((plant.reboots(1), plant.states()), (1, vec![Running]));
+    assert_eq!(plant.reboots(1), 1);
+    plant.run(WAIT);
+    assert_eq!(plant.reboots(1), 2);
+}
+
+/// S10
+#[test]
+fn a_reboot_that_is_called_off_at_each_boot_hides_no_boot_loop_of_a_slower_task() {
+    const SLOW: &str = "then = 'reboot'\n[[task]]\nname = 'slow'\nnode = 1\ndeadline = '1s'\n\
+                        start_grace = '1h'\nthen = 'reboot'";
+    let mut plant = Plant::described(1, "", SLOW);
+    for boot in 0..6 {
+        plant.boot(1);
+        plant.stall(if boot == 0 { 0 } else { GRACE + 1000 });
+        plant.resume();
+        plant.run(2 * 3_600_000);
+    }
+    assert_eq!((plant.called_off(), plant.reboots(1)), (2, 3));
 }
 
 #[test]
