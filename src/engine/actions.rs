@@ -52,7 +52,7 @@ impl Engine {
             }
             Action::Reboot(node) if node == plan.node.id && !self.is_hands_off() => {
                 self.exclude_alone(step, node);
-                self.reboot.order(step, &mut self.exclusion.memory, about);
+                self.reboot.order(step, &mut self.exclusion.memory);
             }
             // Where nothing latches, an exclusion can only be recorded.
             Action::Exclude => step.effects.record(Event::Warned { task: about, about }),

@@ -7,19 +7,21 @@ use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use super::effect::{Deed, Event, Memory, Step};
-use crate::id::Name;
+use crate::id::TaskId;
 use crate::plan::{LONGEST_TIME, Plan, Probe};
-use crate::rcode::{Action, Condition};
+use crate::rcode::{Action, Condition, Instruction};
 use crate::time::Time;
+
+/// Of a wait that has ended during a pause, so that a short one does not keep the loop awake.
+const SHORTEST_RENEWAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reboot {
     /// The reboots on record are forgotten at this time, unless another is ordered first.
     Probation(Time),
-    /// One has been ordered for that task's sake, and is put off. The probation is suspended.
+    /// One has been ordered, and is put off. The probation is suspended.
     Waiting {
         until: Time,
-        about: Option<Name>,
         probation: Time,
     },
     /// The outputs are on their way to safe.
@@ -29,20 +31,9 @@ pub enum Reboot {
 }
 
 impl Reboot {
-    /// A failure at start-up shows only after the start grace, a file's age and the restarts, so the
-    /// healthy time counts from then.
     pub fn at_start(plan: &Plan, memory: &mut Memory, now: Time) -> Reboot {
         memory.rebooting = false;
-        let slowest = plan.tasks.iter().map(|task| {
-            task.start_grace
-                + task.restart.as_ref().map(|restart| restart.within).unwrap_or_default()
-        });
-        let ages = plan.own_checks().filter_map(|check| match check.probe {
-            Probe::File { max_age, .. } => max_age,
-            _ => None,
-        });
-        let showing = slowest.max().unwrap_or_default() + ages.max().unwrap_or_default();
-        let end = now + showing + plan.node.healthy_for;
+        let end = now + time_to_show(plan) + plan.node.healthy_for;
         Reboot::Probation(if memory.reboots > 0 { end } else { Time::NEVER })
     }
 
@@ -57,15 +48,14 @@ impl Reboot {
         }
     }
 
-    /// `about` is the task that the rule blames.
-    pub fn order(&mut self, step: &mut Step, memory: &mut Memory, about: Option<Name>) {
+    pub fn order(&mut self, step: &mut Step, memory: &mut Memory) {
         let Reboot::Probation(probation) = *self else { return };
         let (reboots, node) = (memory.reboots, &step.plan.node);
         let wait = wait_after(reboots, node.reboot_wait);
         if wait.is_zero() || reboots >= node.max_reboots {
             return self.begin(step, memory);
         }
-        *self = Reboot::Waiting { until: step.now + wait, about, probation };
+        *self = Reboot::Waiting { until: step.now + wait, probation };
         step.effects.record(Event::RebootPutOff { reboots, wait });
     }
 
@@ -119,23 +109,60 @@ impl Reboot {
 impl Engine {
     /// Decides on a reboot that is put off. The rules must have seen all that came before now.
     pub(super) fn tend_reboot(&mut self, step: &mut Step) {
-        let Reboot::Waiting { until, about, .. } = self.reboot else { return };
-        let (plan, action) = (step.plan, Action::Reboot(step.plan.node.id));
-        let task = about.and_then(|name| plan.task_named(name.as_str()));
-        let is_paused = task.is_some_and(|task| self.backbone.note(task.into()).paused);
-        let is_chosen = || self.rules.are_choosing(plan, action);
-        if self.is_hands_off() || (is_paused && !is_chosen()) {
+        let Reboot::Waiting { until, probation } = self.reboot else { return };
+        let plan = step.plan;
+        if self.is_hands_off() {
             return self.reboot.call_off(step);
         }
-        if step.now >= until {
-            // A rule that also stops the task, or removes its errors, has made its own guard false.
-            let is_down = task.is_some_and(|task| !self.view().task_is(Condition::Running, task));
-            match is_chosen() || (is_down && plan.actions().any(|it| it == action)) {
-                true => self.reboot.begin(step, &mut self.exclusion.memory),
-                false => self.reboot.call_off(step),
-            }
+        if step.now < until {
+            return;
+        }
+        if plan.task_ids().any(|task| self.backbone.note(task.into()).paused) {
+            let wait = wait_after(self.memory().reboots, plan.node.reboot_wait);
+            self.reboot =
+                Reboot::Waiting { until: step.now + wait.max(SHORTEST_RENEWAL), probation };
+        } else if self.is_reboot_called_for() {
+            self.reboot.begin(step, &mut self.exclusion.memory);
+        } else {
+            self.reboot.call_off(step);
         }
     }
+
+    /// A rule that also stops its task, or removes its errors, has made its own guard false. So it
+    /// is enough that a task which it reads is stopped, or has failed and not come back.
+    fn is_reboot_called_for(&self) -> bool {
+        let view = self.view();
+        let is_down = |task: TaskId| {
+            let has_missed =
+                self.plan[task].replicas.iter().any(|&id| self.backbone[id].misses > 0);
+            let is_awaited = has_missed && !self.plan[task].optional;
+            view.is_suspended(task.into())
+                || (is_awaited && !view.task_is(Condition::Running, task))
+        };
+        self.rules.choose_or_read(&self.plan, Action::Reboot(self.plan.node.id), is_down)
+    }
+}
+
+/// The longest that a failure which is there from the start can take to order a reboot.
+fn time_to_show(plan: &Plan) -> Duration {
+    let recoveries = plan.tasks.iter().map(|task| {
+        task.start_grace + task.restart.as_ref().map(|restart| restart.within).unwrap_or_default()
+    });
+    let silences = plan.replicas.iter().map(|replica| {
+        replica.deadline * replica.alpha.map_or(1, |alpha| alpha.threshold.ceil() as u32)
+    });
+    let ages = plan.own_checks().filter_map(|check| match check.probe {
+        Probe::File { max_age, .. } => max_age,
+        _ => None,
+    });
+    let guards = plan.program.rules().iter().map(|rule| {
+        let waits = rule.code().iter().filter_map(|instruction| match *instruction {
+            Instruction::For(duration) => Some(duration),
+            _ => None,
+        });
+        waits.sum()
+    });
+    [recoveries.max(), silences.max(), ages.max(), guards.max()].into_iter().flatten().sum()
 }
 
 /// None before the first reboot in a row, and twice as long after each further one.

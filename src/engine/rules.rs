@@ -93,10 +93,17 @@ impl Rules {
             .any(|&rule| self.states[rule.index()].is_restarting(plan, &plan.program[rule], task))
     }
 
-    /// Whether some rule has ordered the action, and still chooses it.
-    pub fn are_choosing(&self, plan: &Plan, action: Action) -> bool {
-        let mut rules = plan.program.rules().iter().zip(&self.states);
-        rules.any(|(rule, state)| state.held(rule).any(|held| held == action))
+    /// Whether a rule that has the action is choosing it, or reads a task of that kind.
+    pub fn choose_or_read(
+        &self,
+        plan: &Plan,
+        action: Action,
+        kind: impl Fn(TaskId) -> bool,
+    ) -> bool {
+        let rules = plan.program.rules().iter().zip(&self.states);
+        rules.filter(|(rule, _)| rule.actions().any(|it| it == action)).any(|(rule, state)| {
+            state.held(rule).any(|it| it == action) || state.tasks.iter().copied().any(&kind)
+        })
     }
 
     /// Whether some rule that reads the task can exclude the plant.

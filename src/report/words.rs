@@ -127,7 +127,7 @@ pub fn ending(kind: EndingKind) -> &'static str {
 pub fn reboot_put_off(reboots: u32, wait: Duration) -> String {
     format!(
         "{} in a row cured nothing, so the next comes in {} unless its cause has gone: \
-         `plantwd pause` on the task calls it off",
+         `plantwd pause` holds it off",
         count(reboots.into(), "reboot"),
         Pretty(wait)
     )

@@ -1,6 +1,8 @@
 //! Reboots after exclusion, which wait longer and longer while they cure nothing.
 
 use super::*;
+use crate::id::TaskId;
+use crate::rcode::{Action, Condition, Entity, Instruction, Program, Rule};
 
 const GRACE: u64 = 60_000;
 const WAIT: u64 = 120_000;
@@ -98,22 +100,65 @@ fn a_cause_that_passes_in_the_wait_calls_the_reboot_off_and_its_return_waits_ane
 }
 
 #[test]
-fn an_operators_trip_pause_or_reset_calls_the_reboot_off_at_once() {
+fn an_operators_trip_or_reset_calls_the_reboot_off_at_once() {
     let reset = |plant: &mut Plant| {
         assert!(plant.reset(1).is_err());
         plant.resume();
         plant.run(100);
         plant.reset(1).unwrap();
     };
-    let acts: [fn(&mut Plant); 3] =
-        [|plant| plant.trip(1), |plant| plant.pause(1, 10 * WAIT).unwrap(), reset];
-    for act in acts {
+    for act in [|plant: &mut Plant| plant.trip(1), reset] {
         let mut plant = Plant::waiting_to_reboot();
         act(&mut plant);
         plant.run(1);
         assert_eq!(plant.called_off(), 1);
         plant.run(5 * WAIT);
         assert_eq!(plant.reboots(1), 1);
+    }
+}
+
+#[test]
+fn a_pause_holds_the_reboot_off_and_does_not_lose_it() {
+    let mut plant = Plant::waiting_to_reboot();
+    plant.pause(1, 5 * WAIT).unwrap();
+    plant.run(5 * WAIT);
+    assert_eq!(plant.reboots(1), 1);
+    plant.run(WAIT);
+    assert_eq!(plant.reboots(1), 2);
+}
+
+#[test]
+fn a_reload_that_takes_a_tasks_reboot_away_calls_it_off_whatever_others_have() {
+    const SPARE: &str = "[[task]]\nname = 'spare'\nnode = 1\ndeadline = '1s'\noptional = true\n\
+                         then = 'reboot'";
+    let mut plant = Plant::waiting_to_reboot();
+    plant.node(NodeId(1)).reload(describe(1, 1, "", SPARE));
+    plant.run(WAIT);
+    assert_eq!((plant.called_off(), plant.reboots(1)), (1, 1));
+}
+
+/// S10
+#[test]
+fn a_failure_that_takes_longer_to_show_than_the_healthy_time_still_ends_its_boot_loop() {
+    const HOUR: Duration = Duration::from_secs(3600);
+    let slow_deadline = |plan: &mut Plan| plan.replicas[0].deadline = HOUR;
+    let slow_guard = |plan: &mut Plan| {
+        let faulty = Instruction::Is(Condition::Faulty, Entity::Task(TaskId(0)));
+        let reboot = Instruction::Act(Action::Reboot(NodeId(1)));
+        let code = vec![faulty, Instruction::For(HOUR), Instruction::SkipUnless(1), reboot];
+        plan.program = Program::default();
+        plan.program.push(Rule::new(code).unwrap());
+    };
+    for slow in [slow_deadline, slow_guard] {
+        let mut plan = describe(1, 1, "", "then = 'reboot'");
+        slow(&mut plan);
+        let mut plant = Plant::of([plan]);
+        for _ in 0..6 {
+            plant.boot(1);
+            plant.beat(control(), Pulse::ALIVE);
+            plant.run_for(2 * HOUR);
+        }
+        assert_eq!(plant.reboots(1), 3);
     }
 }
 
