@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Engine;
 use super::effect::{Deed, Event, Memory, Step};
+use super::{Engine, State};
 use crate::id::TaskId;
 use crate::plan::{LONGEST_TIME, Plan, Probe};
 use crate::rcode::{Action, Condition, Instruction};
@@ -111,7 +111,7 @@ impl Engine {
     pub(super) fn tend_reboot(&mut self, step: &mut Step) {
         let Reboot::Waiting { until, probation } = self.reboot else { return };
         let plan = step.plan;
-        if self.is_hands_off() {
+        if self.is_hands_off() || self.state() == State::Stopping {
             return self.reboot.call_off(step);
         }
         if step.now < until {

@@ -118,6 +118,16 @@ fn an_operators_trip_or_reset_calls_the_reboot_off_at_once() {
 }
 
 #[test]
+fn a_wait_that_ends_while_the_daemon_stops_reboots_nothing() {
+    let mut plant = Plant::waiting_to_reboot();
+    plant.node(NodeId(1)).ask(|engine, now, effects| {
+        engine.stop(now, effects);
+        engine.advance(now + ms(WAIT), effects);
+    });
+    assert_eq!(plant.reboots(1), 1);
+}
+
+#[test]
 fn a_pause_holds_the_reboot_off_and_does_not_lose_it() {
     let mut plant = Plant::waiting_to_reboot();
     plant.pause(1, 5 * WAIT).unwrap();
