@@ -35,16 +35,16 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
     let dropped =
         || (1..=size).map(|id| lan.dropped(id)).sum::<f64>() + counters("refused_datagrams");
     let dropped_before = dropped();
-    let lookouts = Lookouts::post();
+    let lookouts = Lookouts::post(crowd::DEADLINE);
     thread::sleep(time);
-    let pause = lookouts.longest_pause().as_secs_f64() * 1e3;
+    let lost = lookouts.most_time_lost().as_secs_f64() * 1e3;
     let silences = crowd::silences(&nodes[0].directory) - silences;
     let (cost, received) = (Usage::of(&processes).percent_of_a_core_since(usage), lan.received(2));
     // The logs end with the namespaces.
-    for node in nodes.iter().filter(|node| !node.runs()) {
+    if let Some(node) = nodes.iter().find(|node| !node.runs()) {
         let log = node.log();
-        let last_trip = log.lines().rfind(|line| line.contains("trip of"));
-        eprintln!("{words}: {}", last_trip.unwrap_or("stopped with no trip"));
+        let trips = log.lines().filter(|line| line.contains("trip of"));
+        trips.for_each(|trip| eprintln!("{words}: {trip}"));
     }
     let rate = |kind: usize| (received[kind] - traffic[kind]) / time.as_secs_f64();
     let minutes = time.as_secs_f64() / 60.0;
@@ -61,7 +61,7 @@ fn run((size, tasks, words): (u8, usize, &str), effort: Effort) -> Vec<Figure> {
             dropped() - dropped_before,
             "",
         ),
-        Figure::new(format!("{words}: longest pause of a core"), pause, "ms"),
+        Figure::new(format!("{words}: most that a core stood still in 100 ms"), lost, "ms"),
         Figure::new(format!("{words}: CPU of a node"), cost, "% of a core"),
         Figure::new(format!("{words}: packets to a node"), rate(0), "/s"),
         Figure::new(format!("{words}: traffic to a node"), rate(1) * 8e-6, "Mbit/s"),

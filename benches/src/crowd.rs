@@ -13,7 +13,7 @@ use crate::machine::{self, MILLISECOND, Process, Timer, now};
 use crate::node;
 
 pub const ROLE: &str = "crowd";
-const DEADLINE: Duration = Duration::from_millis(100);
+pub const DEADLINE: Duration = Duration::from_millis(100);
 const STEPS: usize = 50;
 /// It gets a byte each time that some tasks have really been silent for a deadline.
 const SILENCES: &str = "silences";

@@ -1,5 +1,6 @@
 //! How long the machine's cores stand still, as a thread above all others on each of them sees it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +13,7 @@ use nix::unistd::Pid;
 use crate::machine::{self, Timer, now};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
-/// A pause may have been this much longer than it seems.
+/// Each pause may have been this much longer than it seems.
 const LOOK_EVERY: Duration = Duration::from_millis(5);
 
 pub struct Lookouts {
@@ -21,33 +22,37 @@ pub struct Lookouts {
 }
 
 impl Lookouts {
-    pub fn post() -> Lookouts {
+    pub fn post(window: Duration) -> Lookouts {
         let are_done = Arc::new(AtomicBool::new(false));
         let allowed = sched_getaffinity(THIS_THREAD).unwrap();
         let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
         let post = |core| {
             let are_done = are_done.clone();
-            thread::spawn(move || look_out(core, &are_done))
+            thread::spawn(move || look_out(core, window, &are_done))
         };
         Lookouts { threads: cores.map(post).collect(), are_done }
     }
 
-    pub fn longest_pause(self) -> Duration {
+    /// Of one core within one window, where short pauses in a row do the harm of a long one.
+    pub fn most_time_lost(self) -> Duration {
         self.are_done.store(true, Relaxed);
         self.threads.into_iter().map(|thread| thread.join().unwrap()).max().unwrap()
     }
 }
 
-fn look_out(core: usize, is_done: &AtomicBool) -> Duration {
+fn look_out(core: usize, window: Duration, is_done: &AtomicBool) -> Duration {
     let mut only = CpuSet::new();
     only.set(core).unwrap();
     sched_setaffinity(THIS_THREAD, &only).unwrap();
     machine::set_priority(99);
-    let (timer, mut longest) = (Timer::new(), Duration::ZERO);
+    let (timer, mut recent, mut most) = (Timer::new(), VecDeque::new(), Duration::ZERO);
     while !is_done.load(Relaxed) {
         let due = now() + LOOK_EVERY;
         timer.wait_until(due);
-        longest = longest.max(now() - due);
+        let woke = now();
+        recent.retain(|&(began, _)| woke - began <= window);
+        recent.push_back((due, woke - due));
+        most = most.max(recent.iter().map(|&(_, lost)| lost).sum());
     }
-    longest
+    most
 }
