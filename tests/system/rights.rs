@@ -114,8 +114,8 @@ fn an_ordinary_users_daemon_runs_and_shows_what_it_was_refused() {
     node.adopt(Process::spawn(&mut run));
     let _task = node.keep_beating("control");
     node.await_running();
-    for whose in ["the daemon's", "the guardian's"] {
-        node.await_fault(&format!("{whose} real-time priority"));
+    for (whose, priority) in [("the daemon's", 60), ("the guardian's", 61)] {
+        node.await_fault(&format!("{whose} real-time priority of {priority} was refused"));
         node.await_fault(&format!("{whose} memory is not locked"));
     }
     assert_eq!(node.run("status").code, Some(1));
